@@ -1,0 +1,1 @@
+"""Simulations and timings. Each writes its tables under docs/results."""

@@ -1,0 +1,43 @@
+"""The array type, and the small array operations that every layer shares."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+#: Elements in one block of a blocked computation: temporaries this small stay in cache.
+BLOCK = 2**17
+
+
+def blocks(count: int, width: int = 1, budget: int = BLOCK) -> Iterator[slice]:
+    """Cut ``count`` items of ``width`` elements each into slices of ``budget`` elements."""
+    size = max(1, budget // max(1, width))
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def take_rows(matrix: Array, rows: Array) -> Array:
+    """Return ``matrix[rows]`` in column-major order, the layout of every tall matrix here."""
+    return matrix.T.take(rows, axis=1).T
+
+
+def apply_columns(operator: Any, matrix: Array) -> Array:
+    """Return ``operator @ matrix`` without the row-major copy that SciPy would make."""
+    product = np.empty((operator.shape[0], matrix.shape[1]), order="F")
+    for column in range(matrix.shape[1]):
+        product[:, column] = operator @ matrix[:, column]
+    return product
+
+
+def row_dot(left: Array, right: Array) -> Array:
+    """Return the inner product of each row of ``left`` with the same row of ``right``."""
+    return np.einsum("ij,ij->i", left, right)
+
+
+def largest(values: Array) -> float:
+    """Return the largest absolute value, or 0 if there is none."""
+    return float(np.abs(values).max(initial=0.0))

@@ -1,0 +1,1 @@
+"""The sparse engine: likelihood, arrowhead solves, Newton and cluster influence."""

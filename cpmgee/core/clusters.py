@@ -1,0 +1,103 @@
+"""Which rows belong together."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from cpmgee.arrays import Array
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """N clusters over n rows that are sorted by cluster, and by time within a cluster.
+
+    Attributes
+    ----------
+    starts : (N + 1,) int
+        Cluster i holds the rows from ``starts[i]`` up to ``starts[i + 1]``.
+    time : (n,) float
+    unit : float
+        The median gap between successive times, in which `gaps` are measured.
+    """
+
+    starts: Array
+    time: Array
+    unit: float = 1.0
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The rows in each cluster, (N,)."""
+        return np.diff(self.starts)
+
+    @cached_property
+    def index(self) -> Array:
+        """Each row's cluster, (n,)."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    @cached_property
+    def gaps(self) -> Array:
+        """The gap from each row to the next, (n - 1,); infinite between clusters."""
+        gaps = np.diff(self.time) / self.unit
+        gaps[self.starts[1:-1] - 1] = np.inf
+        return gaps
+
+    @cached_property
+    def membership(self) -> sparse.csr_matrix:
+        """The (N, n) indicator of the clusters' rows."""
+        rows = len(self.time)
+        return sparse.csr_matrix((np.ones(rows), np.arange(rows), self.starts), (len(self), rows))
+
+    def sum(self, values: Array) -> Array:
+        """Sum (n,) or (n, k) values within clusters."""
+        if values.ndim == 2 and not values.flags.f_contiguous:
+            return self.membership @ values
+        return np.add.reduceat(values.T, self.starts[:-1], axis=-1).T
+
+    def take(self, chosen: Array) -> tuple[Clusters, Array]:
+        """Return the chosen clusters, repeats included, and the rows that make them."""
+        sizes = self.sizes[chosen]
+        starts = np.concatenate([[0], np.cumsum(sizes)])
+        rows = np.arange(starts[-1]) + np.repeat(self.starts[chosen] - starts[:-1], sizes)
+        return Clusters(starts, self.time[rows], self.unit), rows
+
+    def split(self, rows: int) -> list[Block]:
+        """Cut into runs of whole clusters with about ``rows`` rows each."""
+        return [
+            Block(
+                Clusters(
+                    self.starts[run.start : run.stop + 1] - span.start, self.time[span], self.unit
+                ),
+                run,
+                span,
+            )
+            for run, span in runs(self.starts, rows)
+        ]
+
+
+@dataclass(frozen=True)
+class Block:
+    """A run of whole clusters, with its place among all the clusters and all the rows."""
+
+    clusters: Clusters
+    run: slice
+    span: slice
+
+
+def runs(starts: Array, size: int) -> list[tuple[slice, slice]]:
+    """Cut segments with these starts into runs of about ``size`` elements.
+
+    Each run is given as its slice of the segments and its slice of the elements.
+    """
+    cuts = np.searchsorted(starts, np.arange(0, starts[-1], max(size, 1)))
+    cuts = np.unique(np.append(cuts, len(starts) - 1))
+    return [
+        (slice(first, last), slice(starts[first], starts[last]))
+        for first, last in zip(cuts[:-1], cuts[1:], strict=True)
+    ]

@@ -1,0 +1,172 @@
+"""Slope equations other than the likelihood's, and Newton's method for them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from cpmgee.arrays import BLOCK, Array, largest, take_rows
+from cpmgee.core import likelihood
+from cpmgee.core.arrowhead import Arrowhead
+from cpmgee.core.clusters import Block
+from cpmgee.core.likelihood import Control, Point, Solution
+from cpmgee.core.links import Link
+from cpmgee.core.sample import Sample
+
+
+@dataclass(frozen=True)
+class SlopeTerms:
+    """The slope equations of a block of m rows.
+
+    Attributes
+    ----------
+    block : Block
+    scores : (m, p)
+        phi.
+    by_lower, by_upper : (m, p)
+        Its derivatives in the row's two intercepts.
+    by_slopes : list of pairs of (m, p)
+        A cluster's derivative in the slopes is the sum of ``left.T @ right`` over its rows.
+    """
+
+    block: Block
+    scores: Array
+    by_lower: Array
+    by_upper: Array
+    by_slopes: list[tuple[Array, Array]]
+
+
+class SlopeEquations(Protocol):
+    """Equations that are solved beside the likelihood's equations for the intercepts."""
+
+    def __call__(self, point: Point) -> Iterator[SlopeTerms]:
+        """Evaluate the equations, block by block."""
+
+
+@dataclass(frozen=True)
+class WeightedResiduals:
+    """The equations phi = w psi, for fixed (n, p) multipliers w. Independence has w = x."""
+
+    sample: Sample
+    multipliers: Array
+
+    def __call__(self, point: Point) -> Iterator[SlopeTerms]:
+        for block in row_blocks(self.sample):
+            terms, weights = point.terms[block.span], self.multipliers[block.span]
+            by_lower = weights * terms.lower_mass[:, None]
+            by_upper = weights * terms.upper_mass[:, None]
+            by_slopes = [(-(by_lower + by_upper), self.sample.exog[block.span])]
+            yield SlopeTerms(
+                block, weights * terms.residual[:, None], by_lower, by_upper, by_slopes
+            )
+
+
+def row_blocks(sample: Sample) -> list[Block]:
+    """Cut a sample into the blocks in which slope equations are evaluated."""
+    return sample.clusters.split(max(BLOCK // (8 + sample.exog.shape[1]), 2048))
+
+
+def differentiate(
+    sample: Sample, link: Link, equations: SlopeEquations, point: Point
+) -> tuple[Point, Arrowhead, Array]:
+    """Settle the intercepts, and return the point, its Jacobian and the clusters' (N, p) scores."""
+    rows, width = sample.rows, sample.exog.shape[1]
+    point, intercept_block = likelihood.profile(rows, link, point)
+    shift = intercept_block.solve(likelihood.border(rows, point.terms))
+    scores = np.empty((len(sample.clusters), width))
+    left = np.zeros((rows.n_levels + 1, width), order="F")
+    corner = np.zeros((width, width))
+    for terms in equations(point):
+        span = terms.block.span
+        scores[terms.block.run] = terms.block.clusters.sum(terms.scores)
+        corner -= sum(first.T @ second for first, second in terms.by_slopes)
+        for column, target in enumerate(left.T):
+            np.subtract.at(target, rows.lower[span], terms.by_lower[:, column])
+            np.subtract.at(target, rows.upper[span], terms.by_upper[:, column])
+    slope_block = corner - left[1:-1].T @ shift
+    if not (np.isfinite(slope_block).all() and np.isfinite(scores).all()):
+        raise np.linalg.LinAlgError("the slope equations overflowed")
+    return (
+        point,
+        Arrowhead(intercept_block, shift, intercept_block.solve(left[1:-1]), slope_block),
+        scores,
+    )
+
+
+def solve(
+    sample: Sample, link: Link, equations: SlopeEquations, point: Point, control: Control
+) -> tuple[Solution, Array]:
+    """Solve from a nearby point, and return the solution with the clusters' scores there.
+
+    Raises `numpy.linalg.LinAlgError` if no step can be taken.
+    """
+    rows = sample.rows
+    steps: list[float] = []
+    state = differentiate(sample, link, equations, point)
+    while True:
+        point, jacobian, scores = state
+        gradient = likelihood.intercept_gradient(rows, point.terms)
+        step, slope_step = jacobian.solve(gradient, scores.sum(axis=0))
+        steps.append(likelihood.step_size(point, step, slope_step))
+        converged = likelihood.is_settled(steps[-1], slope_step, gradient @ step, control.tol)
+        if converged or len(steps) > control.maxiter:
+            return Solution(point, jacobian, converged, steps), scores
+        origin, slope_block = (point.intercepts, point.slopes), jacobian.slope_block
+        del state, point, jacobian, scores  # Each holds arrays of the size of the design.
+        state = _advance(sample, link, equations, origin, (step, slope_step), slope_block)
+
+
+def _advance(
+    sample: Sample,
+    link: Link,
+    equations: SlopeEquations,
+    origin: tuple[Array, Array],
+    steps: tuple[Array, Array],
+    slope_block: Array,
+) -> tuple[Point, Arrowhead, Array]:
+    """Halve a step until the slope equations, in the metric of the old Jacobian, shrink."""
+    rows, (intercepts, slopes), (step, slope_step) = sample.rows, origin, steps
+    fraction = 1.0 / max(1.0, largest(slope_step) / (1.0 + largest(slopes) / 4))
+    for _ in range(12):
+        allowed = fraction * likelihood.ordered_fraction(rows, intercepts, fraction * step)
+        ahead = Point.at(rows, link, intercepts + allowed * step, slopes + fraction * slope_step)
+        fraction /= 2
+        try:
+            ahead, jacobian, scores = differentiate(sample, link, equations, ahead)
+        except np.linalg.LinAlgError:
+            continue
+        gradient = likelihood.intercept_gradient(rows, ahead.terms)
+        remainder = np.linalg.solve(slope_block, scores.sum(axis=0) - jacobian.dual.T @ gradient)
+        if np.linalg.norm(remainder) < max(np.linalg.norm(slope_step), 1e-4):
+            return ahead, jacobian, scores
+    raise np.linalg.LinAlgError("no step makes the slope equations smaller")
+
+
+def cluster_shares(
+    sample: Sample, equations: SlopeEquations, point: Point, jacobian: Arrowhead
+) -> Iterator[tuple[slice, Array]]:
+    """Yield runs of clusters with their shares H_i of H, (clusters, p, p).
+
+    H_i is minus the derivative of the cluster's sum of ``phi - dual' g`` as the slopes
+    move and the intercepts follow.
+    """
+    for terms in equations(point):
+        rows, row_terms = sample.rows[terms.block.span], point.terms[terms.block.span]
+        shift_low, shift_up = (take_rows(jacobian.shift, end) for end in rows.intercept_indices())
+        dual_low, dual_up = (take_rows(jacobian.dual, end) for end in rows.intercept_indices())
+        pairs = [
+            *((-first, second) for first, second in terms.by_slopes),
+            (terms.by_lower, shift_low),
+            (terms.by_upper, shift_up),
+            (dual_low * row_terms.lower_mass[:, None], shift_low + rows.exog),
+            (dual_up * row_terms.upper_mass[:, None], shift_up + rows.exog),
+            ((dual_up - dual_low) * row_terms.coupling[:, None], shift_up - shift_low),
+        ]
+        shares = [
+            terms.block.clusters.sum(sum(first[:, [row]] * second for first, second in pairs))
+            for row in range(rows.exog.shape[1])
+        ]
+        yield terms.block.run, np.stack(shares, axis=1)

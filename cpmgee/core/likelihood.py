@@ -1,0 +1,233 @@
+"""Newton's method on the independence likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cpmgee.arrays import Array, blocks, largest
+from cpmgee.core.arrowhead import Arrowhead, Tridiagonal
+from cpmgee.core.links import Link, RowTerms
+from cpmgee.core.sample import Rows
+
+#: Multiples of a row's negative curvature to add back, in the order tried.
+_DAMPINGS = (0.0, 0.25, 0.5, 1.01)
+#: A Newton step that promises less log-likelihood than this has nothing left to gain.
+_FLAT = 1e-10
+_HALVINGS = 40
+
+
+@dataclass(frozen=True)
+class Control:
+    """When to stop: after ``maxiter`` steps, or at a step smaller than ``tol``."""
+
+    maxiter: int = 100
+    tol: float = 1e-8
+
+
+@dataclass(frozen=True)
+class Point:
+    """Intercepts (J - 1,) and slopes (p,), with the rows' eta (n,) and terms there."""
+
+    intercepts: Array
+    slopes: Array
+    eta: Array
+    terms: RowTerms
+
+    @classmethod
+    def at(cls, rows: Rows, link: Link, intercepts: Array, slopes: Array) -> Point:
+        """Evaluate the likelihood."""
+        eta = rows.predictor(slopes)
+        return cls(intercepts, slopes, eta, rows.terms(link, intercepts, eta))
+
+    def __getitem__(self, rows: slice | Array) -> Point:
+        return Point(self.intercepts, self.slopes, self.eta[rows], self.terms[rows])
+
+    @property
+    def loglike(self) -> float:
+        """The log-likelihood, which is NaN if a row's intercepts have crossed."""
+        return float(self.terms.log_prob.sum())
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where an iteration stopped.
+
+    Attributes
+    ----------
+    point : Point
+    jacobian : Arrowhead
+        Minus the derivative of the equations at ``point``.
+    converged : bool
+    steps : list of float
+        The size of each Newton step.
+    escape : (p,) or None
+        Under separation, the direction in which the slopes run off.
+    """
+
+    point: Point
+    jacobian: Arrowhead
+    converged: bool
+    steps: list[float]
+    escape: Array | None = None
+
+
+def maximize(rows: Rows, link: Link, control: Control) -> Solution:
+    """Find the nonparametric maximum likelihood estimate."""
+    point = Point.at(rows, link, _start(rows, link), np.zeros(rows.exog.shape[1]))
+    steps: list[float] = []
+    jacobian, damped = information(rows, point.terms)
+    while True:
+        gradient = intercept_gradient(rows, point.terms)
+        slope_gradient = rows.exog.T @ point.terms.residual
+        step, slope_step = jacobian.solve(gradient, slope_gradient)
+        gain = gradient @ step + slope_gradient @ slope_step
+        steps.append(step_size(point, step, slope_step))
+        if not damped and is_settled(steps[-1], slope_step, gain, control.tol):
+            return Solution(point, jacobian, True, steps)
+        if gain < _FLAT and largest(rows.exog @ slope_step) > 1e-3:
+            return Solution(point, jacobian, False, steps, slope_step)
+        ahead = _climb(rows, link, point, step, slope_step)
+        if ahead is None or len(steps) > control.maxiter:
+            break
+        try:
+            jacobian, damped = information(rows, ahead.terms)
+        except np.linalg.LinAlgError:
+            break
+        point = ahead
+    running_off = gain < 1e-4 and largest(rows.exog @ slope_step) > 0.1
+    return Solution(point, jacobian, False, steps, slope_step if running_off else None)
+
+
+def profile(rows: Rows, link: Link, point: Point) -> tuple[Point, Tridiagonal]:
+    """Bring the intercepts within one accurate Newton step of their maximum at fixed slopes.
+
+    Raises `numpy.linalg.LinAlgError` if that fails.
+    """
+    for _ in range(50):
+        for damping in _DAMPINGS:
+            try:
+                block = _intercept_block(rows, _damp(rows, point.terms, damping))
+                break
+            except np.linalg.LinAlgError:
+                if damping == _DAMPINGS[-1]:
+                    raise
+        gradient = intercept_gradient(rows, point.terms)
+        step = block.solve(gradient)
+        if not damping and gradient @ step < 1e-3:
+            return point, block
+        ahead = _climb(rows, link, point, step, np.zeros_like(point.slopes))
+        if ahead is None:
+            break
+        point = ahead
+    raise np.linalg.LinAlgError("the intercepts did not settle")
+
+
+def information(rows: Rows, terms: RowTerms) -> tuple[Arrowhead, bool]:
+    """Return the observed information, and whether it took damping to make it positive.
+
+    Only the cauchit, whose log-likelihood is not concave, needs damping.
+    """
+    for damping in _DAMPINGS:
+        damped = _damp(rows, terms, damping)
+        try:
+            block = _intercept_block(rows, damped)
+            matrix = Arrowhead.symmetric(block, border(rows, damped), _corner(rows, damped))
+            if np.isfinite(np.linalg.cholesky(matrix.slope_block)).all():
+                return matrix, damping > 0
+        except np.linalg.LinAlgError:
+            continue
+    raise np.linalg.LinAlgError("the information is singular")
+
+
+def intercept_gradient(rows: Rows, terms: RowTerms) -> Array:
+    """Return the intercepts' equations, the sum of g, (J - 1,)."""
+    return rows.scatter(terms.lower_score, terms.upper_score)
+
+
+def border(rows: Rows, terms: RowTerms) -> Array:
+    """Return B: minus the derivative of the intercepts' equations in the slopes."""
+    matrix = np.empty((rows.n_levels - 1, rows.exog.shape[1]), order="F")
+    for target, column in zip(matrix.T, rows.exog.T, strict=True):
+        np.negative(rows.scatter(terms.lower_mass * column, terms.upper_mass * column), out=target)
+    return matrix
+
+
+def step_size(point: Point, step: Array, slope_step: Array) -> float:
+    """Measure a step. Intercepts count relatively, since the cauchit's grow with n."""
+    return max(largest(step / (1.0 + np.abs(point.intercepts))), largest(slope_step))
+
+
+def is_settled(size: float, slope_step: Array, gain: float, tol: float) -> bool:
+    """Say whether both the step and the gradient are small.
+
+    An intercept in a wide gap between the rows may drift for ever at no gain at all.
+    """
+    return (size < tol and abs(gain) < max(_FLAT, tol**2)) or (
+        largest(slope_step) < tol and abs(gain) < _FLAT**2
+    )
+
+
+def ordered_fraction(rows: Rows, intercepts: Array, step: Array) -> float:
+    """Return the largest of 1, 1/2, 1/4, ... of a step that keeps measured levels positive."""
+    shrink = -np.diff(step) / np.maximum(np.abs(np.diff(intercepts)), 1e-300)
+    if shrink.max(initial=0.0) < 1:
+        return 1.0
+    measured = np.bincount(rows.lower, rows.upper - rows.lower == 1, rows.n_levels)[1:-1] > 0
+    return float(0.5 ** np.ceil(np.log2(max(1.0, 1.001 * shrink[measured].max(initial=0.0)))))
+
+
+def _start(rows: Rows, link: Link) -> Array:
+    """Return the link of the empirical CDF, with a censored row at its nearest level."""
+    weights = (rows.upper - rows.lower < rows.n_levels) * 1.0
+    if rows.weights is not None:
+        weights *= rows.weights
+    mass = np.bincount(rows.level, weights, rows.n_levels)
+    mass = np.cumsum(np.maximum(mass, 1e-9 * mass.max()))
+    intercepts = link.ppf(mass[:-1] / mass[-1])
+    # An offset spreads the latent outcomes, and the intercepts must span them.
+    return intercepts if rows.offset is None else intercepts * np.hypot(1.0, rows.offset.std())
+
+
+def _climb(rows: Rows, link: Link, point: Point, step: Array, slope_step: Array) -> Point | None:
+    """Halve a step until the likelihood rises, to within rounding."""
+    floor = point.loglike - 1e-12 * (1.0 + abs(point.loglike))
+    fraction = ordered_fraction(rows, point.intercepts, step)
+    for _ in range(_HALVINGS):
+        ahead = Point.at(
+            rows, link, point.intercepts + fraction * step, point.slopes + fraction * slope_step
+        )
+        if ahead.loglike >= floor:
+            return ahead
+        fraction /= 2
+    return None
+
+
+def _intercept_block(rows: Rows, terms: RowTerms) -> Tridiagonal:
+    coupling = np.bincount(rows.lower, terms.coupling, rows.n_levels)
+    diagonal = rows.scatter(terms.lower_mass, terms.upper_mass) + coupling[:-1] + coupling[1:]
+    return Tridiagonal.factor(diagonal + 1e-300, -coupling[1:-1])
+
+
+def _corner(rows: Rows, terms: RowTerms) -> Array:
+    width = rows.exog.shape[1]
+    corner = np.zeros((width, width))
+    for block in blocks(len(rows), width):
+        exog = rows.exog[block]
+        corner += (exog.T * (terms.lower_mass[block] + terms.upper_mass[block])) @ exog
+    return corner
+
+
+def _damp(rows: Rows, terms: RowTerms, damping: float) -> RowTerms:
+    """Raise the diagonal of each row's information by a multiple of its negative eigenvalue."""
+    if not damping:
+        return terms
+    half = (terms.upper_mass - terms.lower_mass) / 2
+    spread = half**2 / (terms.coupling + np.hypot(half, terms.coupling) + 1e-300)
+    extra = damping * np.maximum(spread - (terms.upper_mass + terms.lower_mass) / 2, 0.0)
+    return replace(
+        terms,
+        upper_mass=terms.upper_mass + extra * (rows.upper < rows.n_levels),
+        lower_mass=terms.lower_mass + extra * (rows.lower > 0),
+    )

@@ -1,0 +1,219 @@
+"""The five links: the error distribution F, and each row's likelihood under it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from cpmgee.arrays import Array
+
+_Function = Callable[[Array], Array]
+_MAX_EXPONENT = 700.0
+
+
+@dataclass(frozen=True)
+class RowTerms:
+    """Derivatives of log P, where P = F(upper - eta) - F(lower - eta). All arrays are (n,).
+
+    A row's information about its two intercepts is ``diag(upper_mass, lower_mass)``
+    plus ``coupling * [[1, -1], [-1, 1]]``. The coupling grows as the intercepts close
+    in and would swamp the masses, so the three are kept apart.
+    """
+
+    log_prob: Array
+    upper_score: Array
+    lower_score: Array
+    upper_mass: Array
+    lower_mass: Array
+    coupling: Array
+
+    @property
+    def residual(self) -> Array:
+        """The score residual psi: the derivative of log P in the linear predictor."""
+        return -(self.upper_score + self.lower_score)
+
+    def __getitem__(self, rows: slice | Array) -> RowTerms:
+        return RowTerms(*(values[rows] for values in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Link:
+    """An error distribution, by its functions of z = intercept - linear predictor.
+
+    Attributes
+    ----------
+    name : str
+    cdf, sf, ppf, log_cdf, log_sf, log_pdf : callable
+        As in :mod:`scipy.stats`.
+    pdf_slope : callable
+        The derivative of ``log_pdf``.
+    grid_step : float
+        The spacing at which F is interpolated to about eight digits.
+    """
+
+    name: str
+    cdf: _Function
+    sf: _Function
+    ppf: _Function
+    log_cdf: _Function
+    log_sf: _Function
+    log_pdf: _Function
+    pdf_slope: _Function
+    grid_step: float
+
+    def pdf(self, z: Array) -> Array:
+        """Return the density, which is 0 at an infinite ``z``."""
+        with np.errstate(under="ignore"):
+            return np.exp(self.log_pdf(np.clip(z, -1e150, 1e150)))
+
+    def log_prob(self, lower: Array, upper: Array) -> Array:
+        """Return log(F(upper) - F(lower)), working from whichever tail is nearer."""
+        high = lower > 0
+        outer, inner = np.empty(high.shape), np.empty(high.shape)
+        with np.errstate(all="ignore"):
+            outer[high], inner[high] = self.log_sf(lower[high]), self.log_sf(upper[high])
+            low = ~high
+            outer[low], inner[low] = self.log_cdf(upper[low]), self.log_cdf(lower[low])
+            return outer + np.log(-np.expm1(np.where(inner > -np.inf, inner - outer, -np.inf)))
+
+    def terms(self, lower: Array, upper: Array, eta: Array) -> RowTerms:
+        """Differentiate log P for rows with these intercepts and linear predictors."""
+        lower, upper = lower - eta, upper - eta
+        log_prob = self.log_prob(lower, upper)
+
+        def end(z: Array) -> tuple[Array, Array]:
+            finite = np.isfinite(z)
+            z = np.where(finite, z, 0.0)
+            ratio = np.where(finite, np.exp(self.log_pdf(z) - log_prob), 0.0)
+            return ratio, self.pdf_slope(z)
+
+        with np.errstate(all="ignore"):
+            (above, upper_slope), (below, lower_slope) = end(upper), end(lower)
+            residual = below - above
+            return RowTerms(
+                log_prob,
+                above,
+                -below,
+                -above * (residual + upper_slope),
+                below * (residual + lower_slope),
+                above * below,
+            )
+
+
+class _Logit(Link):
+    """The logit, whose P factorises and so needs no subtraction at all."""
+
+    def terms(self, lower: Array, upper: Array, eta: Array) -> RowTerms:
+        with np.errstate(all="ignore"):
+            barrier = 1.0 / np.expm1(upper - lower)
+            log_prob, tails, masses = -np.log1p(barrier), [], []
+            for z in (eta - upper, lower - eta):
+                if z.max(initial=0.0) > _MAX_EXPONENT:
+                    log_prob -= np.maximum(z - _MAX_EXPONENT, 0.0)
+                    z = np.minimum(z, _MAX_EXPONENT)
+                odds = np.exp(z)
+                inside = 1.0 / (1.0 + odds)
+                log_prob += np.log(inside)
+                tails.append(odds * inside)
+                masses.append(tails[-1] * inside)
+            return RowTerms(
+                log_prob,
+                tails[0] + barrier,
+                -(tails[1] + barrier),
+                masses[0],
+                masses[1],
+                barrier * (1.0 + barrier),
+            )
+
+
+def _exp(z: Array) -> Array:
+    return np.exp(np.minimum(z, _MAX_EXPONENT))
+
+
+def _logistic_cdf(z: Array) -> Array:
+    return 1.0 / (1.0 + _exp(-z)) * (z > -_MAX_EXPONENT)
+
+
+def _cauchy_cdf(z: Array) -> Array:
+    return np.arctan2(1.0, -z) / np.pi
+
+
+def _gumbel_log_cdf(z: Array) -> Array:
+    return np.where(z < -40, z, np.log(-np.expm1(-_exp(z))))
+
+
+def _symmetric(
+    kind: type[Link],
+    name: str,
+    cdf: _Function,
+    ppf: _Function,
+    log_cdf: _Function,
+    log_pdf: _Function,
+    pdf_slope: _Function,
+    grid_step: float,
+) -> Link:
+    return kind(
+        name, cdf, lambda z: cdf(-z), ppf, log_cdf, lambda z: log_cdf(-z), log_pdf, pdf_slope,
+        grid_step,
+    )  # fmt: skip
+
+
+_CLOGLOG = Link(
+    "cloglog",
+    cdf=lambda z: -np.expm1(-_exp(z)),
+    sf=lambda z: np.exp(-_exp(z)),
+    ppf=lambda p: np.log(-np.log1p(-p)),
+    log_cdf=_gumbel_log_cdf,
+    log_sf=lambda z: -np.exp(z),
+    log_pdf=lambda z: z - _exp(z),
+    pdf_slope=lambda z: 1.0 - _exp(z),
+    grid_step=0.1,
+)
+
+LINKS = {
+    "logit": _symmetric(
+        _Logit,
+        "logit",
+        cdf=_logistic_cdf,
+        ppf=special.logit,
+        log_cdf=special.log_expit,
+        log_pdf=lambda z: -np.abs(z) - 2.0 * np.log(1.0 + np.exp(-np.abs(z))),
+        pdf_slope=lambda z: -np.tanh(z / 2.0),
+        grid_step=0.2,
+    ),
+    "probit": _symmetric(
+        Link,
+        "probit",
+        cdf=special.ndtr,
+        ppf=special.ndtri,
+        log_cdf=special.log_ndtr,
+        log_pdf=lambda z: -0.5 * (z * z + np.log(2.0 * np.pi)),
+        pdf_slope=np.negative,
+        grid_step=0.1,
+    ),
+    "cloglog": _CLOGLOG,
+    "loglog": Link(
+        "loglog",
+        cdf=lambda z: _CLOGLOG.sf(-z),
+        sf=lambda z: _CLOGLOG.cdf(-z),
+        ppf=lambda p: -np.log(-np.log(p)),
+        log_cdf=lambda z: _CLOGLOG.log_sf(-z),
+        log_sf=lambda z: _CLOGLOG.log_cdf(-z),
+        log_pdf=lambda z: _CLOGLOG.log_pdf(-z),
+        pdf_slope=lambda z: -_CLOGLOG.pdf_slope(-z),
+        grid_step=0.1,
+    ),
+    "cauchit": _symmetric(
+        Link,
+        "cauchit",
+        cdf=_cauchy_cdf,
+        ppf=lambda p: np.tan(np.pi * (p - 0.5)),
+        log_cdf=lambda z: np.log(_cauchy_cdf(z)),
+        log_pdf=lambda z: -np.log(np.pi * (1.0 + z * z)),
+        pdf_slope=lambda z: -2.0 * z / (1.0 + z * z),
+        grid_step=0.05,
+    ),
+}

@@ -1,0 +1,55 @@
+"""When two numbers are one value that rounding has split, as with 0.1 + 0.2 and 0.3."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cpmgee.arrays import Array
+
+#: Numbers this close, for their size, are always the same: a few units in the last place.
+_LAST_PLACES = 4 * np.finfo(float).eps
+#: Subtraction leaves more noise than that. It is told from a true gap by being tiny both for
+#: the numbers' size and against the usual gap between values.
+_OF_SIZE, _OF_GAP = 1e-11, 1e-8
+
+
+def rank(values: Array) -> tuple[Array, Array]:
+    """Return the distinct values, each the least of its kind, and every value's index in them."""
+    order = np.argsort(values)
+    ordered = values[order]
+    new = np.append(True, ordered[1:] != ordered[:-1])
+    if values.dtype.kind == "f" and new.sum() > 1:
+        distinct = ordered[new]
+        gaps = np.diff(distinct)
+        same = _same(distinct[:-1], distinct[1:], gaps)
+        # Noise around an exact zero has no size of its own to be judged by.
+        sizes = np.abs(distinct)
+        tiny = sizes <= 1e-14 * sizes.max()
+        if tiny.sum() > 1 and distinct[tiny][0] <= 0 <= distinct[tiny][-1]:
+            if sizes[tiny].max() <= _OF_SIZE * sizes[~tiny].min():
+                same |= tiny[1:] & tiny[:-1]
+        if same.any():
+            new[np.flatnonzero(new)[1:][same]] = False
+    index = np.empty(len(values), dtype=np.intp)
+    index[order] = np.cumsum(new) - 1
+    return ordered[new], index
+
+
+def count_at_or_below(ordered: Array, points: Array) -> Array:
+    """Count the values at or under each point, with those that exceed it by noise alone."""
+    count = np.searchsorted(ordered, points, "right")
+    following = ordered[np.minimum(count, len(ordered) - 1)]
+    close = (count < len(ordered)) & np.isfinite(following) & np.isfinite(points)
+    gaps = np.diff(ordered[np.isfinite(ordered)])
+    count[close] += _same(points[close], following[close], gaps)
+    return count
+
+
+def _same(lower: Array, upper: Array, gaps: Array) -> Array:
+    distance, size = upper - lower, np.maximum(np.abs(lower), np.abs(upper))
+    close = distance <= _OF_SIZE * size
+    if close.any():
+        true_gaps = gaps[gaps > _OF_SIZE * size[close].min()]
+        usual = np.median(true_gaps) if len(true_gaps) else 0.0
+        close &= distance <= np.maximum(_LAST_PLACES * size, _OF_GAP * usual)
+    return close

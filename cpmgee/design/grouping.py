@@ -1,0 +1,108 @@
+"""Cluster ids and times."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cpmgee import limits
+from cpmgee.arrays import Array
+from cpmgee.core import ties
+from cpmgee.core.clusters import Clusters
+from cpmgee.design import columns as tidying
+from cpmgee.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Rows arranged into clusters.
+
+    Attributes
+    ----------
+    clusters : Clusters
+    order : (n,) int
+        The rows given, as they stand in ``clusters``.
+    labels : pandas.Index
+        The clusters' ids.
+    visits : pandas.Index or None
+        The distinct times, under an unstructured correlation.
+    """
+
+    clusters: Clusters
+    order: Array
+    labels: pd.Index
+    visits: pd.Index | None
+
+    @classmethod
+    def of(cls, groups: pd.Series, time: pd.Series, correlation: str) -> Grouping:
+        """Sort settled columns by cluster, then by time."""
+        codes, labels = pd.factorize(groups, sort=True)
+        if len(labels) < 2:
+            raise InputError(
+                "groups has only one cluster in the rows used, and robust errors come from "
+                "comparing clusters. Leave groups out if the rows are independent."
+            )
+        times, visits = read_times(time), None
+        if correlation == "unstructured":
+            distinct, visit = ties.rank(times)
+            advice = "Give time= the planned visit, or use Autoregressive() or Exchangeable()."
+            limits.UNSTRUCTURED_TIMES.check(len(distinct), "An unstructured correlation", advice)
+            times, visits = (
+                distinct[visit],
+                pd.Index(time.iloc[np.unique(visit, return_index=True)[1]].array),
+            )
+        steps = np.diff(codes)
+        in_order = (steps >= 0).all() and ((steps > 0) | (np.diff(times) >= 0)).all()
+        order = np.arange(len(codes)) if in_order else _order(codes, times)
+        clusters = Clusters(np.append(0, np.cumsum(np.bincount(codes))), times[order])
+        if correlation in ("ar1", "unstructured"):
+            gaps = clusters.gaps[np.isfinite(clusters.gaps)]
+            unit = float(np.median(gaps)) if len(gaps) else 1.0
+            repeated = np.flatnonzero(clusters.gaps <= 1e-9 * unit)
+            if len(repeated):
+                row = order[repeated[0]]
+                raise InputError(
+                    f"Cluster {groups.iloc[row]} has two rows at time {time.iloc[row]}, and the "
+                    f"{correlation} correlation needs distinct times ({len(repeated):,} repeated in all). "
+                    "Remove the repeats, or use Exchangeable()."
+                )
+            clusters = Clusters(clusters.starts, clusters.time, unit)
+        return cls(
+            clusters,
+            order,
+            pd.Index(np.asarray(labels) if tidying.is_categorical(groups) else labels),
+            visits,
+        )
+
+
+def positions(groups: pd.Series, included: Array) -> pd.Series:
+    """Number each cluster's included rows from 0, in the order given."""
+    codes = np.where(included, pd.factorize(groups)[0], -1)
+    order = np.argsort(codes, kind="stable")
+    sizes = np.bincount(codes + 1)
+    position = np.empty(len(codes), dtype=np.int64)
+    position[order] = np.arange(len(codes)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return pd.Series(position)
+
+
+def read_times(column: pd.Series) -> Array:
+    """Return a settled column of times as floats from 0, with dates in days."""
+    if tidying.is_categorical(column) and not tidying.is_text(column):
+        categories, codes = column.cat.categories, column.cat.codes.to_numpy()
+        timed = categories.dtype.kind in "iufmM"
+        if timed and (categories.is_monotonic_increasing or not column.cat.ordered):
+            return read_times(pd.Series(categories.take(codes)))
+        if column.cat.ordered:
+            return codes.astype(float)
+    if column.dtype.kind == "M":
+        column = column - column.min()
+    advice = "Convert dates with pd.to_datetime, and named visits to an ordered pd.Categorical."
+    times = tidying.numbers(column, "time", advice)
+    return (times - times.min()).astype(float)
+
+
+def _order(codes: Array, times: Array) -> Array:
+    by_time = np.argsort(times, kind="stable")
+    return by_time[np.argsort(codes[by_time], kind="stable")]

@@ -1,0 +1,244 @@
+"""The design matrix: patsy, with categories, missing values and size kept in hand."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from cpmgee import limits
+from cpmgee.arrays import Array
+from cpmgee.design import columns as tidying
+from cpmgee.design.formula import PATSY_NAMES, Formula, expression
+from cpmgee.exceptions import InputError, quoted
+
+
+class Variables(dict[str, pd.Series]):
+    """Settled columns on their way through patsy.
+
+    Attributes
+    ----------
+    size : int
+        The number of rows.
+    undefined : dict of (size,) bool
+        For each factor that had any, the rows where it came out missing.
+    """
+
+    def __init__(self, columns: Mapping[str, pd.Series], size: int) -> None:
+        super().__init__(columns)
+        self.size = size
+        self.undefined: dict[str, Array] = {}
+
+    def visible_to(self, code: str) -> dict[str, pd.Series]:
+        """Return the columns that some code reads; one named like a function it calls is hidden."""
+        part = expression(code)
+        return {name: column for name, column in self.items() if name not in part.calls}
+
+    def note(self, label: str, missing: Array) -> None:
+        """Record where a factor is missing."""
+        if missing.any():
+            self.undefined[label] = missing
+
+
+@dataclass(frozen=True)
+class _Coded:
+    """What ``C()`` returns here: its arguments, for `_Factor` to code without a Python loop."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+class _Factor(patsy.EvalFactor):
+    """A factor that fixes its categories on first sight, and reports missing values."""
+
+    def __init__(self, code: str, owner: MatrixBuilder) -> None:
+        super().__init__(code, patsy.Origin(code, 0, len(code)))
+        self._source, self._owner = code, owner
+        self.categories: pd.Index | None = None
+        self.in_days = False
+
+    def name(self) -> str:
+        return self._owner.formula.label(self._source)
+
+    def memorize_chunk(self, state: Any, which_pass: int, data: Variables) -> None:
+        super().memorize_chunk(state, which_pass, data.visible_to(self._source))
+
+    def eval(self, memorize_state: Any, data: Variables) -> Any:
+        value = super().eval(memorize_state, data.visible_to(self._source))
+        coded = value if isinstance(value, _Coded) else None
+        value = coded.data if coded else value
+        if type(value).__module__.startswith("patsy"):
+            return value
+        if np.ndim(value) == 0 or len(value) != data.size:
+            raise InputError(
+                f"The term {self.name()!r} does not have one value for each of the {data.size:,} rows."
+            )
+        if np.ndim(value) == 2 and not coded:
+            return self._finite(np.asarray(value, dtype=float), data)
+        column = tidying.settle(
+            tidying.tidy(value, f"The term {self.name()!r}"), np.arange(data.size)
+        )
+        if coded or tidying.is_categorical(column):
+            return patsy.builtins.C(
+                self._categorical(column, coded, data), coded and coded.contrast
+            )
+        if column.dtype.kind in "mM":
+            self.in_days = True
+            return self._finite(tidying.days(column), data)
+        return (
+            column.to_numpy()
+            if column.dtype.kind == "b"
+            else self._finite(column.to_numpy(float), data)
+        )
+
+    def _finite(self, values: Array, data: Variables) -> Array:
+        if not np.isfinite(values).all():
+            tidying.numbers(
+                pd.Series(np.abs(values.reshape(len(values), -1)).max(axis=1)),
+                f"The term {self.name()!r}",
+            )
+            data.note(self.name(), np.isnan(values).reshape(len(values), -1).any(axis=1))
+        return values
+
+    def _categorical(
+        self, column: pd.Series, coded: _Coded | None, data: Variables
+    ) -> pd.Categorical:
+        values = tidying.used_categories(column.astype("category"))
+        if self.categories is None:
+            order = (
+                values.categories
+                if not coded or coded.levels is None
+                else pd.Index(list(coded.levels))
+            )
+            self.categories = order[order.isin(values.categories)]
+            self._owner.check_size(data.size)
+        places = self.categories.astype(object).get_indexer(values.categories.astype(object))
+        if (places < 0).any():
+            raise unseen(self.name(), values.categories[places < 0], self.categories)
+        if not len(self.categories):
+            raise InputError(f"The term {self.name()!r} is missing in every row.")
+        data.note(self.name(), values.codes < 0)
+        return pd.Categorical.from_codes(np.append(places, 0)[values.codes], self.categories)
+
+
+class MatrixBuilder:
+    """A formula's right side, with its categories and transforms learnt from ``variables``.
+
+    Attributes
+    ----------
+    formula : Formula
+    column_names : list of str
+    term_slices : dict of slice
+        Each term's columns.
+    """
+
+    def __init__(self, formula: Formula, names: Mapping[str, Any], variables: Variables) -> None:
+        self.formula = formula
+        self._factors = {code: _Factor(code, self) for code in formula.factors}
+        self.check_size(variables.size)
+        terms = [patsy.Term([self._factors[code] for code in term]) for term in formula.terms]
+        with _explained():
+            (self._info,) = patsy.design_matrix_builders(
+                [[patsy.INTERCEPT, *terms]],
+                lambda: iter([variables]),
+                _environment(names),
+                _KEEP_ALL,
+            )
+        self.column_names: list[str] = self._info.column_names[1:]
+        self.term_slices: dict[str, slice] = {
+            name: slice(span.start - 1, span.stop - 1)
+            for name, span in list(self._info.term_name_slices.items())[1:]
+        }
+        widths = {name: span.stop - span.start for name, span in self.term_slices.items()}
+        _check_widths(widths, variables.size)
+
+    @property
+    def in_days(self) -> list[str]:
+        """The factors that are dates or durations, and so enter in days."""
+        return [factor.name() for factor in self._factors.values() if factor.in_days]
+
+    def build(self, variables: Variables) -> Array:
+        """Return the (n, k) matrix without its constant; missing rows go in ``variables``."""
+        if not self._factors:
+            return np.empty((variables.size, 0))
+        with _explained():
+            (matrix,) = patsy.build_design_matrices([self._info], variables, NA_action=_KEEP_ALL)
+        return np.asarray(matrix)[:, 1:]
+
+    def check_size(self, rows: int) -> None:
+        """Refuse too many dummies, by the categories seen so far, before patsy makes any."""
+        counts = {
+            code: 1 if factor.categories is None else max(len(factor.categories) - 1, 1)
+            for code, factor in self._factors.items()
+        }
+        widths = {
+            ":".join(map(self.formula.label, term)): math.prod(counts[code] for code in term)
+            for term in self.formula.terms
+        }
+        _check_widths(widths, rows)
+
+
+def evaluate(code: str, names: Mapping[str, Any], variables: Variables) -> Any:
+    """Evaluate one piece of code on the variables."""
+    with _explained(code):
+        value = _environment(names).eval(code, inner_namespace=variables.visible_to(code))
+    return pd.Categorical(value.data, value.levels) if isinstance(value, _Coded) else value
+
+
+def unseen(name: str, found: Any, known: Any) -> InputError:
+    """Return the error for categories that the fit has not seen."""
+    return InputError(
+        f"{name!r} has categories that the fit has not seen: {quoted(found)}. It knows {quoted(known, 10)}."
+    )
+
+
+_KEEP_ALL = patsy.NAAction(NA_types=[])
+
+
+def _environment(names: Mapping[str, Any]) -> patsy.EvalEnvironment:
+    return patsy.EvalEnvironment([dict(names), {**PATSY_NAMES, "C": _Coded}])
+
+
+def _check_widths(widths: dict[str, int], rows: int) -> None:
+    if widths:
+        widest, total = max(widths, key=widths.__getitem__), sum(widths.values())
+        advice = f"The term {widest!r} alone has {widths[widest]:,} columns. An id belongs in groups=, not in the formula."
+        advice = advice if widths[widest] > 20 else "Use fewer terms or fewer rows."
+        limits.DESIGN_COLUMNS.check(total, "The design", advice)
+        limits.DESIGN_CELLS.check(total * rows, "The design", advice)
+
+
+@contextmanager
+def _explained(code: str | None = None) -> Iterator[None]:
+    """Turn any failure of a formula's code into an error that names the code."""
+    try:
+        with np.errstate(all="ignore"):  # The NaNs and infinities are reported by name.
+            yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        cause = error.__cause__ or error
+        message = (
+            cause.message
+            if isinstance(cause, patsy.PatsyError)
+            else f"{type(cause).__name__}: {cause}"
+        )
+        source = getattr(error, "origin", None) or code
+        if "outermost knots" in message:
+            message = "a value lies outside the range of a bs() spline. Widen lower_bound and upper_bound, or use cr()"
+        elif "Categorical" in message or "category" in message:
+            message += ". A column in it holds text where numbers are needed"
+        where = (
+            f" at {source.relevant_code() if isinstance(source, patsy.Origin) else source!r}"
+            if source
+            else ""
+        )
+        raise InputError(f"The formula failed{where}: {message}.") from error

@@ -1,0 +1,152 @@
+"""The outcome: its order, its bins, and its detection limits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpmgee.arrays import Array
+from cpmgee.core import ties
+from cpmgee.core.levels import ABOVE, BELOW, FAR, MEASURED, Levels
+from cpmgee.design import columns as tidying
+from cpmgee.exceptions import InputError, quoted
+
+_DECLARE = (
+    "If they have an order, declare it: pd.Categorical(values, categories=[...], ordered=True)."
+)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What the ranks in a sample stand for.
+
+    Attributes
+    ----------
+    name : str
+    values : (v,) float
+        The distinct values and limits; for ordered categories, places in ``categories``.
+    categories : pandas.Index or None
+    """
+
+    name: str
+    values: Array
+    categories: pd.Index | None = None
+
+    @classmethod
+    def read(
+        cls, column: pd.Series, name: str, bins: int | None, decimals: int | None
+    ) -> tuple[Outcome, Array]:
+        """Return the outcome of a settled column, and each row's rank."""
+        what, categories = f"The outcome {name!r}", None
+        if tidying.is_categorical(column) and column.cat.ordered:
+            if bins is not None or decimals is not None:
+                raise InputError(
+                    f"{what} is ordered categories, which bins= and decimals= cannot change. Merge them by hand."
+                )
+            categories, numbers = column.cat.categories, column.cat.codes.to_numpy()
+        elif tidying.is_categorical(column) and not tidying.is_text(column):
+            raise InputError(
+                f"{what} has unordered categories: {quoted(column.cat.categories)}. {_DECLARE}"
+            )
+        else:
+            numbers = tidying.numbers(column, what, _DECLARE)
+        values, rank = ties.rank(numbers if decimals is None else np.round(numbers, decimals))
+        values = values.astype(float)
+        if bins is not None:
+            values, rank = _bin(values, rank, bins)
+        return cls(name, values, categories), rank
+
+    def ends(self, levels: Levels) -> tuple[Array, Array]:
+        """Return each level's lower and upper end on the outcome's scale."""
+        top = len(self.values) - 1
+        low = np.where(
+            levels.first == -FAR, -np.inf, self.values[np.clip(levels.first // 2, 0, top)]
+        )
+        high = np.where(
+            levels.last == FAR, np.inf, self.values[np.clip((levels.last + 1) // 2, 0, top)]
+        )
+        return low, high
+
+    def labels(self, levels: Levels) -> pd.Index:
+        """Return the levels as users know them: numbers, categories, or text such as "< 0.5"."""
+        low, high = self.ends(levels)
+        if not levels.hidden.any():
+            return pd.Index(self.decode(low), name=self.name)
+        labels = np.asarray(self.decode(low), dtype=object)
+        labels[levels.hidden] = [
+            self.describe(*ends)
+            for ends in zip(low[levels.hidden], high[levels.hidden], strict=True)
+        ]
+        return pd.Index(labels, name=self.name, dtype=object)
+
+    def describe(self, low: float, high: float) -> str:
+        """Put an open interval of outcomes into words."""
+        if self.categories is None:
+            return describe(low, high)
+        return describe(low, high, *self.decode(np.array([low, high])))
+
+    def decode(self, numbers: Array) -> Any:
+        """Return categories for their places, and numbers as they are."""
+        if self.categories is None:
+            return numbers
+        codes = np.where(np.isfinite(numbers), numbers, -1).astype(int)
+        return pd.Categorical.from_codes(codes, self.categories, ordered=True)
+
+    def encode(self, given: Any) -> Array:
+        """Return one value or several, as a user gives them, as (m,) numbers."""
+        column = pd.Series(list(given) if np.ndim(given) else [given])
+        if not len(column) or column.isna().any():
+            raise InputError(
+                f"y must be one or more values of the outcome, none missing; it is {given!r}."
+            )
+        if self.categories is not None:
+            places = self.categories.astype(object).get_indexer(column.astype(object))
+            if (places < 0).any():
+                raise InputError(
+                    f"y must be among the outcome's categories, {quoted(self.categories, 10)}; it is {given!r}."
+                )
+            return places.astype(float)
+        column = tidying.tidy(column, "y")
+        return (
+            column.to_numpy() if column.dtype.kind == "f" else tidying.numbers(column, "y")
+        ).astype(float)
+
+
+def describe(low: float, high: float, *labels: Any) -> str:
+    """Put an open interval into words, with its ends under the labels given."""
+    first, second = labels or (f"{low:.6g}", f"{high:.6g}")
+    if np.isinf(low):
+        return "unbounded" if np.isinf(high) else f"< {second}"
+    return f"> {first}" if np.isinf(high) else f"between {first} and {second}"
+
+
+def read_status(column: pd.Series) -> Array:
+    """Return the censoring flags of a settled column."""
+    advice = "-1 where the outcome is below the value given, +1 where it is above, and 0 where it was measured"
+    if column.dtype.kind == "b":
+        raise InputError(f"censored is boolean, which does not say on which side. Give {advice}.")
+    flags = tidying.numbers(column, "censored", f"Give {advice}.")
+    if not np.isin(flags, (BELOW, MEASURED, ABOVE)).all():
+        raise InputError(
+            f"censored holds {quoted(np.setdiff1d(flags, (BELOW, MEASURED, ABOVE)))}. Give {advice}."
+        )
+    return flags.astype(np.int8)
+
+
+def _bin(values: Array, rank: Array, bins: int) -> tuple[Array, Array]:
+    """Replace outcomes by the medians of equal-sized bins. Ties go to their middle row's bin."""
+    counts = np.bincount(rank)
+    if bins >= len(rank):
+        return values, rank
+    ends = np.cumsum(counts)
+    bin_of = np.unique((2 * ends - counts) * bins // (2 * len(rank)), return_inverse=True)[1]
+    sizes = np.bincount(bin_of, counts).astype(int)
+    first = np.cumsum(sizes) - sizes
+    middle = [
+        values[np.searchsorted(ends, first + place, "right")]
+        for place in ((sizes - 1) // 2, sizes // 2)
+    ]
+    return middle[0] / 2 + middle[1] / 2, bin_of[rank]

@@ -1,0 +1,121 @@
+"""The solver's scale: a design with no constant, centred and orthogonal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from cpmgee.arrays import Array, blocks
+from cpmgee.exceptions import InputError, quoted
+
+#: A column is collinear when less than this share of its spread is its own, as in R's lm.
+_COLLINEAR = 1e-7
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The map ``exog = (matrix[:, kept] - centre) @ transform`` from k columns to p.
+
+    Attributes
+    ----------
+    kept : (p,) int
+    centre : (p,)
+    transform : (p, p)
+        It also takes the solver's slopes to the user's.
+    constants : (c, k)
+        For each column absorbed by the intercepts, the combination of columns that is 1.
+    """
+
+    kept: Array
+    centre: Array
+    transform: Array
+    constants: Array
+
+    @classmethod
+    def fit(cls, matrix: Array, names: list[str], terms: list[slice]) -> Scaling:
+        """Absorb hidden constants, and refuse any other collinearity by name."""
+        rows, width = matrix.shape
+        low, high, centre = _ranges(matrix)
+        size = np.maximum(np.abs(low), np.abs(high))
+        if not size.all():
+            raise InputError(
+                f"These columns of the design are zero in every row used: "
+                f"{quoted(np.array(names)[size == 0].tolist())}. Remove them, or merge the empty "
+                "combinations of categories."
+            )
+        flat = high - low <= 1e-14 * size
+        constants = list(np.eye(width)[flat] / np.where(flat, centre, 1.0))
+        kept, unit = np.flatnonzero(~flat), np.where(flat, 1.0, high - low)
+        triangle = np.zeros((0, width))
+        for block in blocks(rows, width, max(2**16, 4 * width**2)):
+            stacked = np.vstack([triangle, (matrix[block] - centre) / unit])
+            triangle = np.linalg.qr(stacked, "r") if width else triangle
+        triangle = np.pad(triangle, ((0, width - len(triangle)), (0, 0)))
+
+        while True:
+            factor = np.linalg.qr(triangle[:, kept], "r") if len(kept) else np.zeros((0, 0))
+            spread = np.linalg.norm(factor, axis=0)
+            dependent = np.flatnonzero(np.abs(np.diag(factor)) < _COLLINEAR * spread)
+            if not len(dependent):
+                transform = np.linalg.inv(factor / np.sqrt(rows)) / unit[kept, None]
+                return cls(
+                    kept, centre[kept], transform, np.reshape(constants, (len(constants), width))
+                )
+            last = dependent[0]
+            null = np.append(
+                -linalg.solve_triangular(factor[:last, :last], factor[:last, last]), 1.0
+            )
+            involved = np.abs(null) * spread[: last + 1] > 1e-6 * spread[last]
+            members = kept[: last + 1][involved]
+            combination = np.zeros(width)
+            combination[members] = null[involved] / unit[members]
+            total = combination @ centre
+            one_term = any(term.start <= members[0] and members[-1] < term.stop for term in terms)
+            shares = one_term or (low[members].min() >= 0 and high[members].max() <= 1)
+            if not (shares and np.allclose(combination[members], total, rtol=1e-6, atol=0)):
+                raise _collinear([names[member] for member in members], rows, width)
+            # Columns that sum to one, such as a full set of dummies: the first is the reference.
+            constants.append(combination / total)
+            kept = kept[kept != members[0]]
+
+    def apply(self, matrix: Array) -> Array:
+        """Return the (n, p) design on the solver's scale, column-major."""
+        exog = np.empty((len(matrix), len(self.kept)), order="F")
+        for block in blocks(*matrix.shape):
+            exog[block] = (matrix[block].T[self.kept].T - self.centre) @ self.transform
+        return exog
+
+    def undo(self, exog: Array) -> Array:
+        """Return the kept columns on the user's scale."""
+        return exog @ np.linalg.inv(self.transform) + self.centre
+
+    def own_parts(self) -> Array:
+        """Return (p, p) unit directions that give each column less its fit on the others."""
+        scaled = self.transform / np.abs(self.transform).max(axis=1, keepdims=True, initial=0.0)
+        return scaled.T / np.linalg.norm(scaled, axis=1)
+
+
+def _ranges(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return each column's least value, greatest value and mean."""
+    parts = []
+    for block in blocks(*matrix.shape):
+        columns = np.ascontiguousarray(matrix[block].T)
+        parts.append([columns.min(axis=1), columns.max(axis=1), columns.sum(axis=1) / len(matrix)])
+    low, high, shares = np.moveaxis(parts, 1, 0)
+    return low.min(axis=0), high.max(axis=0), shares.sum(axis=0)
+
+
+def _collinear(names: list[str], rows: int, width: int) -> InputError:
+    if rows <= width:
+        return InputError(
+            f"The design has {width} columns but only {rows} rows, so they are collinear. Use fewer terms."
+        )
+    advice = "Remove one of them, or centre a variable before taking its powers."
+    if any("cr(" in name or "cc(" in name for name in names):
+        advice = "Give a cr() or cc() spline constraints='center' when it is in an interaction."
+    return InputError(
+        f"These columns of the design are collinear in the rows used: {names[-1]!r} follows from "
+        f"{quoted(names[:-1], 8)}. {advice}"
+    )

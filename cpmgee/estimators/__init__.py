@@ -1,0 +1,1 @@
+"""The estimators: their slope equations and their choice of the working correlation."""

@@ -1,0 +1,192 @@
+"""What the one-step and iterated estimators share: the repolr GEE's expected information.
+
+The response of a row is its indicators 1(y <= y_j), with working correlation K (x) C and
+``C_jk = exp(-|gamma_j - gamma_k| / 2)``. inv(C) is tridiagonal, so M is an arrowhead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import optimize, sparse
+
+from cpmgee.arrays import BLOCK, Array, blocks, largest
+from cpmgee.core import interpolation
+from cpmgee.core.arrowhead import Arrowhead, Tridiagonal
+from cpmgee.core.clusters import runs
+from cpmgee.core.correlation import Component, markov_inverse, tridiagonal_product
+
+#: With more distinct gaps or sizes than this, their weights are interpolated on a log scale.
+EXACT_KEYS = 64
+
+
+def indicator_sd(z: Array) -> Array:
+    """Return s = sqrt(F (1 - F)) under the logit."""
+    return 0.5 / np.cosh(np.clip(z / 2, -700, 700))
+
+
+@dataclass(frozen=True)
+class Indicators:
+    """The indicators of n rows, with exog (n, p) and eta (n,), at m intercepts."""
+
+    exog: Array
+    eta: Array
+    intercepts: Array
+
+    @property
+    def precision(self) -> tuple[Array, Array]:
+        """The diagonal and off-diagonal of inv(C)."""
+        return markov_inverse(-np.diff(self.intercepts) / 2)
+
+    def sd(self, rows: slice) -> Array:
+        """Return s for these rows, (rows, m)."""
+        eta = self.eta[rows, None]
+        if max(largest(eta), largest(self.intercepts)) > 300:
+            return indicator_sd(self.intercepts - eta)
+        ratio = np.exp(-eta / 2) * np.exp(self.intercepts / 2)  # Faster than a cosh for each.
+        return ratio / (1.0 + ratio * ratio)
+
+    def sums(self, sets: sparse.csr_matrix) -> Iterator[tuple[slice, Array]]:
+        """Yield runs of sets with their sums of s (1, x), as (1 + p, sets, m)."""
+        width = (self.exog.shape[1] + 1) * len(self.intercepts)
+        for run, span in runs(sets.indptr, max(BLOCK // width, 64)):
+            columns = sets.indices[span]
+            first, count = columns.min(), columns.max() + 1 - columns.min()
+            local = sparse.csr_matrix(
+                (
+                    sets.data[span],
+                    columns - first,
+                    sets.indptr[run.start : run.stop + 1] - span.start,
+                ),
+                shape=(run.stop - run.start, count),
+            )
+            total = np.zeros((self.exog.shape[1] + 1, local.shape[0], len(self.intercepts)))
+            for block in blocks(count, len(self.intercepts), 4 * BLOCK):
+                rows = slice(first + block.start, first + block.stop)
+                part = local if block.stop - block.start == count else local[:, block]
+                sd = self.sd(rows)
+                total[0] += part @ sd
+                values = part.data
+                for target, column in zip(total[1:], self.exog[rows].T, strict=True):
+                    part.data = values * column[part.indices]
+                    target += part @ sd
+            yield run, total
+
+
+class Information:
+    """M(alpha), the sum of A' inv(K (x) C) A, from pieces that serve every alpha."""
+
+    def __init__(self, indicators: Indicators, components: list[Component]) -> None:
+        self._shape = (len(indicators.intercepts), indicators.exog.shape[1])
+        self._components = components
+        self._pieces = [_pieces(indicators, component) for component in components]
+
+    def blocks(
+        self, alpha: float, components: list[Component] | None = None
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return the diagonal, off-diagonal, border and corner of M.
+
+        Other ``components`` with the same sets may supply the weights.
+        """
+        total = np.sum(
+            [
+                component.weight(alpha, keys) @ pieces
+                for component, (keys, pieces) in zip(
+                    components or self._components, self._pieces, strict=True
+                )
+            ],
+            axis=0,
+        )
+        count, width = self._shape
+        diagonal, off, border, corner = np.split(
+            total, np.cumsum([count, count - 1, count * width])
+        )
+        return diagonal, off, border.reshape(width, count).T, corner.reshape(width, width)
+
+    def at(self, alpha: float) -> Arrowhead:
+        """Return M, factorised."""
+        diagonal, off_diagonal, border, corner = self.blocks(alpha)
+        return Arrowhead.symmetric(
+            Tridiagonal.factor(diagonal + 1e-300, off_diagonal), border, corner
+        )
+
+
+def _pieces(indicators: Indicators, component: Component) -> tuple[Array, Array]:
+    """Sum A' inv(C) A over the sets of each key; return the keys and a flat row for each."""
+    if component.single_rows:
+        return component.keys[:1], _own_pieces(indicators)[None]
+    keys, pool = interpolation.exactly(component.keys)
+    if len(keys) > EXACT_KEYS:
+        logs, pool = interpolation.on_grid(np.log(component.keys), 0.125)
+        keys = np.exp(logs)
+    count, width = len(indicators.intercepts), indicators.exog.shape[1]
+    diagonal, off_diagonal = indicators.precision
+    pieces = np.zeros((len(keys), 2 * count - 1 + width * (count + width)))
+    for run, sums in indicators.sums(component.sets):
+        weights, plain, scaled = pool[run].toarray().T, sums[0], sums[1:]
+        whitened = tridiagonal_product(diagonal, off_diagonal, scaled)
+        corner = scaled.transpose(1, 0, 2) @ whitened.transpose(1, 2, 0)
+        whitened *= plain
+        pieces += np.hstack(
+            [
+                weights @ (plain * plain) * diagonal,
+                weights @ (plain[:, 1:] * plain[:, :-1]) * off_diagonal,
+                *-(weights @ whitened),
+                weights @ corner.reshape(len(plain), width * width),
+            ]
+        )
+    return keys, pieces
+
+
+def _own_pieces(indicators: Indicators) -> Array:
+    """Do as `_pieces` where each row is a set, so that x factors out and the sums are products."""
+    count, width = len(indicators.intercepts), indicators.exog.shape[1]
+    diagonal, off_diagonal = indicators.precision
+    squares, products = np.zeros((1 + width, count)), np.zeros((1 + width, count - 1))
+    corner = np.zeros((width, width))
+    for rows in blocks(len(indicators.eta), count, BLOCK // 4):
+        sd, exog = indicators.sd(rows), indicators.exog[rows]
+        weights = np.vstack([np.ones(len(exog)), exog.T])
+        square, product = sd * sd, sd[:, 1:] * sd[:, :-1]
+        squares += weights @ square
+        products += weights @ product
+        corner += (exog.T * (square @ diagonal + 2 * product @ off_diagonal)) @ exog
+    squares *= diagonal
+    products *= off_diagonal
+    border = (
+        squares[1:]
+        + np.pad(products[1:], ((0, 0), (0, 1)))
+        + np.pad(products[1:], ((0, 0), (1, 0)))
+    )
+    return np.concatenate([squares[0], products[0], -border.ravel(), corner.ravel()])
+
+
+def minimize_alpha(criterion: Callable[[float], float], upper: float, tol: float) -> float:
+    """Minimise on [0, upper], returning a bound exactly if the minimum lies at it."""
+    value = cache(criterion)
+
+    def watched(alpha: float) -> float:
+        """Stop a search that is closing in on a bound, which it would take long to reach."""
+        bound, inward = (0.0, tol) if alpha < upper / 2 else (upper, -tol)
+        near = abs(alpha - bound) < upper / 20
+        if near and value(bound) <= min(value(alpha), value(bound + inward)):
+            raise _AtBound(bound)
+        return value(alpha)
+
+    if upper <= tol:
+        return upper
+    try:
+        return float(
+            optimize.minimize_scalar(
+                watched, bounds=(0.0, upper), method="bounded", options={"xatol": tol}
+            ).x
+        )
+    except _AtBound as stop:
+        return stop.args[0]
+
+
+class _AtBound(Exception):
+    """Ends a search at the bound that it carries."""

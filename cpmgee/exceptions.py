@@ -1,0 +1,72 @@
+"""The package's errors and warnings."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+
+class InputError(ValueError):
+    """The data or the options cannot be used; the message says why."""
+
+
+class SizeLimitError(InputError):
+    """A request is past one of the stated size limits."""
+
+
+class NoSolutionError(InputError):
+    """The estimating equations have no solution on these data."""
+
+
+class CPMGEEWarning(UserWarning):
+    """A result needs care before it is reported."""
+
+
+class FewClustersWarning(CPMGEEWarning):
+    """The clusters are too few for the interval or test asked for."""
+
+
+class DetectionLimitWarning(CPMGEEWarning):
+    """A detection limit leaves a quantity undetermined."""
+
+
+class SeparationWarning(ConvergenceWarning):
+    """A term orders the outcomes perfectly, so its slope is infinite."""
+
+
+def warn(message: str, category: type[Warning] = CPMGEEWarning) -> None:
+    """Issue a warning that points at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("cpmgee", "functools"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def quoted(values: Iterable[Any], most: int = 5) -> str:
+    """List the first few values for a message."""
+    items = [repr(str(value)) if isinstance(value, str) else str(value) for value in values]
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """Return " Did you mean ...?" for the nearest known name, or "" if none is near."""
+    lowered = {str(item).lower(): str(item) for item in known}
+    nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1, cutoff=0.55)
+    return f" Did you mean {lowered[nearest[0]]!r}?" if nearest else ""
+
+
+def check_choice(argument: str, value: Any, choices: Iterable[str]) -> str:
+    """Return ``value`` in lower case if it is one of ``choices``, or refuse it."""
+    choices = list(choices)
+    if isinstance(value, str) and value.lower() in choices:
+        return value.lower()
+    raise InputError(
+        f"Unknown {argument} {value!r}.{suggestion(value, choices)} "
+        f"The choices are {quoted(choices, len(choices))}."
+    )

@@ -1,0 +1,1 @@
+"""Covariances, resampling and conditional quantities, all on the solver's scale."""

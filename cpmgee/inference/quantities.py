@@ -1,0 +1,253 @@
+"""The conditional mean, probabilities and quantiles, and contrasts between them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from cpmgee.arrays import Array, blocks
+from cpmgee.core import interpolation
+from cpmgee.core.ties import count_at_or_below
+from cpmgee.inference.distribution import Answer, Distributions
+from cpmgee.inference.gradient import Gradient
+
+
+@dataclass(frozen=True)
+class Mean:
+    """The mean of each distribution. It is smooth in eta, so many rows share a few nodes."""
+
+    at: Distributions
+
+    @cached_property
+    def estimate(self) -> Array:
+        """The means; NaN if limits hide a level."""
+        support = self.at.support
+        return self._mean(support.low) if not support.hidden.any() else self._bounds[0] * np.nan
+
+    def gradient(self) -> Gradient:
+        """Return the gradients of the means."""
+        at, (nodes, mix) = self.at, self._nodes
+        intercepts, rises = at.fit.intercepts, np.diff(at.support.low)
+
+        def basis(columns: Array) -> Array:
+            vectors = np.empty((len(columns), len(intercepts)))
+            for block in blocks(*vectors.shape):
+                vectors[block] = at.link.pdf(intercepts - nodes[columns[block], None]) * -rises
+            return vectors.T
+
+        every = np.arange(len(nodes))
+        by_eta = [-basis(every[block]).sum(axis=0) for block in blocks(len(nodes), len(intercepts))]
+        gradient = Gradient(
+            mix, basis, at.exog * (mix @ np.concatenate(by_eta))[:, None], len(intercepts)
+        )
+        return gradient.average() if at.average else gradient
+
+    def answer(self, alpha: float) -> Answer:
+        """Return the means with delta-method intervals."""
+        if self.at.support.hidden.any():
+            return Answer.undetermined(*self._bounds)
+        mean, se = self.estimate, self.gradient().standard_errors(self.at.covariance)
+        margin = self.at.covariance.critical_value(alpha) * se
+        return Answer(mean, se, mean - margin, mean + margin, mean, mean)
+
+    @cached_property
+    def _nodes(self) -> tuple[Array, sparse.csr_matrix]:
+        exact = interpolation.exactly(self.at.eta)
+        grid = interpolation.on_grid(self.at.eta, self.at.link.grid_step)
+        return exact if len(exact[0]) <= len(grid[0]) else grid
+
+    @cached_property
+    def _bounds(self) -> tuple[Array, Array]:
+        def bound(values: Array, infinite: float) -> Array:
+            count = 1 if self.at.average else len(self.at.eta)
+            return self._mean(values) if np.isfinite(values).all() else np.full(count, infinite)
+
+        return bound(self.at.support.low, -np.inf), bound(self.at.support.high, np.inf)
+
+    def _mean(self, values: Array) -> Array:
+        """Sum outward from the middle level, so that a far outlier costs no digits."""
+        (nodes, mix), link, intercepts = self._nodes, self.at.link, self.at.fit.intercepts
+        rises, middle = np.diff(values), len(values) // 2
+        means = np.empty(len(nodes))
+        for block in blocks(len(nodes), len(intercepts)):
+            z = intercepts - nodes[block, None]
+            means[block] = (
+                link.sf(z[:, middle:]) @ rises[middle:] - link.cdf(z[:, :middle]) @ rises[:middle]
+            )
+        means = np.clip(values[middle] + mix @ means, values[0], values[-1])
+        return means.mean(keepdims=True) if self.at.average else means
+
+
+@dataclass(frozen=True)
+class Probability:
+    """P(Y <= y), or P(Y > y) if ``exceedance``, for paired distributions and values (m,)."""
+
+    at: Distributions
+    y: Array
+    exceedance: bool
+
+    @cached_property
+    def estimate(self) -> Array:
+        """The probabilities; NaN where limits hide them."""
+        return np.where(self._hidden, np.nan, self._tail(self._index))
+
+    def gradient(self) -> Gradient:
+        """Return the gradients of the probabilities."""
+        return self.at.cdf_gradient(self._index) * np.full(
+            len(self.y), -1.0 if self.exceedance else 1.0
+        )
+
+    def answer(self, alpha: float) -> Answer:
+        """Return the probabilities with intervals built on the link scale."""
+        cuts = self.at.cuts(self._index)
+        errors = np.where(
+            self._hidden, np.nan, self.at.cut_errors(cuts) * (cuts.index == self._index)
+        )
+        margin = self.at.covariance.critical_value(alpha) * errors
+        ends = [
+            np.where(self._hidden, np.nan, self._tail(self._index, side * margin))
+            for side in (-1, 1)
+        ]
+        known = [self._tail(self._index), self._tail(self._index + self._hidden)]
+        se = self.at.link.pdf(cuts.z) * errors
+        return Answer(
+            self.estimate,
+            se,
+            np.minimum(*ends),
+            np.maximum(*ends),
+            np.minimum(*known),
+            np.maximum(*known),
+        )
+
+    @cached_property
+    def _index(self) -> Array:
+        """The last level that lies wholly at or under y; -1 if none does."""
+        return count_at_or_below(self.at.support.high, self.y) - 1
+
+    @cached_property
+    def _hidden(self) -> Array:
+        support = self.at.support
+        following = np.minimum(self._index + 1, len(support.low) - 1)
+        begun = count_at_or_below(-support.low[::-1], -self.y) < len(support.low) - following
+        return support.hidden[following] & begun & (following > self._index)
+
+    def _tail(self, index: Array, shift: Array | float = 0.0) -> Array:
+        cuts, link = self.at.cuts(index), self.at.link
+        inside = (link.sf if self.exceedance else link.cdf)(cuts.z + shift)
+        return np.where(cuts.index == index, inside, (index > 0) != self.exceedance)
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """The q quantile for paired distributions and probabilities (m,).
+
+    It is the first level whose CDF reaches q if ``discrete``, and otherwise interpolated as
+    in R's ``rms::Quantile``. Its limits are where the CDF's pointwise band reaches q.
+    """
+
+    at: Distributions
+    q: Array
+    discrete: bool
+
+    @cached_property
+    def level(self) -> Array:
+        """The first level whose CDF reaches q."""
+        return self._crossing(
+            np.full(len(self.q), -1), np.full(len(self.q), len(self.at.support.low) - 1), 0.0
+        )
+
+    @cached_property
+    def estimate(self) -> Array:
+        """The quantiles; NaN where limits hide them."""
+        return np.where(self.at.support.hidden[self.level], np.nan, self._value(self.level, 0.0))
+
+    def gradient(self) -> Gradient:
+        """Return Woodruff's linearisation of the quantiles.
+
+        It is the gradient of the CDF at the quantile, over a density that is read from the
+        width of the 95% interval. The density at a single level would be mostly noise.
+        """
+        at, share = self.at, self._share(self.level, 0.0)
+        gradient = (
+            at.cdf_gradient(self.level - 1) * (1 - share) + at.cdf_gradient(self.level) * share
+        )
+        se, errors = self.answer(0.05).se, gradient.standard_errors(at.covariance)
+        return gradient * (-np.where(se > 0, se, np.nan) / np.maximum(errors, 1e-300))
+
+    def answer(self, alpha: float) -> Answer:
+        """Return the quantiles with their limits, and errors derived from the limits."""
+        support, critical = self.at.support, self.at.covariance.critical_value(alpha)
+        first = self._crossing(np.full(len(self.q), -1), self.level, critical)
+        last = self._crossing(self.level - 1, np.full(len(self.q), len(support.low) - 1), -critical)
+        lower = np.where(support.hidden[first], support.low[first], self._value(first, critical))
+        upper = np.where(support.hidden[last], support.high[last], self._value(last, -critical))
+        measured = ~(support.hidden[first] | support.hidden[last] | support.hidden[self.level])
+        se = np.where(measured, (upper - lower) / (2 * critical), np.nan)
+        return Answer(
+            self.estimate, se, lower, upper, support.low[self.level], support.high[self.level]
+        )
+
+    def _crossing(self, under: Array, over: Array, errors: float) -> Array:
+        """Bisect for the level in (under, over] at which the CDF, or its band, reaches q."""
+        while (over - under > 1).any():
+            middle = np.where(over - under > 1, (under + over) // 2, over)
+            reached = (self.at.cdf(middle, errors) >= self.q - 1e-12) | (middle == over)
+            under, over = np.where(reached, under, middle), np.where(reached, middle, over)
+        return over
+
+    def _share(self, level: Array, errors: float) -> Array:
+        """Return how far q lies from the CDF under this level to the CDF at it."""
+        start, end = self.at.cdf(level - 1, errors), self.at.cdf(level, errors)
+        return np.clip((self.q - start) / np.maximum(end - start, 1e-300), 0, 1)
+
+    def _value(self, level: Array, errors: float) -> Array:
+        support, top = self.at.support, len(self.at.support.low) - 1
+
+        def value(index: Array) -> Array:
+            """A level's value; for a hidden neighbour, the limit that faces this level."""
+            index = np.clip(index, 0, top)
+            facing = np.where(index < level, support.high[index], support.low[index])
+            return np.where(support.hidden[level], 0.0, facing)
+
+        if self.discrete:
+            return value(level)
+        bottom = self.at.cdf(np.zeros_like(level))
+        span = np.maximum(self.at.cdf(np.full_like(level, top - 1)) - bottom, 1e-300)
+
+        def knot(index: Array) -> Array:
+            weight = np.clip((self.at.cdf(index) - bottom) / span, 0, 1)
+            return value(index) + weight * (value(index + 1) - value(index))
+
+        start = knot(level - 1)
+        return start + self._share(level, errors) * (knot(level) - start)
+
+
+Quantity = Mean | Probability | Quantile
+
+
+def contrast(first: Quantity, second: Quantity, ratio: bool, alpha: float) -> tuple[Answer, Array]:
+    """Return ``first - second``, or their ratio with a log-scale interval, and p-values.
+
+    A ratio is NaN unless both quantities are positive.
+    """
+    a, b = first.estimate, second.estimate
+    known = (a > 0) & (b > 0) if ratio else np.isfinite(a - b)
+    if not known.any():
+        return Answer.undetermined(a * np.nan, a * np.nan), a * np.nan
+    a, b = np.where(known, a, np.nan), np.where(known, b, np.nan)
+    effect = np.log(a / b) if ratio else a - b
+    scales = (1 / a, -1 / b) if ratio else (np.ones(len(a)), -np.ones(len(b)))
+    covariance = first.at.covariance
+    se = (first.gradient() * scales[0] + second.gradient() * scales[1]).standard_errors(covariance)
+    se[~known] = np.nan
+    margin = covariance.critical_value(alpha) * se
+    p_values = covariance.p_values(effect / np.maximum(se, 1e-300))
+    values = [effect, effect - margin, effect + margin]
+    if ratio:
+        with np.errstate(over="ignore"):
+            values = [np.exp(value) for value in values]
+        se = se * values[0]
+    return Answer(values[0], se, values[1], values[2], values[0], values[0]), p_values

@@ -1,0 +1,363 @@
+"""The front end: read the call, choose the estimator, return the results."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpmgee import options
+from cpmgee.arrays import Array
+from cpmgee.core.likelihood import Control
+from cpmgee.core.links import LINKS
+from cpmgee.core.sample import Sample
+from cpmgee.cov_struct import CovStruct, read_cov_struct
+from cpmgee.design.assemble import Design, assemble
+from cpmgee.design.formula import Formula, caller_names
+from cpmgee.design.frame import Frame
+from cpmgee.estimators.estimate import Estimator, estimate
+from cpmgee.exceptions import InputError, check_choice
+from cpmgee.results.results import CPMGEEResults, results_of
+
+
+def cpmgee(
+    formula: str,
+    data: Any,
+    *,
+    groups: Any = None,
+    time: Any = None,
+    cov_struct: Any = None,
+    link: str = "logit",
+    method: str | None = None,
+    cov_type: str = "robust",
+    bins: int | None = None,
+    decimals: int | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    censored: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    alpha_updates: int | None = None,
+    maxiter: int = 100,
+    tol: float = 1e-8,
+    eval_env: int | Mapping[str, Any] = 0,
+    **unknown: Any,
+) -> CPMGEEResults:
+    """Fit a cumulative probability model to clustered data.
+
+    The model is ``P(Y <= y | x) = F(intercept(y) - x'slopes - offset)``, with an intercept
+    for every distinct outcome but the largest. A positive slope means larger outcomes.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula. The outcome is numeric, boolean or an ordered Categorical.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of arrays. It is never changed.
+    groups : str or array_like, optional
+        Each row's cluster. By default every row is its own.
+    time : str or array_like, optional
+        Each row's time: numbers, dates, durations or an ordered Categorical. By default, its
+        position in its cluster, counted after `subset` and before incomplete rows are dropped.
+    cov_struct : CovStruct or str, optional
+        The working correlation: `Independence` (the default), `Exchangeable`,
+        `Autoregressive` or `Unstructured`; or its name; or statsmodels' class of that name.
+    link : {"logit", "probit", "cloglog", "loglog", "cauchit"}
+        The distribution F.
+    method : {"onestep", "iterated", "scores"}, optional
+        How the working correlation is used. The default is "onestep", or "scores" with another
+        link, weights, detection limits or `Unstructured`. Under independence all three are
+        maximum likelihood.
+    cov_type : {"robust", "bias_reduced", "jackknife", "naive", "repolr"}
+        The covariance. "bias_reduced" and "jackknife" suit few clusters and use t intervals;
+        "naive" trusts the working correlation; "repolr" is R's, for iterated fits.
+    bins : int, optional
+        Replace the outcomes by the medians of this many bins of equal size. Only the iterated
+        method ever needs it.
+    decimals : int, optional
+        Round the outcomes to this many decimals.
+    weights : str or array_like, optional
+        Sampling or inverse-probability weights, treated as known. A row of weight 0 is a
+        missed visit, and needs no outcome. See `dropout_weights`.
+    offset : str or array_like, optional
+        A term with a slope of 1.
+    censored : str or array_like, optional
+        -1 where the outcome is below the value given, +1 where it is above, and 0 otherwise.
+    subset : array_like or str, optional
+        The rows to use: booleans, a boolean column, or index labels.
+    missing : {"drop", "raise"}
+        What to do about incomplete rows.
+    alpha_updates : int, optional
+        For the iterated method, how often to estimate alpha. By default, until it settles.
+    maxiter : int
+        The most Newton steps in each stage. Fisher scoring gets five times as many.
+    tol : float
+        The step, on a standardised scale, under which an iteration has converged.
+    eval_env : int or dict
+        Where the formula finds names that are not columns: that many frames above the
+        caller, or a dict.
+    **unknown
+        Refused, with the nearest known keyword.
+
+    Returns
+    -------
+    CPMGEEResults
+
+    Raises
+    ------
+    InputError
+        A `ValueError` that names what is wrong with the data or options.
+
+    Examples
+    --------
+    >>> from cpmgee import cpmgee, datasets
+    >>> res = cpmgee("bili ~ trt + age + sex + years", datasets.load_pbcseq(), groups="id")
+    >>> print(f"{res.params['sex[T.m]']:.3f} ({res.bse['sex[T.m]']:.3f})")
+    0.926 (0.260)
+    """
+    options.refuse_keywords(unknown, cpmgee)
+    model = CPMGEE.from_formula(
+        formula, groups, data, subset=subset, time=time, cov_struct=cov_struct, link=link,
+        method=method, bins=bins, decimals=decimals, weights=weights, offset=offset,
+        censored=censored, missing=missing, eval_env=eval_env,
+    )  # fmt: skip
+    return model.fit(cov_type=cov_type, alpha_updates=alpha_updates, maxiter=maxiter, tol=tol)
+
+
+class CPMGEE:
+    """A cumulative probability model for clustered data, ready to `fit`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome, (n,).
+    exog : array_like or None
+        The covariates, (n, p). A constant among them is absorbed by the intercepts.
+    groups, time, cov_struct, link, method, bins, decimals, weights, offset, censored, subset, missing
+        As for `cpmgee`.
+    **unknown
+        Refused, with the nearest known keyword.
+
+    Attributes
+    ----------
+    cov_struct : CovStruct
+    link : str
+    method : str
+        The method that `fit` uses unless told otherwise.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any = None,
+        time: Any = None,
+        *,
+        cov_struct: Any = None,
+        link: str = "logit",
+        method: str | None = None,
+        bins: int | None = None,
+        decimals: int | None = None,
+        weights: Any = None,
+        offset: Any = None,
+        censored: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        **unknown: Any,
+    ) -> None:
+        options.refuse_keywords(unknown, CPMGEE, CPMGEE.fit)
+        source = endog if isinstance(endog, _Source) else _Source.of_arrays(endog, exog)
+        self.cov_struct: CovStruct = read_cov_struct(cov_struct)
+        self.link = check_choice(
+            "link", {"logistic": "logit"}.get(link, link) if isinstance(link, str) else link, LINKS
+        )
+        self._features = (
+            self.link,
+            self.cov_struct.name,
+            weights is not None,
+            censored is not None,
+        )
+        self.method = options.choose_method(method, *self._features)
+        if bins is not None:
+            options.check_count("bins", bins, 2)
+        if decimals is not None:
+            options.check_count("decimals", decimals)
+        if bins is not None and decimals is not None:
+            raise InputError("Give bins or decimals, not both: each is a way to merge outcomes.")
+        if censored is not None and (bins is not None or decimals is not None):
+            raise InputError(
+                "bins and decimals could move a value across a detection limit. Leave them out: the scores method needs neither."
+            )
+        self._design, self._sample = assemble(
+            source.formula,
+            source.frame,
+            source.names,
+            {
+                "groups": groups,
+                "time": time,
+                "weights": weights,
+                "offset": offset,
+                "censored": censored,
+            },
+            correlation=self.cov_struct.name,
+            subset=subset,
+            missing=check_choice("missing", missing, ("drop", "raise")),
+            bins=bins,
+            decimals=decimals,
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        groups: Any,
+        data: Any,
+        subset: Any = None,
+        time: Any = None,
+        offset: Any = None,
+        *,
+        eval_env: int | Mapping[str, Any] = 0,
+        **keywords: Any,
+    ) -> CPMGEE:
+        """Build a model from a formula, with the arguments in statsmodels' order.
+
+        Parameters
+        ----------
+        formula, groups, data, subset, time, offset, eval_env
+            As for `cpmgee`.
+        **keywords
+            The other keywords of `CPMGEE`.
+
+        Returns
+        -------
+        CPMGEE
+        """
+        source = _Source(Formula.parse(formula), Frame(data), caller_names(eval_env))
+        return cls(source, None, groups, time, subset=subset, offset=offset, **keywords)
+
+    def fit(
+        self,
+        *,
+        method: str | None = None,
+        cov_type: str = "robust",
+        alpha_updates: int | None = None,
+        maxiter: int = 100,
+        tol: float = 1e-8,
+        **unknown: Any,
+    ) -> CPMGEEResults:
+        """Fit the model.
+
+        Parameters
+        ----------
+        method, cov_type, alpha_updates, maxiter, tol
+            As for `cpmgee`.
+        **unknown
+            Refused, with the nearest known keyword.
+
+        Returns
+        -------
+        CPMGEEResults
+        """
+        options.refuse_keywords(unknown, CPMGEE.fit, CPMGEE)
+        method = options.choose_method(method or self.method, *self._features)
+        estimator = Estimator(
+            self.link,
+            method,
+            self.cov_struct.name,
+            self._fixed_alpha(),
+            alpha_updates,
+            Control(maxiter, tol),
+        )
+        options.check_estimator(estimator, self._sample)
+        cov_type = options.check_cov_type(cov_type, estimator, self._sample)
+        return results_of(self, self._design, estimate(self._sample, estimator), cov_type)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a model built from arrays."""
+        return self._design.covariates.formula.text
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name."""
+        return self._design.outcome.name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The slopes' names."""
+        return list(self._design.covariates.slope_names)
+
+    @property
+    def endog(self) -> Array:
+        """The outcomes of the rows used, after any binning."""
+        outcome = self._design.outcome
+        return np.asarray(outcome.decode(outcome.values[self._sample.rank[self._design.rows]]))
+
+    @property
+    def exog(self) -> Array:
+        """The design of the rows used, with a column for each slope."""
+        return self._design.covariates.scaling.undo(self._sample.exog[self._design.rows])
+
+    @property
+    def groups(self) -> Array:
+        """The clusters of the rows used."""
+        return self._design.group_labels.to_numpy()[self._sample.clusters.index[self._design.rows]]
+
+    @classmethod
+    def _restore(
+        cls, design: Design, sample: Sample, cov_struct: CovStruct, link: str, method: str
+    ) -> CPMGEE:
+        """Rebuild the model of a saved fit."""
+        model = cls.__new__(cls)
+        model._design, model._sample = design, sample
+        model.cov_struct, model.link, model.method = cov_struct, link, method
+        model._features = (
+            link,
+            cov_struct.name,
+            sample.weights is not None,
+            bool(sample.status.any()),
+        )
+        return model
+
+    def _fixed_alpha(self) -> float | None:
+        """Return a fixed alpha as the estimators take it: for AR1, at the median gap."""
+        alpha = getattr(self.cov_struct, "alpha", None)
+        return None if alpha is None else float(alpha) ** self._sample.clusters.unit
+
+
+class _Source:
+    """A formula, its data and its caller's names."""
+
+    def __init__(self, formula: Formula, frame: Frame, names: Mapping[str, Any]) -> None:
+        self.formula, self.frame, self.names = formula, frame, names
+
+    @classmethod
+    def of_arrays(cls, endog: Any, exog: Any) -> _Source:
+        if isinstance(endog, str):
+            raise TypeError(
+                "CPMGEE takes arrays. For a formula, call cpmgee(formula, data) or CPMGEE.from_formula."
+            )
+        if exog is None or isinstance(exog, pd.DataFrame | Mapping) or hasattr(exog, "get_columns"):
+            names = [] if exog is None else list(getattr(exog, "columns", exog))
+            pairs = [(str(name), exog[name]) for name in names]
+        elif isinstance(exog, pd.Series):
+            pairs = [(str(exog.name or "x1"), exog)]
+        else:
+            array = exog if isinstance(exog, np.ndarray) else np.asarray(exog)
+            if array.ndim not in (1, 2):
+                raise InputError(
+                    f"exog must have one or two dimensions, but its shape is {array.shape}."
+                )
+            pairs = [
+                (f"x{place + 1}", column)
+                for place, column in enumerate(array.T if array.ndim == 2 else [array])
+            ]
+        covariates = dict(pairs)
+        if len(covariates) < len(pairs):
+            raise InputError("exog has two columns of one name. Rename or drop one.")
+        outcome = str(getattr(endog, "name", None) or "y")
+        outcome = f"{outcome} (outcome)" if outcome in covariates else outcome
+        frame = Frame({outcome: endog, **covariates}, "endog and exog")
+        return cls(Formula.of_columns(outcome, list(covariates)), frame, {})

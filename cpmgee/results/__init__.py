@@ -1,0 +1,1 @@
+"""Estimates with their labels: tests, predictions, tables, checks, plots and files."""

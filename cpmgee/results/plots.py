@@ -1,0 +1,6 @@
+from cpmgee.results.predictions import Predictions
+from cpmgee.results.reports import Reports
+
+
+class Plots(Predictions, Reports):
+    pass
