@@ -2,6 +2,41 @@
 
 from cpmgee import datasets
 from cpmgee.cov_struct import AR1, Autoregressive, Exchangeable, Independence, Unstructured
+from cpmgee.dropout import dropout_weights
+from cpmgee.exceptions import (
+    CPMGEEWarning,
+    DetectionLimitWarning,
+    FewClustersWarning,
+    InputError,
+    NoSolutionError,
+    SeparationWarning,
+    SizeLimitError,
+)
 from cpmgee.model import CPMGEE, cpmgee
 from cpmgee.results.reports import compare
 from cpmgee.results.results import CPMGEEResults
+from cpmgee.storage import load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AR1",
+    "CPMGEE",
+    "Autoregressive",
+    "CPMGEEResults",
+    "CPMGEEWarning",
+    "DetectionLimitWarning",
+    "Exchangeable",
+    "FewClustersWarning",
+    "Independence",
+    "InputError",
+    "NoSolutionError",
+    "SeparationWarning",
+    "SizeLimitError",
+    "Unstructured",
+    "compare",
+    "cpmgee",
+    "datasets",
+    "dropout_weights",
+    "load",
+]

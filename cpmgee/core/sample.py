@@ -132,6 +132,10 @@ class Sample:
         levels = Levels.of(rank, status)
         return Sample(rows.exog, rows.offset, rows.weights, rank, status, levels, clusters)
 
+    def with_all_levels(self) -> Sample:
+        """Return the sample with any removed levels back."""
+        return replace(self, levels=Levels.of(self.rank, self.status))
+
     def without_levels(self, dropped: Array) -> Sample:
         """Return the sample with the marked levels removed."""
         return replace(self, levels=self.levels.without(dropped))

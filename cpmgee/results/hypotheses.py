@@ -13,10 +13,10 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from cpmgee.arrays import Array
 from cpmgee.exceptions import FewClustersWarning, InputError, quoted, warn
 from cpmgee.results.estimates import Estimates
-from cpmgee.results.rendering import Table
+from cpmgee.results.rendering import Table, TableReport
 
 
-class TermTests(WaldTestResults):
+class TermTests(WaldTestResults, TableReport):
     """statsmodels' table of joint tests, which also renders as text, HTML and LaTeX.
 
     Attributes
@@ -24,20 +24,6 @@ class TermTests(WaldTestResults):
     table : Table
         ``statistic``, ``pvalue`` and ``df_constraint`` for each term, and ``df_denom`` for F tests.
     """
-
-    def as_text(self) -> str:
-        """Return the table as text."""
-        return self.table.as_text()
-
-    def as_html(self) -> str:
-        """Return the table as HTML."""
-        return self.table.as_html()
-
-    def as_latex(self) -> str:
-        """Return the table as LaTeX."""
-        return self.table.as_latex()
-
-    _repr_html_ = as_html
 
 
 class Hypotheses(Estimates):

@@ -67,6 +67,26 @@ class Table(pd.DataFrame):
         return super().to_latex(*args, **{"escape": True, **keywords})
 
 
+class TableReport:
+    """A result that renders as its ``table``."""
+
+    table: Table
+
+    def as_text(self) -> str:
+        """Return the table as text."""
+        return self.table.as_text()
+
+    def as_html(self) -> str:
+        """Return the table as HTML."""
+        return self.table.as_html()
+
+    def as_latex(self) -> str:
+        """Return the table as LaTeX."""
+        return self.table.as_latex()
+
+    _repr_html_ = as_html
+
+
 class FitSummary(Summary):
     """statsmodels' `Summary` of a fit: the model, then the slopes, then notes.
 
@@ -171,6 +191,11 @@ class FitSummary(Summary):
 def number(value: float) -> str:
     """Write a number to four significant digits."""
     return f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:#.4g}"
+
+
+def short(value: Any) -> str:
+    """Write a covariate's or outcome's value for a label."""
+    return f"{value:.6g}" if isinstance(value, float) and abs(value) >= 1000 else f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def latex(text: Any) -> str:

@@ -15,7 +15,7 @@ from cpmgee.design.formula import expression
 from cpmgee.exceptions import InputError, quoted
 from cpmgee.results.cautions import cautions
 from cpmgee.results.estimates import Estimates
-from cpmgee.results.rendering import FitSummary, Table
+from cpmgee.results.rendering import FitSummary, Table, short
 
 
 class EffectScale(NamedTuple):
@@ -210,13 +210,13 @@ class Reports(Estimates):
                 f"The change in {name!r} needs one value, not missing, for each covariate in at=."
             )
         words = (
-            f"per {_value(change)}"
+            f"per {short(change)}"
             if linear and not np.ndim(change)
-            else f"{_value(ends[1])} vs {_value(ends[0])}"
+            else f"{short(ends[1])} vs {short(ends[0])}"
         )
         others = [other for term in terms for code in term for other in expression(code).values]
         scene = [
-            f"{other}={_value(grid[other].iloc[0])}"
+            f"{other}={short(grid[other].iloc[0])}"
             for other in covariates.variables
             if other in others and other != name
         ]
@@ -324,10 +324,6 @@ def _each_change(given: Any) -> list[Any]:
     """Read a list of changes, or one. A list of two plain values is one pair."""
     several = isinstance(given, list) and (len(given) != 2 or any(np.ndim(item) for item in given))
     return given if several else [given]
-
-
-def _value(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def _coefficient(value: float) -> str:
