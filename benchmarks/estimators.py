@@ -35,8 +35,10 @@ def few_clusters(rng: np.random.Generator) -> Iterator[Record]:
     }
     for name, run in fits.items():
         yield from harness.records(name, run, truth.all_targets)
-        yield from harness.records(f"{name}, bias_reduced", partial(run, cov_type="bias_reduced"), truth.all_targets)
-    yield from harness.records("scores, jackknife", partial(fits["scores"], cov_type="jackknife"), truth.all_targets)
+        for cov_type in ("bias_reduced", "jackknife"):
+            yield from harness.records(
+                f"{name}, {cov_type}", partial(run, cov_type=cov_type), truth.all_targets
+            )
 
     def bootstrap() -> CPMGEEResults:
         return fit(data).bootstrap(200, rng=rng, progress=False)
@@ -57,7 +59,9 @@ def dropout(rng: np.random.Generator) -> Iterator[Record]:
         yield from harness.records(f"weighted, {structure}", run, truth.all_targets)
 
 
-def detection_limits(lower: list[float], upper: list[float], rng: np.random.Generator) -> Iterator[Record]:
+def detection_limits(
+    lower: list[float], upper: list[float], rng: np.random.Generator
+) -> Iterator[Record]:
     """Give each of three sites its own limits, at 200 clusters."""
     data = datasets.simulate(200, rng=rng)
     site = data["id"].to_numpy() % 3
@@ -68,7 +72,9 @@ def detection_limits(lower: list[float], upper: list[float], rng: np.random.Gene
         return {**truth.slopes(res), **truth.conditional(res)}
 
     for structure in ("independence", "exchangeable"):
-        yield from harness.records(structure, partial(fit, data, censored="flag", cov_struct=structure), targets)
+        yield from harness.records(
+            structure, partial(fit, data, censored="flag", cov_struct=structure), targets
+        )
 
 
 def limits_scenario(name: str, lower: list[float], upper: list[float]) -> Scenario:
@@ -76,15 +82,17 @@ def limits_scenario(name: str, lower: list[float], upper: list[float]) -> Scenar
     data = datasets.simulate(200_000, rng=0)["y"].to_numpy()[:, None]
     share = ((data < lower) | (data > upper)).mean()
     values = {target: value for target, value in truth.true_values().items() if target != "mean"}
-    return Scenario(f"{name}, {share:.0%} censored", partial(detection_limits, lower, upper), values)
+    return Scenario(
+        f"{name}, {share:.0%} censored", partial(detection_limits, lower, upper), values
+    )
 
 
 SCENARIOS = [
     *(Scenario(f"The {link} link", partial(links, link), SLOPES) for link in truth.ERRORS),
     Scenario("30 clusters", few_clusters, truth.true_values()),
     Scenario("Dropout after a high outcome", dropout, truth.true_values()),
-    limits_scenario("Three lower limits", [2.0, 3.5, 5.0], [np.inf] * 3),
-    limits_scenario("Two lower limits and an upper one", [2.5, 4.0, 0.0], [np.inf, np.inf, 6.0]),
+    limits_scenario("Three lower limits", [2.3, 3.8, 5.0], [np.inf] * 3),
+    limits_scenario("Two lower limits and an upper one", [2.8, 4.2, 0.0], [np.inf, np.inf, 6.0]),
 ]
 
 if __name__ == "__main__":

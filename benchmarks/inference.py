@@ -45,7 +45,9 @@ def contrasts(average: bool, rng: np.random.Generator) -> Iterator[Record]:
 
     def targets(res: CPMGEEResults) -> dict[str, pd.Series]:
         return {
-            f"{name} {kind}": res.contrast(*SETTINGS[average], **QUANTITIES[name], kind=kind, average=average).iloc[0]
+            f"{name} {kind}": res.contrast(
+                *SETTINGS[average], **QUANTITIES[name], kind=kind, average=average
+            ).iloc[0]
             for name, kind in product(QUANTITIES, ("difference", "ratio"))
         }
 
@@ -76,8 +78,8 @@ SCENARIOS = [
     contrast_scenario("Contrasts of x = 1 with x = 0", average=False),
     contrast_scenario("Contrasts of t = 1 with t = 0, averaged over x", average=True),
     Scenario("Proportional odds hold", partial(proportional_odds, 0.0), {}),
-    Scenario("The scale is exp(0.15 x)", partial(proportional_odds, 0.15), {}),
     Scenario("The scale is exp(0.3 x)", partial(proportional_odds, 0.3), {}),
+    Scenario("The scale is exp(0.6 x)", partial(proportional_odds, 0.6), {}),
 ]
 
 if __name__ == "__main__":

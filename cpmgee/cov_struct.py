@@ -79,7 +79,10 @@ class Autoregressive(_OneParameter):
 
 @dataclass(frozen=True)
 class Unstructured(CovStruct):
-    """A correlation of its own for each pair of times. It needs ``method="scores"``."""
+    """A correlation of its own for each pair of times. It needs ``method="scores"``.
+
+    A correlation that few clusters bear on is shrunk toward the trend of the others.
+    """
 
     name = "unstructured"
 

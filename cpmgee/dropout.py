@@ -96,20 +96,28 @@ def dropout_weights(
     parsed, frame = Formula.parse(formula), Frame(data)
     outcome = expression(parsed.outcome).bare
     if outcome is None:
-        raise InputError(f"The left side must be the outcome's column, whose gaps mark missed visits; it is {parsed.outcome!r}.")
+        raise InputError(
+            f"The left side must be the outcome's column, whose gaps mark missed visits; it is {parsed.outcome!r}."
+        )
     if name in frame:
         raise InputError(f"data already has a column {name!r}. Choose another with name=.")
     planned, count = _planned_visits(frame, groups, time, outcome, visits)
     seen = planned[outcome].notna().to_numpy().reshape(-1, count)
     if not seen[:, 0].all():
         absent = planned[groups].iloc[::count][~seen[:, 0]]
-        raise InputError(f"Dropout weights need an outcome at the first visit, which clusters {quoted(absent)} lack. Remove them.")
+        raise InputError(
+            f"Dropout weights need an outcome at the first visit, which clusters {quoted(absent)} lack. Remove them."
+        )
     present = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
     leaving = np.pad(present[:, :-1] & ~present[:, 1:], ((0, 0), (1, 0)))
     if not leaving.any():
-        raise InputError("No cluster drops out: each has an outcome at the last planned visit. Fit without weights.")
+        raise InputError(
+            "No cluster drops out: each has an outcome at the last planned visit. Fit without weights."
+        )
     if (present & ~seen).any():
-        warn(f"{(present & ~seen).sum():,} visits were missed by clusters that came back. They are taken as missed completely at random.")
+        warn(
+            f"{(present & ~seen).sum():,} visits were missed by clusters that came back. They are taken as missed completely at random."
+        )
 
     # Where no one leaves, the probability of staying is 1, which no logistic model can reach.
     at_risk = ((present | leaving) & leaving.any(axis=0)).ravel()
@@ -118,42 +126,84 @@ def dropout_weights(
     staying[at_risk] = model.predict()
     weights = seen / np.cumprod(staying.reshape(-1, count), axis=1)
     if weights.max() > 20 * weights[seen].mean():
-        warn(f"The largest dropout weight is {weights.max():.3g}, so a few rows will dominate the fit. Simplify the dropout model, or end the study earlier.")
+        warn(
+            f"The largest dropout weight is {weights.max():.3g}, so a few rows will dominate the fit. Simplify the dropout model, or end the study earlier."
+        )
     used = pd.DataFrame(np.where(seen, weights, np.nan))
-    columns = {"observed": seen.sum(axis=0), "dropouts": leaving.sum(axis=0), "min": used.min(), "median": used.median(), "max": used.max()}
+    columns = {
+        "observed": seen.sum(axis=0),
+        "dropouts": leaving.sum(axis=0),
+        "min": used.min(),
+        "median": used.median(),
+        "max": used.max(),
+    }
     planned[name] = weights.ravel()
-    return DropoutWeights(planned, planned[name], model, Table(columns).set_axis(pd.Index(planned[time][:count])))
+    return DropoutWeights(
+        planned, planned[name], model, Table(columns).set_axis(pd.Index(planned[time][:count]))
+    )
 
 
-def _planned_visits(frame: Frame, groups: str, time: str, outcome: str, visits: Sequence[Any] | None) -> tuple[pd.DataFrame, int]:
+def _planned_visits(
+    frame: Frame, groups: str, time: str, outcome: str, visits: Sequence[Any] | None
+) -> tuple[pd.DataFrame, int]:
     """Return a row for each cluster at each planned visit, and the number of visits."""
     if not (isinstance(groups, str) and isinstance(time, str)):
-        raise TypeError("groups and time must be column names, since rows are added for missed visits.")
-    table = {column: frame.column(column) for column in dict.fromkeys([*frame.names, groups, time, outcome])}
+        raise TypeError(
+            "groups and time must be column names, since rows are added for missed visits."
+        )
+    table = {
+        column: frame.column(column)
+        for column in dict.fromkeys([*frame.names, groups, time, outcome])
+    }
     for column in (groups, time):
         if table[column].hasnans:
-            raise InputError(f"{column!r} is missing in {table[column].isna().sum():,} rows, which cannot be placed. Fill or drop them.")
-    schedule = table[time] if visits is None else pd.Series(visits, dtype=table[time].dtype if tidying.is_categorical(table[time]) else None)
+            raise InputError(
+                f"{column!r} is missing in {table[column].isna().sum():,} rows, which cannot be placed. Fill or drop them."
+            )
+    schedule = (
+        table[time]
+        if visits is None
+        else pd.Series(
+            visits, dtype=table[time].dtype if tidying.is_categorical(table[time]) else None
+        )
+    )
     schedule = schedule.drop_duplicates()
-    limits.PLANNED_VISITS.check(len(schedule), "dropout_weights", "Give time= the planned visit, not the date on which it happened.")
-    schedule = pd.Index(schedule).take(np.argsort(read_times(tidying.settle(schedule, np.arange(len(schedule))))))
-    (cluster, ids), visit = pd.factorize(table[groups], sort=True), schedule.get_indexer(table[time])
+    limits.PLANNED_VISITS.check(
+        len(schedule),
+        "dropout_weights",
+        "Give time= the planned visit, not the date on which it happened.",
+    )
+    schedule = pd.Index(schedule).take(
+        np.argsort(read_times(tidying.settle(schedule, np.arange(len(schedule)))))
+    )
+    (cluster, ids), visit = (
+        pd.factorize(table[groups], sort=True),
+        schedule.get_indexer(table[time]),
+    )
     if (visit < 0).any():
-        raise InputError(f"These times are not among the planned visits: {quoted(table[time][visit < 0].unique())}.")
+        raise InputError(
+            f"These times are not among the planned visits: {quoted(table[time][visit < 0].unique())}."
+        )
     cell = cluster * len(schedule) + visit
     repeats = np.flatnonzero(pd.Series(cell).duplicated())
     if len(repeats):
-        raise InputError(f"Cluster {table[groups][repeats[0]]} has two rows at time {table[time][repeats[0]]}. Keep one.")
+        raise InputError(
+            f"Cluster {table[groups][repeats[0]]} has two rows at time {table[time][repeats[0]]}. Keep one."
+        )
     source = np.full(len(ids) * len(schedule), -1)
     source[cell] = np.arange(len(frame))
     keys = np.divmod(np.arange(len(source)), len(schedule))
-    planned = pd.DataFrame({column: values.array.take(source, allow_fill=True) for column, values in table.items()})
+    planned = pd.DataFrame(
+        {column: values.array.take(source, allow_fill=True) for column, values in table.items()}
+    )
     missed = planned[outcome].isna()
     for column in planned.columns.drop([groups, time, outcome]):
         for key in keys:
             grouped = planned[column].groupby(key)
             if grouped.nunique().max() <= 1 < grouped.count().max():
-                planned[column] = planned[column].mask(missed & planned[column].isna(), grouped.transform("first"))
+                planned[column] = planned[column].mask(
+                    missed & planned[column].isna(), grouped.transform("first")
+                )
                 break
         if table[column].dtype.kind in "iub" and not planned[column].hasnans:
             planned[column] = planned[column].astype(table[column].dtype)
@@ -161,7 +211,14 @@ def _planned_visits(frame: Frame, groups: str, time: str, outcome: str, visits: 
     return planned, len(schedule)
 
 
-def _staying(formula: Formula, planned: pd.DataFrame, seen: Array, at_risk: Array, present: Array, caller: Mapping[str, Any]) -> Any:
+def _staying(
+    formula: Formula,
+    planned: pd.DataFrame,
+    seen: Array,
+    at_risk: Array,
+    present: Array,
+    caller: Mapping[str, Any],
+) -> Any:
     """Fit the logistic regression, with the design layer that every fit uses."""
     places = np.where(seen.ravel(), np.arange(seen.size), 0)
     previous = np.append(0, np.maximum.accumulate(places)[:-1])
@@ -173,18 +230,34 @@ def _staying(formula: Formula, planned: pd.DataFrame, seen: Array, at_risk: Arra
         def visit_Call(self, node: ast.Call) -> ast.AST:
             if getattr(node.func, "id", None) != "lag":
                 return self.generic_visit(node)
-            if len(node.args) != 1 or node.keywords or "lag" in expression(ast.unparse(node.args[0])).calls:
+            if (
+                len(node.args) != 1
+                or node.keywords
+                or "lag" in expression(ast.unparse(node.args[0])).calls
+            ):
                 raise InputError("lag() takes one expression, and looks back one observed visit.")
             code, label = ast.unparse(node.args[0]), ast.unparse(node)
             columns, names = Formula(code, code, ()).resolve(Frame(planned), caller)
-            variables = Variables({key: tidying.settle(column, previous) for key, column in columns.items()}, len(previous))
+            variables = Variables(
+                {key: tidying.settle(column, previous) for key, column in columns.items()},
+                len(previous),
+            )
             lags[label] = tidying.tidy(evaluate(code, names, variables), label)
             return ast.parse(f"Q({label!r})", mode="eval").body
 
-    terms = [":".join(ast.unparse(Lagger().visit(ast.parse(code))) for code in term) for term in formula.terms]
+    terms = [
+        ":".join(ast.unparse(Lagger().visit(ast.parse(code))) for code in term)
+        for term in formula.terms
+    ]
     table = planned.assign(**lags, **{"(stayed)": present})[at_risk]
     try:
-        design = CPMGEE.from_formula(f"Q('(stayed)') ~ {' + '.join(terms) or 1}", None, table, missing="raise", eval_env=caller)
+        design = CPMGEE.from_formula(
+            f"Q('(stayed)') ~ {' + '.join(terms) or 1}",
+            None,
+            table,
+            missing="raise",
+            eval_env=caller,
+        )
     except InputError as error:
         raise InputError(
             f"The dropout model cannot be built on the visits at which dropout could happen: {str(error).split(' Fill them')[0]} "
@@ -194,7 +267,13 @@ def _staying(formula: Formula, planned: pd.DataFrame, seen: Array, at_risk: Arra
         warnings.simplefilter("ignore")
         start = design.fit()
     if not start.converged:
-        raise InputError("A term of the dropout model predicts dropout perfectly, so some weights do not exist. Merge its categories, or remove it.")
+        raise InputError(
+            "A term of the dropout model predicts dropout perfectly, so some weights do not exist. Merge its categories, or remove it."
+        )
     names = [re.sub(r"Q\(['\"](lag\(.*?\))['\"]\)", r"\1", column) for column in design.exog_names]
-    exog = pd.DataFrame(np.column_stack([np.ones(len(table)), design.exog]), table.index, ["Intercept", *names])
-    return Logit(table["(stayed)"].astype(float).rename("stayed"), exog).fit(np.append(-start.intercepts, start.params), disp=False)
+    exog = pd.DataFrame(
+        np.column_stack([np.ones(len(table)), design.exog]), table.index, ["Intercept", *names]
+    )
+    return Logit(table["(stayed)"].astype(float).rename("stayed"), exog).fit(
+        np.append(-start.intercepts, start.params), disp=False
+    )

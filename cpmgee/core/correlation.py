@@ -179,24 +179,37 @@ class UnstructuredCorrelation:
         return product
 
     def estimate(self, residuals: Array, observed: Array) -> Array:
-        """Return the correlation of the residuals for each pair of times, made positive definite.
+        """Return the correlation of the residuals for each pair of times, steadied.
 
-        The matrix is shrunk toward independence until, like an exchangeable one at
-        `MAX_ALPHA`, it has no eigenvalue under 0.05.
+        Noise in K, which the sandwich does not see, makes intervals too narrow. So each entry
+        moves toward a straight line in the gap, as far as its own noise outweighs the entries'
+        true scatter about that line. The matrix is then shrunk toward independence until, like
+        an exchangeable one at `MAX_ALPHA`, it has no eigenvalue under 0.05.
         """
-
-        def by_time(values: Array) -> sparse.csr_matrix:
-            return sparse.csr_matrix((values, self._visit, self.clusters.starts))
-
-        table = by_time(residuals)
-        squares = (by_time(residuals**2).T @ by_time(observed * 1.0)).toarray()
-        scale = np.sqrt(squares * squares.T)
-        seen = scale > 0
-        matrix = (table.T @ table).toarray() / np.where(seen, scale, 1.0)
-        np.fill_diagonal(seen, False)
-        matrix[~seen] = matrix[seen].mean() if seen.any() else 0.0
-        np.fill_diagonal(matrix, 0.0)
-        matrix *= MAX_ALPHA / max(MAX_ALPHA, -np.linalg.eigvalsh(matrix)[0])
+        table, seen = (
+            sparse.csr_matrix((values, self._visit, self.clusters.starts))
+            for values in (residuals, observed * 1.0)
+        )
+        times = np.unique(self.clusters.time)
+        first, second = np.triu_indices(len(times), 1)
+        squares = (table.multiply(table).T @ seen).toarray()
+        scale = np.sqrt(squares[first, second] * squares[second, first])
+        raw = (table.T @ table).toarray()[first, second] / np.maximum(scale, 1e-300)
+        counts = (seen.T @ seen).toarray()[first, second]
+        matrix = np.zeros((len(times), len(times)))
+        if counts.any():
+            gaps = (times[second] - times[first]) / np.ptp(times)
+            line = np.column_stack([np.ones(len(gaps)), gaps - np.average(gaps, weights=counts)])
+            root = np.sqrt(counts)
+            trend = line @ np.linalg.lstsq(line * root[:, None], raw * root, rcond=1e-8)[0]
+            trend = np.clip(trend, -MAX_ALPHA, MAX_ALPHA)
+            noise = (1 - trend**2) ** 2
+            scatter = max((counts @ (raw - trend) ** 2 - noise @ (counts > 0)) / counts.sum(), 0.0)
+            matrix[first, second] = trend + (raw - trend) * scatter * counts / (
+                scatter * counts + noise
+            )
+            matrix += matrix.T
+            matrix *= MAX_ALPHA / max(MAX_ALPHA, -np.linalg.eigvalsh(matrix)[0])
         return matrix + np.eye(len(matrix))
 
     @cached_property

@@ -161,6 +161,13 @@ def assemble(
     place = np.empty(len(rows), dtype=np.intp)
     place[order] = np.arange(len(rows))
     notes = [*selection.notes(), *_design_notes(builder, scaling)]
+    if bins is not None or outcome.rounding:
+        how = (
+            f"rounded to steps of {outcome.rounding:g}"
+            if bins is None
+            else "replaced by the medians of their bins"
+        )
+        notes.append(f"The outcomes were {how}.")
     design = Design(
         outcome, covariates, frame.index[observed], place[seen], groups.labels, groups.visits,
         mean_weight, sum(selection.dropped.values()), notes,

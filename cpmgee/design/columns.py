@@ -207,7 +207,9 @@ def _tidy_categories(column: pd.Series) -> pd.Series:
 def _tidy_objects(column: pd.Series, name: str) -> pd.Series:
     """Work out what a column of objects holds, from its distinct values."""
     if isinstance(column.dtype, pd.ArrowDtype) and hasattr(column.dtype.pyarrow_dtype, "ordered"):
-        return tidy(column.array.__arrow_array__().to_pandas(), name)
+        # An unordered dictionary lists its labels as they happen to come, so it is only text.
+        decoded = column.array.__arrow_array__().to_pandas()
+        return tidy(decoded if decoded.cat.ordered else decoded.astype(object), name)
     try:
         codes, found = pd.factorize(column)
     except (TypeError, NotImplementedError):

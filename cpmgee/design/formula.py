@@ -23,6 +23,8 @@ from cpmgee.design.frame import Frame
 from cpmgee.exceptions import InputError
 
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+#: Calls that always mean patsy's functions, whatever the caller has under these names.
+RESERVED = ("C", "I", "Q")
 #: Functions and methods whose presence shows that an expression deals with NaN itself.
 _HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 
@@ -110,7 +112,7 @@ class Formula:
         names: dict[str, Any] = {}
         parts = [expression(code) for code in (self.outcome, *self.factors)]
         for name in (name for part in parts for name in part.calls):
-            if name in ("C", "I", "Q"):
+            if name in RESERVED:
                 continue
             if callable(caller.get(name)):
                 names[name] = caller[name]

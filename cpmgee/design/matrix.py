@@ -16,7 +16,7 @@ import patsy.builtins
 from cpmgee import limits
 from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
-from cpmgee.design.formula import PATSY_NAMES, Formula, expression
+from cpmgee.design.formula import PATSY_NAMES, RESERVED, Formula, expression
 from cpmgee.exceptions import InputError, quoted
 
 
@@ -36,10 +36,10 @@ class Variables(dict[str, pd.Series]):
         self.size = size
         self.undefined: dict[str, Array] = {}
 
-    def visible_to(self, code: str) -> dict[str, pd.Series]:
-        """Return the columns that some code reads; one named like a function it calls is hidden."""
-        part = expression(code)
-        return {name: column for name, column in self.items() if name not in part.calls}
+    def scope(self, code: str, names: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the values that some code reads; one named like a function it calls is hidden."""
+        calls = expression(code).calls
+        return {name: value for name, value in {**names, **self}.items() if name not in calls}
 
     def note(self, label: str, missing: Array) -> None:
         """Record where a factor is missing."""
@@ -69,10 +69,10 @@ class _Factor(patsy.EvalFactor):
         return self._owner.formula.label(self._source)
 
     def memorize_chunk(self, state: Any, which_pass: int, data: Variables) -> None:
-        super().memorize_chunk(state, which_pass, data.visible_to(self._source))
+        super().memorize_chunk(state, which_pass, data.scope(self._source, self._owner.names))
 
     def eval(self, memorize_state: Any, data: Variables) -> Any:
-        value = super().eval(memorize_state, data.visible_to(self._source))
+        value = super().eval(memorize_state, data.scope(self._source, self._owner.names))
         coded = value if isinstance(value, _Coded) else None
         value = coded.data if coded else value
         if type(value).__module__.startswith("patsy"):
@@ -135,13 +135,15 @@ class MatrixBuilder:
     Attributes
     ----------
     formula : Formula
+    names : mapping
+        What the formula takes from its caller.
     column_names : list of str
     term_slices : dict of slice
         Each term's columns.
     """
 
     def __init__(self, formula: Formula, names: Mapping[str, Any], variables: Variables) -> None:
-        self.formula = formula
+        self.formula, self.names = formula, names
         self._factors = {code: _Factor(code, self) for code in formula.factors}
         self.check_size(variables.size)
         terms = [patsy.Term([self._factors[code] for code in term]) for term in formula.terms]
@@ -189,7 +191,7 @@ class MatrixBuilder:
 def evaluate(code: str, names: Mapping[str, Any], variables: Variables) -> Any:
     """Evaluate one piece of code on the variables."""
     with _explained(code):
-        value = _environment(names).eval(code, inner_namespace=variables.visible_to(code))
+        value = _environment(names).eval(code, inner_namespace=variables.scope(code, names))
     return pd.Categorical(value.data, value.levels) if isinstance(value, _Coded) else value
 
 
@@ -204,7 +206,8 @@ _KEEP_ALL = patsy.NAAction(NA_types=[])
 
 
 def _environment(names: Mapping[str, Any]) -> patsy.EvalEnvironment:
-    return patsy.EvalEnvironment([dict(names), {**PATSY_NAMES, "C": _Coded}])
+    own = {name: value for name, value in names.items() if callable(value) and name not in RESERVED}
+    return patsy.EvalEnvironment([own, {**PATSY_NAMES, "C": _Coded}])
 
 
 def _check_widths(widths: dict[str, int], rows: int) -> None:

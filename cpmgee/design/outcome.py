@@ -29,11 +29,14 @@ class Outcome:
     values : (v,) float
         The distinct values and limits; for ordered categories, places in ``categories``.
     categories : pandas.Index or None
+    rounding : float
+        The step to which ``decimals`` rounded the values, or 0 if it changed none.
     """
 
     name: str
     values: Array
     categories: pd.Index | None = None
+    rounding: float = 0.0
 
     @classmethod
     def read(
@@ -53,11 +56,14 @@ class Outcome:
             )
         else:
             numbers = tidying.numbers(column, what, _DECLARE)
-        values, rank = ties.rank(numbers if decimals is None else np.round(numbers, decimals))
+        rounding = 0.0
+        if decimals is not None and not np.allclose(np.round(numbers, decimals), numbers, 1e-12, 0):
+            numbers, rounding = np.round(numbers, decimals), 10.0**-decimals
+        values, rank = ties.rank(numbers)
         values = values.astype(float)
         if bins is not None:
             values, rank = _bin(values, rank, bins)
-        return cls(name, values, categories), rank
+        return cls(name, values, categories, rounding), rank
 
     def ends(self, levels: Levels) -> tuple[Array, Array]:
         """Return each level's lower and upper end on the outcome's scale."""

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, optimize, sparse
 
 from cpmgee.arrays import Array, apply_columns
 from cpmgee.core import likelihood
@@ -85,15 +86,19 @@ class Repolr:
         half = np.vstack(bread.solve(*np.split(self.meat(alpha), [count])))
         return np.vstack(bread.solve(*np.split(half.T, [count])))
 
-    def best_alpha(self) -> float:
-        """Minimise log |covariance|, or that of its slope block if the whole is not positive."""
+    def best_alpha(self, whole: bool) -> tuple[float, bool]:
+        """Minimise log |covariance|, or that of its slope block; return alpha and which it was.
 
-        def whole(alpha: float) -> float:
+        The whole matrix will not do if it stops being positive definite at some alpha, since
+        its log determinant then falls without end on the way there.
+        """
+
+        def of_whole(alpha: float) -> float:
             bread = self.information.at(alpha)
             log_bread = np.log(bread.intercept_block.pivots).sum() + _log_det(bread.slope_block)
             return _log_det(self.meat(alpha)) - 2 * log_bread
 
-        def slopes(alpha: float) -> float:
+        def of_slopes(alpha: float) -> float:
             bread = self.information.at(alpha)
             contrast = np.vstack([-bread.shift, np.eye(len(bread.slope_block))])
             try:
@@ -102,10 +107,11 @@ class Repolr:
                 return 1e10
             return meat - 2 * _log_det(bread.slope_block)
 
-        try:
-            return minimize_alpha(whole, MAX_ALPHA, _ALPHA_TOL / 4)
-        except np.linalg.LinAlgError:
-            return minimize_alpha(slopes, MAX_ALPHA, _ALPHA_TOL / 4)
+        if whole:
+            with suppress(np.linalg.LinAlgError):
+                of_whole(MAX_ALPHA)
+                return minimize_alpha(of_whole, MAX_ALPHA, _ALPHA_TOL / 4), True
+        return minimize_alpha(of_slopes, MAX_ALPHA, _ALPHA_TOL / 4), False
 
     def cluster_shares(self, alpha: float) -> Iterator[tuple[slice, Array]]:
         """Yield the clusters' shares of M's slope block with the intercepts projected out."""
@@ -141,18 +147,33 @@ def solve(
     """
     equations = Repolr(sample, CORRELATIONS[correlation](sample.clusters), start)
     steps: list[float] = []
-    settled = True
+    whole, settled = True, True
+
+    @cache
+    def move(alpha: float) -> float:
+        """Solve at alpha, and return how far the criterion there would move it."""
+        nonlocal equations, whole
+        rough = Control(control.maxiter, max(control.tol, _ALPHA_TOL / 10))
+        equations, _ = _score(equations, alpha, rough, steps)
+        best, whole = equations.best_alpha(whole)
+        return best - alpha
+
     if alpha is None:
-        alpha = equations.best_alpha()
+        alpha, whole = equations.best_alpha(whole)
+        previous = alpha
         for _ in range((updates or _MAX_UPDATES) - 1):
-            rough = Control(control.maxiter, max(control.tol, _ALPHA_TOL / 10))
-            equations, _ = _score(equations, alpha, rough, steps)
-            alpha, previous = equations.best_alpha(), alpha
-            settled = abs(alpha - previous) < _ALPHA_TOL
-            if settled:
+            if abs(move(alpha)) < _ALPHA_TOL:
+                alpha += move(alpha)
                 break
+            if updates is None and move(alpha) * move(previous) < 0:
+                # The updates swing, perhaps for ever, around the value that they seek.
+                alpha = optimize.brentq(move, previous, alpha, xtol=_ALPHA_TOL)
+                break
+            alpha, previous = alpha + move(alpha), alpha
+        else:
+            settled = updates is not None
     equations, converged = _score(equations, alpha, control, steps)
-    return equations, alpha, converged and (settled or updates is not None), steps
+    return equations, alpha, converged and settled, steps
 
 
 def _score(
@@ -171,8 +192,11 @@ def _score(
         steps.append(size)
         if size < control.tol:
             return equations, True
-        if not np.isfinite(size) or (gaps < 1e-7 * first_gaps).any():
-            raise no_solution(sample)
+        if (
+            not likelihood.step_size(point, step, slope_step) < 1e4
+            or (gaps < 1e-7 * first_gaps).any()
+        ):
+            raise no_solution(sample, alpha)
         # Expected information can overshoot: halve the steps when they swing without shrinking.
         direction = np.concatenate([change, step[:1], slope_step])
         if previous is not None and direction @ previous < -0.7 * (previous @ previous):
@@ -190,13 +214,15 @@ def _score(
     return equations, False
 
 
-def no_solution(sample: Sample) -> NoSolutionError:
-    """Return the error for equations that drive two intercepts together."""
+def no_solution(sample: Sample, alpha: float | None = None) -> NoSolutionError:
+    """Return the error for equations that drive intercepts together, or run off."""
     rows, levels = len(sample.rank), len(sample.levels)
+    at = "" if alpha is None else f", alpha {alpha:.3g}"
     return NoSolutionError(
-        "The iterated repolr equations have no solution with increasing intercepts on these "
-        f"data ({levels:,} levels, {rows / levels:.1f} rows a level). Use the default "
-        'method="onestep" or method="scores", which need no bins, or pass bins= with fewer levels.'
+        "Fisher scoring finds no solution of the iterated repolr equations with increasing "
+        f"intercepts ({levels:,} levels, {rows / levels:.1f} rows a level{at}). Use the default "
+        'method="onestep" or method="scores", which need no bins; or try fewer levels with '
+        "bins=, alpha_updates=1, or a smaller fixed alpha."
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -153,10 +153,21 @@ def robust(fit: Estimate) -> Covariance:
 
 
 def bias_reduced(fit: Estimate) -> Covariance:
-    """Return the sandwich with Mancl and DeRouen's correction, and N - p degrees of freedom."""
-    return Sandwich(
-        fit.influence, deletion_influence(fit), len(fit.sample.clusters) - len(fit.slopes)
+    """Return the sandwich with Mancl and DeRouen's correction, and N - p degrees of freedom.
+
+    A cluster's leverage on the intercepts is taken to be its share of the rows.
+    """
+    sample, influence = fit.sample, fit.influence
+    weights = sample.clusters.sum(
+        np.ones(len(sample.rank)) if sample.weights is None else sample.weights
     )
+    factors = 1 / (1 - weights / weights.sum())[sample.clusters.index]
+    inflated = replace(
+        influence,
+        lower_score=influence.lower_score * factors,
+        upper_score=influence.upper_score * factors,
+    )
+    return Sandwich(inflated, deletion_influence(fit), len(sample.clusters) - len(fit.slopes))
 
 
 def deletion_influence(fit: Estimate) -> Array:

@@ -33,8 +33,14 @@ def lag_correlations(fit: Estimate, max_lag: int) -> dict[str, Array]:
     Only rows at most ``max_lag`` places apart are paired, which keeps the cost linear.
     """
     seen, clusters = fit.sample.observed, fit.sample.clusters
-    residuals, cluster, time = probability_residuals(fit)[seen], clusters.index[seen], clusters.time[seen]
-    firsts = [np.flatnonzero(cluster[apart:] == cluster[:-apart]) for apart in range(1, max_lag + 1)]
+    residuals, cluster, time = (
+        probability_residuals(fit)[seen],
+        clusters.index[seen],
+        clusters.time[seen],
+    )
+    firsts = [
+        np.flatnonzero(cluster[apart:] == cluster[:-apart]) for apart in range(1, max_lag + 1)
+    ]
     first = np.concatenate(firsts)
     second = first + np.repeat(np.arange(1, max_lag + 1), list(map(len, firsts)))
     gaps = time[second] - time[first]
@@ -46,13 +52,22 @@ def lag_correlations(fit: Estimate, max_lag: int) -> dict[str, Array]:
         pairs = np.array([residuals[first[chosen]], residuals[second[chosen]]])
         pairs -= pairs.mean()
         owner = cluster[first[chosen]]
-        products, squares = np.bincount(owner, pairs.prod(axis=0)), np.bincount(owner, (pairs**2).mean(axis=0))
+        products, squares = (
+            np.bincount(owner, pairs.prod(axis=0)),
+            np.bincount(owner, (pairs**2).mean(axis=0)),
+        )
         total, count = max(squares.sum(), 1e-300), np.count_nonzero(np.bincount(owner))
         correlation = products.sum() / total
         inflation = np.sqrt(count / (count - 1)) if count > 1 else np.nan
         se = inflation * np.linalg.norm(products - correlation * squares) / total
         rows.append((lag, gaps[chosen].mean(), chosen.sum(), correlation, se))
-    return dict(zip(("lag", "mean_gap", "pairs", "correlation", "se"), np.reshape(rows, (-1, 5)).T, strict=True))
+    return dict(
+        zip(
+            ("lag", "mean_gap", "pairs", "correlation", "se"),
+            np.reshape(rows, (-1, 5)).T,
+            strict=True,
+        )
+    )
 
 
 def independence_fit(sample: Sample, link: str) -> Estimate | None:
@@ -67,7 +82,9 @@ def independence_fit(sample: Sample, link: str) -> Estimate | None:
 def usable_cuts(sample: Sample) -> Array:
     """Return the intercepts at which every row, censored or not, is known to lie on one side."""
     rows = sample.rows[np.flatnonzero(sample.observed)]
-    spanning = np.bincount(rows.lower + 1, minlength=rows.n_levels + 1) - np.bincount(rows.upper, minlength=rows.n_levels + 1)
+    spanning = np.bincount(rows.lower + 1, minlength=rows.n_levels + 1) - np.bincount(
+        rows.upper, minlength=rows.n_levels + 1
+    )
     return np.flatnonzero(np.cumsum(spanning)[1:-1] == 0)
 
 
@@ -76,7 +93,10 @@ def spread_cuts(sample: Sample, count: int) -> Array:
     usable = usable_cuts(sample)
     if len(usable) <= count:
         return usable
-    shares = np.cumsum(np.bincount(sample.rows.upper - 1, sample.observed))[usable] / sample.observed.sum()
+    shares = (
+        np.cumsum(np.bincount(sample.rows.upper - 1, sample.observed))[usable]
+        / sample.observed.sum()
+    )
     margin = (shares[-1] - shares[0]) / (count + 1)
     targets = np.linspace(max(shares[0], margin), min(shares[-1], 1 - margin), count)
     return usable[np.searchsorted(shares, interpolation.nearest(shares, targets))]
@@ -87,7 +107,9 @@ def binary_fit(fit: Estimate, cut: int) -> Estimate | None:
     sample = fit.sample
     rank = (sample.rows.lower > cut).astype(np.intp)
     status = np.where(sample.observed, 0, MISSED).astype(np.int8)
-    return independence_fit(replace(sample, rank=rank, status=status, levels=Levels.of(rank, status)), fit.link.name)
+    return independence_fit(
+        replace(sample, rank=rank, status=status, levels=Levels.of(rank, status)), fit.link.name
+    )
 
 
 def equality_test(slopes: Array, influence: Array) -> tuple[float, int, int, float]:
@@ -102,7 +124,13 @@ def equality_test(slopes: Array, influence: Array) -> tuple[float, int, int, flo
     variance = (moves / scale).T @ (moves / scale)
     if clusters <= count + 1 or np.linalg.eigvalsh(variance)[0] < 1e-10:
         return np.nan, count, max(clusters - count, 0), np.nan
-    statistic = gaps / scale @ np.linalg.solve(variance, gaps / scale) * (clusters - count) / (count * (clusters - 1))
+    statistic = (
+        gaps
+        / scale
+        @ np.linalg.solve(variance, gaps / scale)
+        * (clusters - count)
+        / (count * (clusters - 1))
+    )
     return statistic, count, clusters - count, stats.f.sf(statistic, count, clusters - count)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -86,12 +86,10 @@ def _refit(sample: Sample, estimator: Estimator, batch: list[Array], width: int)
     values = np.full((len(batch), width), np.nan)
     for target, chosen in zip(values, batch, strict=True):
         part = sample.resample(chosen)
-        exog = part.exog[part.observed]
-        exog = exog - exog.mean(axis=0)
-        if (
-            len(part.levels) < 2
-            or np.linalg.eigvalsh(exog.T @ exog / len(exog)).min(initial=1) < 1e-10
-        ):
+        centre = part.exog[part.observed].mean(axis=0)
+        part = replace(part, exog=part.exog - centre)
+        spread = part.exog[part.observed].T @ part.exog[part.observed] / len(part.exog)
+        if len(part.levels) < 2 or np.linalg.eigvalsh(spread).min(initial=1) < 1e-10:
             continue
         try:
             refit = estimate(part, estimator)
@@ -99,5 +97,7 @@ def _refit(sample: Sample, estimator: Estimator, batch: list[Array], width: int)
             continue
         if refit.converged:
             under = np.searchsorted(refit.sample.levels.last, sample.levels.last[:-1], "right")
-            target[:] = np.append(padded(refit.intercepts)[under], refit.slopes)
+            target[:] = np.append(
+                padded(refit.intercepts + centre @ refit.slopes)[under], refit.slopes
+            )
     return values

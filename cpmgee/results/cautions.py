@@ -160,7 +160,7 @@ def _covariance(res: Estimates) -> Iterator[Caution]:
         )
     if res._replicates is not None and (failed := res._replicates.failed).any():
         yield Caution(
-            f"{failed.sum():,} of {len(failed):,} refits failed, by separation or a lost category, and were left "
+            f"{failed.sum():,} of {len(failed):,} refits failed (by separation, a lost category or no convergence) and were left "
             "out. The standard errors may be too small.",
             CPMGEEWarning,
         )

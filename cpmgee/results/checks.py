@@ -107,7 +107,9 @@ class Checks(Predictions):
         """
         options.check_count("max_lag", max_lag, 1)
         options.check_fraction("alpha", alpha)
-        table = Table(diagnostics.lag_correlations(self._fit, max_lag)).astype({"lag": int, "pairs": int})
+        table = Table(diagnostics.lag_correlations(self._fit, max_lag)).astype(
+            {"lag": int, "pairs": int}
+        )
         margin = self._covariance.critical_value(alpha) * table["se"]
         table["ci_lower"] = (table["correlation"] - margin).clip(-1, 1)
         table["ci_upper"] = (table["correlation"] + margin).clip(-1, 1)
@@ -132,7 +134,9 @@ class Checks(Predictions):
         ProportionalOddsTest
         """
         chosen = self._cuts(cuts)
-        fits = {cut: diagnostics.binary_fit(self._fit, cut) for cut in chosen} if self.df_model else {}
+        fits = (
+            {cut: diagnostics.binary_fit(self._fit, cut) for cut in chosen} if self.df_model else {}
+        )
         good = {cut: fit for cut, fit in fits.items() if fit is not None}
         if len(good) < 2:
             raise InputError(
@@ -142,22 +146,45 @@ class Checks(Predictions):
             )
         if len(good) < len(fits):
             lost = self.levels[[cut for cut in fits if cut not in good]]
-            warn(f"A term separates the outcomes at the cuts {quoted(lost)}, so the test leaves those out.")
+            warn(
+                f"A term separates the outcomes at the cuts {quoted(lost)}, so the test leaves those out."
+            )
         slopes = np.array([fit.slopes for fit in good.values()])
         moves = np.array([covariance.deletion_influence(fit) for fit in good.values()])
         tests = [("overall", diagnostics.equality_test(slopes, moves))]
         slopes, moves = slopes @ self._transform.T, moves @ self._transform.T
         for name, columns in self._design.covariates.terms.items():
-            tests.append((name, diagnostics.equality_test(slopes[:, columns], moves[:, :, columns])))
-        table = Table([test for _, test in tests], [name for name, _ in tests], ["statistic", "df_num", "df_denom", "pvalue"])
+            tests.append(
+                (name, diagnostics.equality_test(slopes[:, columns], moves[:, :, columns]))
+            )
+        table = Table(
+            [test for _, test in tests],
+            [name for name, _ in tests],
+            ["statistic", "df_num", "df_denom", "pvalue"],
+        )
         if table["pvalue"].isna().any():
-            warn(f"{self.n_groups} clusters cannot support every test; those are NaN. Try fewer cuts.", FewClustersWarning)
+            warn(
+                f"{self.n_groups} clusters cannot support every test; those are NaN. Try fewer cuts.",
+                FewClustersWarning,
+            )
         estimate, se = slopes.T.ravel(), np.linalg.norm(moves, axis=1).T.ravel()
         margin = self._covariance.critical_value(0.05) * se
-        index = pd.MultiIndex.from_product([self.model.exog_names, self.levels[list(good)]], names=["slope", "cut"])
-        by_cut = Table({"estimate": estimate, "se": se, "ci_lower": estimate - margin, "ci_upper": estimate + margin}, index)
+        index = pd.MultiIndex.from_product(
+            [self.model.exog_names, self.levels[list(good)]], names=["slope", "cut"]
+        )
+        by_cut = Table(
+            {
+                "estimate": estimate,
+                "se": se,
+                "ci_lower": estimate - margin,
+                "ci_upper": estimate + margin,
+            },
+            index,
+        )
         pooled = diagnostics.independence_fit(self._fit.sample, self.link) or self._fit
-        return ProportionalOddsTest(table, by_cut, self._by_slope(self._transform @ pooled.slopes), self.model.endog_names)
+        return ProportionalOddsTest(
+            table, by_cut, self._by_slope(self._transform @ pooled.slopes), self.model.endog_names
+        )
 
     def compare_links(self, links: list[str] | None = None) -> Table:
         """Fit the model under several links, and compare their independence log-likelihoods.
@@ -178,7 +205,11 @@ class Checks(Predictions):
         by_cluster = {}
         for name in links or LINKS:
             fit = diagnostics.independence_fit(sample, check_choice("link", name, LINKS))
-            by_cluster[name] = sample.clusters.sum(fit.point.terms.log_prob) if fit else np.full(self.n_groups, np.nan)
+            by_cluster[name] = (
+                sample.clusters.sum(fit.point.terms.log_prob)
+                if fit
+                else np.full(self.n_groups, np.nan)
+            )
         values = pd.DataFrame(by_cluster)
         totals = values.sum(skipna=False).sort_values(ascending=False)
         se = values.sub(values[totals.index[0]], axis=0).std() * np.sqrt(self.n_groups)
@@ -198,8 +229,13 @@ class Checks(Predictions):
             ``qic``, ``qicu`` and ``cic``.
         """
         robust = covariance.robust(self._fit) if self.cov_type == "naive" else self._covariance
-        cic, deviance = diagnostics.information_criterion(self._fit, robust.slopes), -2 * self._fit.point.loglike
-        return pd.Series({"qic": deviance + 2 * cic, "qicu": deviance + 2 * self.df_model, "cic": cic})
+        cic, deviance = (
+            diagnostics.information_criterion(self._fit, robust.slopes),
+            -2 * self._fit.point.loglike,
+        )
+        return pd.Series(
+            {"qic": deviance + 2 * cic, "qicu": deviance + 2 * self.df_model, "cic": cic}
+        )
 
     def cluster_influence(self, standardized: bool = False) -> Table:
         """Return each cluster's influence on the slopes, without refitting.
@@ -216,7 +252,9 @@ class Checks(Predictions):
             than without; then ``cooks_distance``, which sums that up over the slopes.
         """
         moves = covariance.deletion_influence(self._fit)
-        distance = row_dot(moves @ np.linalg.pinv(self._covariance.slopes), moves) / max(self.df_model, 1)
+        distance = row_dot(moves @ np.linalg.pinv(self._covariance.slopes), moves) / max(
+            self.df_model, 1
+        )
         table = Table(moves @ self._transform.T, self._design.group_labels, self.model.exog_names)
         return (table / self.bse if standardized else table).assign(cooks_distance=distance)
 

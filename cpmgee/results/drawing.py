@@ -23,7 +23,9 @@ _MARKERS = "os^Dv"
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "linestyle": "--", "zorder": 1}
 
 
-def panels(ax: Any, count: int = 1, size: tuple[float, float] | None = None) -> tuple[Figure, list[Axes]]:
+def panels(
+    ax: Any, count: int = 1, size: tuple[float, float] | None = None
+) -> tuple[Figure, list[Axes]]:
     """Return the caller's axes, or ``count`` new ones, with their figure."""
     if ax is not None:
         axes = list(np.ravel(ax))
@@ -42,23 +44,37 @@ def panels(ax: Any, count: int = 1, size: tuple[float, float] | None = None) -> 
     return figure, axes
 
 
-def curve(axis: Axes, x: Any, table: pd.DataFrame, series: int, name: str = "", steps: bool = False) -> None:
+def curve(
+    axis: Axes, x: Any, table: pd.DataFrame, series: int, name: str = "", steps: bool = False
+) -> None:
     """Draw a table's estimates as a line, in its band."""
     colour, dash = _COLOURS[series % len(_COLOURS)], _DASHES[series % len(_DASHES)]
     lower, upper = (table[end].to_numpy(float) for end in ("ci_lower", "ci_upper"))
     style = {"color": colour, "linestyle": dash, "drawstyle": "steps-post" if steps else "default"}
     axis.plot(x, table["estimate"].to_numpy(float), linewidth=1.8, label=plain(name), **style)
-    axis.fill_between(x, lower, upper, color=colour, alpha=0.12, linewidth=0, step="post" if steps else None)
+    axis.fill_between(
+        x, lower, upper, color=colour, alpha=0.12, linewidth=0, step="post" if steps else None
+    )
 
 
-def points(axis: Axes, x: Any, table: pd.DataFrame, series: int, name: str = "", across: bool = False) -> None:
+def points(
+    axis: Axes, x: Any, table: pd.DataFrame, series: int, name: str = "", across: bool = False
+) -> None:
     """Draw a table's estimates as markers on their intervals, which run across if asked."""
     colour, marker = _COLOURS[series % len(_COLOURS)], _MARKERS[series % len(_MARKERS)]
-    estimate, lower, upper = (table[name].to_numpy(float) for name in ("estimate", "ci_lower", "ci_upper"))
+    estimate, lower, upper = (
+        table[name].to_numpy(float) for name in ("estimate", "ci_lower", "ci_upper")
+    )
     # One broken line, not a collection, so that the legend keeps clear of it.
     bars = np.repeat(np.asarray(x), 3), np.column_stack([lower, upper, np.nan * lower]).ravel()
     axis.plot(*(bars[::-1] if across else bars), color=colour, linewidth=1.3)
-    axis.plot(*((estimate, x) if across else (x, estimate)), marker, color=colour, markersize=5, label=plain(name))
+    axis.plot(
+        *((estimate, x) if across else (x, estimate)),
+        marker,
+        color=colour,
+        markersize=5,
+        label=plain(name),
+    )
 
 
 def name_ticks(axis: Axis, names: Iterable[Any]) -> None:
@@ -75,7 +91,9 @@ def ratio_axis(axis: Axes) -> None:
     axis.set_xscale("log")
     decades = np.ptp(np.log10(axis.get_xlim()))
     marks = (1, 1.5, 2, 3, 5, 7) if decades < 1.2 else (1, 2, 5) if decades < 2.5 else (1,)
-    axis.xaxis.set_major_locator(ticker.MaxNLocator(5) if decades < 0.5 else ticker.LogLocator(subs=marks))
+    axis.xaxis.set_major_locator(
+        ticker.MaxNLocator(5) if decades < 0.5 else ticker.LogLocator(subs=marks)
+    )
     axis.xaxis.set_major_formatter("{x:g}")
     axis.xaxis.set_minor_locator(ticker.NullLocator())
 

@@ -69,22 +69,36 @@ class Plots(Checks, Reports):
         """
         at, outcome = dict(at or {}), self._design.outcome
         whole = x == outcome.name and which in ("cdf", "exceedance")
-        groups = [{by: value} for value in pd.Series(at.pop(by) if by in at else self._spread(by))] if by else [{}]
+        groups = (
+            [{by: value} for value in pd.Series(at.pop(by) if by in at else self._spread(by))]
+            if by
+            else [{}]
+        )
         along = at.pop(x) if x in at else self._outcomes_drawn() if whole else self._spread(x, 100)
         if any(np.ndim(value) for value in at.values()) or x == by:
-            raise InputError("A plot varies x, and one other covariate as by; at= gives one value for each of the rest.")
+            raise InputError(
+                "A plot varies x, and one other covariate as by; at= gives one value for each of the rest."
+            )
         key, given = ("q", q) if y is None else ("y", y)
         variants = [{key: value} for value in given] if np.ndim(given) else [{"q": q, "y": y}]
         series = []
         for group, variant in product(groups, variants):
             grid = self.grid(**at, **group, **({} if whole else {x: along}))
-            table = self.get_prediction(grid, which, **({"y": along} if whole else variant)).summary_frame(alpha)
+            table = self.get_prediction(
+                grid, which, **({"y": along} if whole else variant)
+            ).summary_frame(alpha)
             if isinstance(table["estimate"].dtype, pd.CategoricalDtype):
-                table = table[["estimate", "ci_lower", "ci_upper"]].apply(lambda end: end.cat.codes.where(end.notna()))
+                table = table[["estimate", "ci_lower", "ci_upper"]].apply(
+                    lambda end: end.cat.codes.where(end.notna())
+                )
             parts = {**group, **(variant if len(variants) > 1 else {})}
-            series.append((", ".join(f"{name} = {short(value)}" for name, value in parts.items()), table))
+            series.append(
+                (", ".join(f"{name} = {short(value)}" for name, value in parts.items()), table)
+            )
         if all(table["estimate"].isna().all() for _, table in series):
-            raise InputError(f'The detection limits leave the {which} undetermined all along {x!r}. Plot a quantile or a probability within them.')
+            raise InputError(
+                f"The detection limits leave the {which} undetermined all along {x!r}. Plot a quantile or a probability within them."
+            )
 
         figure, (axis,) = drawing.panels(ax)
         named = outcome.categories is not None if whole else self._design.covariates.is_discrete(x)
@@ -102,7 +116,13 @@ class Plots(Checks, Reports):
         return figure
 
     def plot_effects(
-        self, changes: Mapping[str, Any] | None = None, *, at: Mapping[str, Any] | None = None, alpha: float = 0.05, ax: Axes | None = None, **named: Any
+        self,
+        changes: Mapping[str, Any] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        **named: Any,
     ) -> Figure:
         """Draw a forest plot of `odds_ratios`.
 
@@ -118,7 +138,9 @@ class Plots(Checks, Reports):
         matplotlib.figure.Figure
         """
         scale = EFFECT_SCALES[self.link]
-        table = self.odds_ratios(changes, at=at, alpha=alpha, **named).rename(columns={scale.name: "estimate"})[::-1]
+        table = self.odds_ratios(changes, at=at, alpha=alpha, **named).rename(
+            columns={scale.name: "estimate"}
+        )[::-1]
         if table.empty:
             raise InputError("The model has no slopes to plot.")
         figure, (axis,) = drawing.panels(ax, size=(6.6, 1.0 + 0.42 * len(table)))
@@ -129,8 +151,19 @@ class Plots(Checks, Reports):
         drawing.name_ticks(axis.yaxis, table.index)
         for place, (estimate, lower, upper) in enumerate(table.iloc[:, :3].to_numpy()):
             text = f"{estimate:#.3g} ({lower:#.3g} to {upper:#.3g})"
-            axis.text(1.03, place, text, transform=axis.get_yaxis_transform(), va="center", fontsize="small")
-        drawing.label(axis, f"{scale.name.replace('_', ' ').capitalize()} ({100 * (1 - alpha):g}% interval)", "")
+            axis.text(
+                1.03,
+                place,
+                text,
+                transform=axis.get_yaxis_transform(),
+                va="center",
+                fontsize="small",
+            )
+        drawing.label(
+            axis,
+            f"{scale.name.replace('_', ' ').capitalize()} ({100 * (1 - alpha):g}% interval)",
+            "",
+        )
         return figure
 
     def plot_transformation(self, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
@@ -153,8 +186,12 @@ class Plots(Checks, Reports):
         options.check_fraction("alpha", alpha)
         index, outcome = _thinned(len(self._fit.intercepts), _LEVELS_DRAWN), self._design.outcome
         estimate = self._fit.intercepts[index]
-        margin = self._covariance.critical_value(alpha) * standard_error(self._covariance.intercepts[0][index])
-        table = pd.DataFrame({"estimate": estimate, "ci_lower": estimate - margin, "ci_upper": estimate + margin})
+        margin = self._covariance.critical_value(alpha) * standard_error(
+            self._covariance.intercepts[0][index]
+        )
+        table = pd.DataFrame(
+            {"estimate": estimate, "ci_lower": estimate - margin, "ci_upper": estimate + margin}
+        )
         figure, (axis,) = drawing.panels(ax)
         if outcome.categories is not None or len(index) < 10:
             drawing.points(axis, index, table, 0)
@@ -182,30 +219,66 @@ class Plots(Checks, Reports):
         matplotlib.figure.Figure
         """
         figure, axes = drawing.panels(ax, 4)
-        for draw, axis in zip((self._residual_panel, self._uniform_panel, self._lag_panel, self._cook_panel), axes, strict=True):
+        for draw, axis in zip(
+            (self._residual_panel, self._uniform_panel, self._lag_panel, self._cook_panel),
+            axes,
+            strict=True,
+        ):
             draw(axis)
         return figure
 
     def _residual_panel(self, axis: Axes) -> None:
-        rows = pd.DataFrame({"eta": self.predict(which="linear").to_numpy(), "residual": self.resid_prob.to_numpy()})
+        rows = pd.DataFrame(
+            {"eta": self.predict(which="linear").to_numpy(), "residual": self.resid_prob.to_numpy()}
+        )
         rows["cluster"] = self._fit.sample.clusters.index[self._design.rows]
         dots = rows.iloc[_thinned(len(rows), _DOTS_DRAWN)]
-        axis.plot(dots["eta"], dots["residual"], ".", color="0.72", markersize=2.5, rasterized=True, zorder=0)
+        axis.plot(
+            dots["eta"],
+            dots["residual"],
+            ".",
+            color="0.72",
+            markersize=2.5,
+            rasterized=True,
+            zorder=0,
+        )
         rows["bin"] = np.searchsorted(np.quantile(rows["eta"], np.arange(1, 10) / 10), rows["eta"])
         bins = rows.groupby("bin")
-        rows["share"] = (rows["residual"] - bins["residual"].transform("mean")) / bins["residual"].transform("size")
+        rows["share"] = (rows["residual"] - bins["residual"].transform("mean")) / bins[
+            "residual"
+        ].transform("size")
         se = np.sqrt((rows.groupby(["bin", "cluster"])["share"].sum() ** 2).groupby("bin").sum())
         mean, margin = bins["residual"].mean(), self._covariance.critical_value(0.05) * se
-        drawing.points(axis, bins["eta"].mean(), pd.DataFrame({"estimate": mean, "ci_lower": mean - margin, "ci_upper": mean + margin}), 0)
+        drawing.points(
+            axis,
+            bins["eta"].mean(),
+            pd.DataFrame({"estimate": mean, "ci_lower": mean - margin, "ci_upper": mean + margin}),
+            0,
+        )
         axis.axhline(0, **drawing.GUIDE)
-        drawing.label(axis, "Linear predictor", "Probability-scale residual", "Residuals, and their mean by decile")
+        drawing.label(
+            axis,
+            "Linear predictor",
+            "Probability-scale residual",
+            "Residuals, and their mean by decile",
+        )
 
     def _uniform_panel(self, axis: Axes) -> None:
         """Spread each row evenly over its range of probability, so that ties leave no comb."""
         low, high = (end[self._design.rows] for end in diagnostics.probability_range(self._fit))
         edges = np.linspace(0, 1, 11)
-        below = [np.clip((edge - low) / np.maximum(high - low, 1e-300), 0, 1).mean() for edge in edges[1:-1]]
-        axis.bar(edges[:-1], 10 * np.diff([0, *below, 1]), 0.1, align="edge", color="0.8", edgecolor="white")
+        below = [
+            np.clip((edge - low) / np.maximum(high - low, 1e-300), 0, 1).mean()
+            for edge in edges[1:-1]
+        ]
+        axis.bar(
+            edges[:-1],
+            10 * np.diff([0, *below, 1]),
+            0.1,
+            align="edge",
+            color="0.8",
+            edgecolor="white",
+        )
         axis.axhline(1, **drawing.GUIDE)
         drawing.label(axis, "Fitted probability of a lower outcome", "Density", "Calibration")
 
@@ -215,7 +288,9 @@ class Plots(Checks, Reports):
         axis.axhline(0, **drawing.GUIDE)
         if table.empty:
             axis.text(0.5, 0.7, "No cluster has two rows", transform=axis.transAxes, ha="center")
-        drawing.label(axis, "Time between rows", "Correlation of residuals", "Correlation within clusters")
+        drawing.label(
+            axis, "Time between rows", "Correlation of residuals", "Correlation within clusters"
+        )
 
     def _cook_panel(self, axis: Axes) -> None:
         distance = self.cluster_influence()["cooks_distance"]
@@ -223,7 +298,14 @@ class Plots(Checks, Reports):
         axis.vlines(order, 0, distance.iloc[order], color="black", linewidth=0.7)
         for place in order[: 3 * bool(self.df_model)]:
             spot = (place, distance.iloc[place])
-            axis.annotate(drawing.plain(distance.index[place]), spot, (0, 2), textcoords="offset points", ha="center", fontsize="small")
+            axis.annotate(
+                drawing.plain(distance.index[place]),
+                spot,
+                (0, 2),
+                textcoords="offset points",
+                ha="center",
+                fontsize="small",
+            )
         axis.margins(y=0.1)
         axis.set_ylim(bottom=0)
         drawing.label(axis, "Cluster, in order of id", "Cook's distance", "Influence on the slopes")
@@ -237,7 +319,9 @@ class Plots(Checks, Reports):
             return covariates.observed_values(name)
         if count is None:
             return list(column.quantile([0.25, 0.5, 0.75]).drop_duplicates())
-        return pd.Series(column.min() + (column.max() - column.min()) * np.linspace(0, 1, count)).clip(upper=column.max())
+        return pd.Series(
+            column.min() + (column.max() - column.min()) * np.linspace(0, 1, count)
+        ).clip(upper=column.max())
 
     def _outcomes_drawn(self) -> Any:
         ends = self._support.high[_thinned(len(self._support.high), _LEVELS_DRAWN)]

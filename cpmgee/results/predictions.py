@@ -393,6 +393,12 @@ class Predictions(Estimates):
             self._need_numbers("mean")
             return Target(which, np.zeros(1))
         if needs == "y":
+            if outcome.rounding:
+                warn(
+                    f"The fit rounded the outcome to steps of {outcome.rounding:g}, and these are "
+                    "probabilities of the rounded outcome: the cut lies up to half a step from y. "
+                    "Fit without decimals= for those of the outcome itself."
+                )
             return Target(which, outcome.encode(y), "y" if np.ndim(y) else None)
         q = 0.5 if q is None else q
         for value in np.ravel(np.array(q, dtype=object)).tolist() or [q]:

@@ -195,7 +195,13 @@ def number(value: float) -> str:
 
 def short(value: Any) -> str:
     """Write a covariate's or outcome's value for a label."""
-    return f"{value:.6g}" if isinstance(value, float) and abs(value) >= 1000 else f"{value:.4g}" if isinstance(value, float) else str(value)
+    return (
+        f"{value:.6g}"
+        if isinstance(value, float) and abs(value) >= 1000
+        else f"{value:.4g}"
+        if isinstance(value, float)
+        else str(value)
+    )
 
 
 def latex(text: Any) -> str:

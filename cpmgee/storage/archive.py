@@ -109,7 +109,8 @@ def _write(res: CPMGEEResults, file: IO[bytes]) -> None:
         "names": names,
         "lost_names": lost,
         "sections": {
-            section: {key: encode(value, arrays) for key, value in values.items()} for section, values in fields.sections(res).items()
+            section: {key: encode(value, arrays) for key, value in values.items()}
+            for section, values in fields.sections(res).items()
         },
     }
     with zipfile.ZipFile(file, "w") as archive:
@@ -129,20 +130,37 @@ def _read(file: IO[bytes], source: str, namespace: Mapping[str, Any]) -> CPMGEER
                     f"this release reads formats up to {FORMAT_VERSION}. It needs a newer release: upgrade cpmgee."
                 )
             arrays = {
-                name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+                name.removesuffix(".npy"): np.load(
+                    io.BytesIO(archive.read(name)), allow_pickle=False
+                )
                 for name in archive.namelist()
                 if name.endswith(".npy")
             }
         available = ChainMap(dict(namespace), dict(caller_names()))
-        names = {name: available.get(name, Unavailable()) for name in (*document["lost_names"], *document["names"])}
+        names = {
+            name: available.get(name, Unavailable())
+            for name in (*document["lost_names"], *document["names"])
+        }
         for name in document["names"].keys() - namespace.keys():
             with suppress(ImportError):
                 names[name] = decode(document["names"][name], arrays)
-        saved = {section: {key: decode(value, arrays) for key, value in values.items()} for section, values in document["sections"].items()}
+        saved = {
+            section: {key: decode(value, arrays) for key, value in values.items()}
+            for section, values in document["sections"].items()
+        }
         return fields.results(saved, names)
     except InputError:
         raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, NotImplementedError, TypeError, ValueError) as error:
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        OSError,
+        LookupError,
+        NotImplementedError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise InputError(
             f"{source} is not a whole cpmgee fit: it is truncated or damaged, or was not written by "
             f"res.save ({type(error).__name__}: {error}). Open a pickle with pickle.load."

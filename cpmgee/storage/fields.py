@@ -25,11 +25,22 @@ from cpmgee.results.results import CPMGEEResults
 _PLAIN = {
     "estimator": ("link", "method", "correlation", "alpha", "alpha_updates"),
     "control": ("maxiter", "tol"),
-    "estimate": ("intercepts", "slopes", "converged", "steps", "equations", "tuning", "alpha", "resid_corr", "escape", "reduced"),
+    "estimate": (
+        "intercepts",
+        "slopes",
+        "converged",
+        "steps",
+        "equations",
+        "tuning",
+        "alpha",
+        "resid_corr",
+        "escape",
+        "reduced",
+    ),
     "sample": ("exog", "offset", "weights", "rank", "status"),
     "levels": ("first", "last"),
     "clusters": ("starts", "time", "unit"),
-    "outcome": ("name", "values", "categories"),
+    "outcome": ("name", "values", "categories", "rounding"),
     "formula": ("text", "outcome", "terms"),
     "scaling": ("kept", "centre", "transform", "constants"),
     "covariates": ("order", "column_names", "offset_name", "offset_centre"),
@@ -54,7 +65,10 @@ def sections(res: CPMGEEResults) -> dict[str, dict[str, Any]]:
         "design": design,
     }
     return {
-        **{section: {name: getattr(owners[section], name) for name in names} for section, names in _PLAIN.items()},
+        **{
+            section: {name: getattr(owners[section], name) for name in names}
+            for section, names in _PLAIN.items()
+        },
         "variables": dict(covariates.variables),
         "terms": {name: (span.start, span.stop) for name, span in covariates.term_slices.items()},
         "results": {
@@ -67,7 +81,9 @@ def sections(res: CPMGEEResults) -> dict[str, dict[str, Any]]:
 
 def results(saved: Mapping[str, dict[str, Any]], names: Mapping[str, Any]) -> CPMGEEResults:
     """Put a fit together again."""
-    sample = Sample(**saved["sample"], levels=Levels(**saved["levels"]), clusters=Clusters(**saved["clusters"]))
+    sample = Sample(
+        **saved["sample"], levels=Levels(**saved["levels"]), clusters=Clusters(**saved["clusters"])
+    )
     estimator = Estimator(**saved["estimator"], control=Control(**saved["control"]))
     covariates = Covariates(
         **saved["covariates"],
@@ -79,8 +95,14 @@ def results(saved: Mapping[str, dict[str, Any]], names: Mapping[str, Any]) -> CP
         exog=sample.exog,
     )
     design = Design(**saved["design"], outcome=Outcome(**saved["outcome"]), covariates=covariates)
-    cov_type, values, alpha = (saved["results"][name] for name in ("cov_type", "replicates", "fixed_alpha"))
+    cov_type, values, alpha = (
+        saved["results"][name] for name in ("cov_type", "replicates", "fixed_alpha")
+    )
     structure = STRUCTURES[estimator.correlation](**({} if alpha is None else {"alpha": alpha}))
-    model = CPMGEE._restore(design, sample.with_all_levels(), structure, estimator.link, estimator.method)
+    model = CPMGEE._restore(
+        design, sample.with_all_levels(), structure, estimator.link, estimator.method
+    )
     fit = Estimate(estimator, sample, **saved["estimate"])
-    return CPMGEEResults(model, design, fit, cov_type, None if values is None else Replicates(cov_type, values))
+    return CPMGEEResults(
+        model, design, fit, cov_type, None if values is None else Replicates(cov_type, values)
+    )

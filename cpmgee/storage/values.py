@@ -39,7 +39,9 @@ def encode(value: Any, arrays: dict[str, Array]) -> Any:
     if isinstance(value, tuple | set | frozenset):
         return tagged("tuple" if isinstance(value, tuple) else "set", *value)
     if isinstance(value, dict):
-        return {"dict": [[encode(key, arrays), encode(item, arrays)] for key, item in value.items()]}
+        return {
+            "dict": [[encode(key, arrays), encode(item, arrays)] for key, item in value.items()]
+        }
     if isinstance(value, np.ndarray) and value.dtype != object:
         arrays[key := f"array{len(arrays)}"] = value
         return {"array": [key]}

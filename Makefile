@@ -1,0 +1,45 @@
+# Each target makes the environment that it needs, under .venv/.
+PYTHON ?= python3
+PYTEST = OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m pytest --quiet --numprocesses auto
+.PHONY: example test test-oldest lint docs simulations speed real-data
+
+.venv/example/ready: EXTRAS :=
+.venv/test/ready: EXTRAS := [test]
+.venv/lint/ready: EXTRAS := [lint]
+.venv/docs/ready: EXTRAS := [docs]
+.venv/oldest/ready: EXTRAS := [test]
+.venv/oldest/ready: PINS := --constraint .ci/oldest.txt
+.venv/oldest/ready: .ci/oldest.txt
+
+.venv/%/ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile $(PINS) --editable ".$(EXTRAS)"
+	touch $@
+
+example: .venv/example/ready
+	$(<D)/bin/python examples/pbcseq.py build/example
+
+test: .venv/test/ready
+	$(PYTEST)
+
+test-oldest: .venv/oldest/ready
+	$(PYTEST)
+
+lint: .venv/lint/ready
+	$(<D)/bin/ruff check .
+	$(<D)/bin/ruff format --check .
+	$(<D)/bin/mypy
+
+docs: .venv/docs/ready
+	$(<D)/bin/sphinx-build --fail-on-warning --keep-going --quiet docs build/docs
+
+simulations: .venv/example/ready
+	$(<D)/bin/python -m benchmarks.paper
+	$(<D)/bin/python -m benchmarks.estimators
+	$(<D)/bin/python -m benchmarks.inference
+
+speed: .venv/example/ready
+	$(<D)/bin/python -m benchmarks.speed
+
+real-data: .venv/example/ready
+	$(<D)/bin/python -m benchmarks.real_data

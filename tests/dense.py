@@ -1,0 +1,157 @@
+"""Slow versions of the estimators, written straight from their definitions.
+
+They share no code with the package: the distributions are SciPy's, every matrix is whole,
+and derivatives of equations are numerical.
+"""
+
+import numpy as np
+from scipy import stats
+
+ERRORS = {
+    "logit": stats.logistic,
+    "probit": stats.norm,
+    "cloglog": stats.gumbel_l,
+    "loglog": stats.gumbel_r,
+    "cauchit": stats.cauchy,
+}
+
+
+def jacobian(function, at, step=1e-6):
+    """Central differences, with the parameter last."""
+    return np.stack(
+        [
+            (function(at + move) - function(at - move)) / (2 * step)
+            for move in np.eye(len(at)) * step
+        ],
+        axis=-1,
+    )
+
+
+class Model:
+    """The data of a fit, on the solver's scale, and its parameters as one vector."""
+
+    def __init__(self, res):
+        fit, sample = res._fit, res._fit.sample
+        self.x, self.time, self.cluster = (
+            np.array(sample.exog),
+            sample.clusters.time,
+            sample.clusters.index,
+        )
+        self.lower, self.upper, self.unit = (
+            sample.rows.lower,
+            sample.rows.upper,
+            sample.clusters.unit,
+        )
+        self.offset = 0.0 if sample.offset is None else sample.offset
+        self.weights = np.ones(len(self.x)) if sample.weights is None else sample.weights
+        self.m, self.error = len(fit.intercepts), ERRORS[res.link]
+        self.theta = np.concatenate([fit.intercepts, fit.slopes])
+        self.member = self.cluster == np.arange(res.n_groups)[:, None]
+        # From these parameters to the user's.
+        scaling = res._design.covariates.scaling
+        self.to_user = np.eye(len(self.theta))
+        self.to_user[self.m :, self.m :] = scaling.transform
+        self.to_user[: self.m, self.m :] = scaling.centre @ scaling.transform
+
+    def eta(self, theta):
+        return self.x @ theta[self.m :] + self.offset
+
+    def row_scores(self, theta):
+        """Return g (n, m) and psi (n,), weighted."""
+        z = np.r_[-np.inf, theta[: self.m], np.inf] - self.eta(theta)[:, None]
+        rows, density = np.arange(len(z)), np.pad(self.error.pdf(z[:, 1:-1]), ((0, 0), (1, 1)))
+        low, high = z[rows, self.lower], z[rows, self.upper]
+        probability = np.where(
+            low > 0,
+            self.error.sf(low) - self.error.sf(high),
+            self.error.cdf(high) - self.error.cdf(low),
+        )
+        g = np.zeros(z.shape)
+        g[rows, self.upper], g[rows, self.lower] = (
+            density[rows, self.upper],
+            -density[rows, self.lower],
+        )
+        g *= (self.weights / probability)[:, None]
+        return g[:, 1:-1], -g.sum(axis=1)
+
+    def residual_equations(self, multipliers):
+        """The clusters' sums of (g, w psi), as a function of the parameters."""
+
+        def equations(theta):
+            g, psi = self.row_scores(theta)
+            return self.member @ np.hstack([g, multipliers * psi[:, None]])
+
+        return equations
+
+    def correlation(self, name, alpha):
+        """K over all rows."""
+        if name == "unstructured":
+            visit = np.unique(self.time, return_inverse=True)[1]
+            within = alpha[np.ix_(visit, visit)]
+        elif name == "ar1":
+            within = alpha ** (np.abs(self.time[:, None] - self.time) / self.unit)
+        else:
+            within = alpha + (1 - alpha) * np.eye(len(self.time))
+        return within * (self.cluster[:, None] == self.cluster)
+
+    def repolr(self, theta, name, alpha, cuts=None):
+        """Return each cluster's U (N, m + p) and M (N, m + p, m + p), through K (x) C.
+
+        With other ``cuts`` than the intercepts, only M means anything.
+        """
+        cuts = theta[: self.m] if cuts is None else cuts
+        mu = stats.logistic.cdf(cuts - self.eta(theta)[:, None])
+        z = np.arange(1, len(cuts) + 1) >= self.upper[:, None]
+        c, k = np.exp(-np.abs(cuts[:, None] - cuts) / 2), self.correlation(name, alpha)
+        scores, information = [], []
+        for rows in self.member:
+            variance = (mu[rows] * (1 - mu[rows])).ravel()
+            design = np.hstack(
+                [
+                    np.tile(np.eye(len(cuts)), (rows.sum(), 1)),
+                    -np.repeat(self.x[rows], len(cuts), axis=0),
+                ]
+            )
+            derivative = variance[:, None] * design
+            covariance = np.kron(k[np.ix_(rows, rows)], c) * np.sqrt(np.outer(variance, variance))
+            weighted = np.linalg.solve(covariance, derivative).T
+            scores.append(weighted @ (z[rows] - mu[rows]).ravel())
+            information.append(weighted @ derivative)
+        return np.array(scores), np.array(information)
+
+    def sandwich(self, scores, bread):
+        """The user's covariance, from the clusters' scores and minus the Jacobian."""
+        influence = self.to_user @ np.linalg.solve(bread, scores.T)
+        return influence @ influence.T
+
+    def corrected(self, scores, breads):
+        """The slopes' covariance with Mancl and DeRouen's correction, from each cluster's bread."""
+        m, total = self.m, breads.sum(axis=0)
+        right = np.vstack([-np.linalg.solve(total[:m, :m], total[:m, m:]), np.eye(len(total) - m)])
+        left = np.vstack(
+            [-np.linalg.solve(total[:m, :m].T, total[m:, :m].T), np.eye(len(total) - m)]
+        )
+        moves = np.linalg.solve(left.T @ (total - breads) @ right, (scores @ left)[..., None])[
+            ..., 0
+        ]
+        moves = moves @ self.to_user[m:, m:].T
+        return moves.T @ moves
+
+
+def check_equations(res, model, equations, rtol=1e-5):
+    """Assert that a fit solves these cluster equations, and has their sandwiches."""
+    scores, breads = equations(model.theta), -jacobian(equations, model.theta)
+    np.testing.assert_allclose(
+        np.linalg.solve(breads.sum(axis=0), scores.sum(axis=0)), 0, atol=1e-7
+    )
+    check_covariances(res, model, scores, breads, rtol)
+
+
+def check_covariances(res, model, scores, breads, rtol):
+    expected = model.sandwich(scores, breads.sum(axis=0))
+    np.testing.assert_allclose(res.cov_params(intercepts=True), expected, rtol=rtol, atol=rtol / 10)
+    np.testing.assert_allclose(res.intercepts_bse**2, np.diag(expected)[: model.m], rtol=rtol)
+    corrected = res.get_robustcov_results("bias_reduced").cov_params()
+    np.testing.assert_allclose(
+        corrected, model.corrected(scores, breads), rtol=rtol, atol=rtol / 100
+    )

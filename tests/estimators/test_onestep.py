@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.interpolate import CubicSpline
+
+from cpmgee import Autoregressive, Exchangeable
+from cpmgee.core import correlation
+from cpmgee.estimators import onestep, repolr
+from tests import dense
+from tests.helpers import assert_same_fit, few_clusters, fit, study
+
+structures = pytest.mark.parametrize("name", ["exchangeable", "ar1"])
+
+
+def uneven(clusters):
+    data = study(clusters, visits=(1, 5))
+    return data.assign(visit=data["visit"] + np.random.default_rng(0).uniform(0, 0.8, len(data)))
+
+
+def projection(start, name, alpha):
+    """Return b(u) and the bread, from the dense M on the thinned intercepts."""
+    knots = onestep.thin(start.theta[: start.m])
+    count, information = len(knots), start.repolr(start.theta, name, alpha, knots)[1].sum(axis=0)
+    values = np.linalg.solve(information[:count, :count], information[:count, count:])
+    spline = CubicSpline(knots, values, bc_type="natural")
+
+    def b(u):
+        inside = np.clip(u, knots[0], knots[-1])
+        return spline(inside) + spline(inside, 1) * (u - inside)[:, None]
+
+    return b, information[count:, count:] - information[count:, :count] @ values
+
+
+def slope_equations(model, theta, name, alpha, b):
+    scores = model.repolr(theta, name, alpha)[0]
+    return scores[:, model.m :] - scores[:, : model.m] @ b(theta[: model.m])
+
+
+@pytest.mark.parametrize("structure", [Exchangeable(0.5), Autoregressive(0.6)], ids=str)
+@pytest.mark.parametrize("decimals", [None, 0])
+def test_equals_the_dense_kronecker_equations(structure, decimals):
+    with few_clusters():
+        options = {"data": uneven(12), "formula": "y ~ x + z", "offset": "t", "decimals": decimals}
+        res, start = fit(cov_struct=structure, **options), dense.Model(fit(**options))
+        model, alpha = dense.Model(res), res._fit.alpha
+        start.unit = model.unit
+        b, _ = projection(start, structure.name, alpha)
+
+        def equations(theta):
+            intercepts = model.member @ model.row_scores(theta)[0]
+            return np.hstack([intercepts, slope_equations(model, theta, structure.name, alpha, b)])
+
+        dense.check_equations(res, model, equations)
+        naive = model.to_user[model.m :, model.m :]
+        naive = naive @ np.linalg.inv(projection(model, structure.name, alpha)[1]) @ naive.T
+        assert_allclose(res.get_robustcov_results("naive").cov_params(), naive, rtol=1e-6)
+
+
+@structures
+def test_alpha_minimises_the_dense_criterion(name):
+    data = uneven(60)
+    res, start = fit(data, cov_struct=name, decimals=0), dense.Model(fit(data, decimals=0))
+    start.unit = res._fit.sample.clusters.unit
+
+    def criterion(alpha):
+        b, bread = projection(start, name, alpha)
+        influence = np.linalg.solve(bread, slope_equations(start, start.theta, name, alpha, b).T)
+        return np.linalg.slogdet(influence @ influence.T)[1]
+
+    alpha = res._fit.alpha
+    others = np.r_[np.linspace(0, res.resid_corr, 7), alpha - 0.002, alpha + 0.002]
+    assert 0 <= alpha <= res.resid_corr
+    assert criterion(alpha) <= min(map(criterion, np.clip(others, 0, res.resid_corr))) + 1e-9
+
+
+def test_pbcseq_gives_the_prototypes_figures(pbc_fit):
+    assert pbc_fit.params["years"] == pytest.approx(0.107, abs=5e-4)
+    assert pbc_fit.bse["years"] == pytest.approx(0.020, abs=5e-4)
+    assert pbc_fit.cov_struct.dep_params == pytest.approx(0.31, abs=5e-3)
+
+
+def test_interpolated_sums_in_large_clusters_equal_the_exact_ones(monkeypatch):
+    data = study(60, visits=(2, 120), time_step=0.02)
+    quick = fit(data, cov_struct=Exchangeable(0.6), cov_type="bias_reduced")
+    monkeypatch.setattr(correlation, "PAIRWISE_SIZE", 10**6)
+    exact = fit(data, cov_struct=Exchangeable(0.6), cov_type="bias_reduced")
+    assert 0 < np.max(np.abs(quick.params - exact.params) / exact.bse) < 1e-3
+    assert_allclose(quick.bse, exact.bse, rtol=1e-3)
+
+
+def test_interpolated_weights_for_many_gaps_equal_the_exact_ones(monkeypatch):
+    quick = fit(uneven(100), cov_struct="ar1")
+    monkeypatch.setattr(repolr, "EXACT_KEYS", 10**6)
+    assert_same_fit(quick, fit(uneven(100), cov_struct="ar1"))
+
+
+@structures
+def test_tuning_on_a_subset_costs_little_and_ignores_order_and_labels(monkeypatch, name):
+    data = study(8000)
+    quick = fit(data, cov_struct=name)
+    shuffled = data.sample(frac=1, random_state=0).assign(id=lambda rows: rows["id"] * 7919 % 8009)
+    assert_same_fit(fit(shuffled, cov_struct=name), quick)
+    monkeypatch.setattr(onestep, "SUBSET_CLUSTERS", 10**9)
+    exact = fit(data, cov_struct=name)
+    assert 0 < np.max(np.abs(quick.params - exact.params) / exact.bse) < 0.1
+    assert_allclose(quick.bse, exact.bse, rtol=0.01)
+
+
+def test_the_subset_keeps_a_rare_category():
+    data = study(8000).assign(rare=lambda rows: rows["id"].isin([5, 50, 500, 5000]))
+    start = fit(data, "y ~ x + t + rare")._fit
+    chosen = onestep._subset(start.sample, "exchangeable", start.point)
+    assert np.isin([4, 49, 499, 4999], chosen).any()

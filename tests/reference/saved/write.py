@@ -1,0 +1,57 @@
+"""Write the saved fits that every later release must open.
+
+Run ``python -m tests.reference.saved.write`` once for each new format. It never replaces a file.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+
+from cpmgee.storage.archive import FORMAT_VERSION
+from tests.helpers import fit, study
+
+FORMULA = "y ~ bs(x, df=4) + C(arm, Treatment('b')) + np.log(t + 1)"
+
+
+def numbers(res):
+    new = res.grid(x=[-0.5, 0.5], arm=["a", "c"], t=0.4)
+    return {
+        "params": res.params.tolist(),
+        "conf_int": res.conf_int().to_numpy().tolist(),
+        "intercepts_bse": res.intercepts_bse.tolist(),
+        "quantiles": res.predict_quantile(new, 0.7).iloc[:, :4].to_numpy().tolist(),
+        "cdf": res.predict_cdf(new, 5).iloc[:, :4].to_numpy().tolist(),
+    }
+
+
+if __name__ == "__main__":
+    data = study().round({"y": 1})
+    limited = data.assign(
+        y=data["y"].clip(lower=2), flag=-1 * (data["y"] < 2), w=1 + data["id"] % 2
+    )
+    options = {"formula": FORMULA, "eval_env": {"np": np}}
+    fits = {
+        "onestep": fit(data, cov_struct="ar1", cov_type="bias_reduced", offset="z", **options),
+        "iterated": fit(
+            data, cov_struct="exchangeable", method="iterated", bins=5, cov_type="repolr", **options
+        ),
+        "scores": fit(
+            limited,
+            cov_struct="unstructured",
+            link="probit",
+            censored="flag",
+            weights="w",
+            **options,
+        ),
+        "bootstrap": fit(data, **options).bootstrap(10, rng=0),
+    }
+    for name, res in fits.items():
+        path = Path(__file__).with_name(f"format-{FORMAT_VERSION}-{name}.json")
+        with path.open("x") as file:
+            json.dump(numbers(res), file)
+        if name == "bootstrap":
+            path.with_suffix(".pickle").write_bytes(pickle.dumps(res, 4))
+        else:
+            res.save(path.with_suffix(".cpmgee"))

@@ -1,0 +1,148 @@
+import copy
+import json
+import pickle
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import cpmgee
+from cpmgee import CPMGEEWarning, InputError, load
+from cpmgee.storage import archive
+from tests.helpers import REFERENCE, ROOT, assert_same_fit, every_estimator, fit, study
+from tests.reference.saved.write import FORMULA, numbers
+
+REPORT = """
+import pickle, sys
+import cpmgee
+from tests.storage.test_saved_fits import report
+print(report(cpmgee.load(sys.argv[1])), report(pickle.load(open(sys.argv[2], "rb"))), sep="", end="")
+"""
+
+
+def report(res):
+    new = res.grid(x=[-0.5, 0.5], arm=["a", "c"])
+    tables = [
+        res.predict_quantile(new),
+        res.predict_cdf(new, 5),
+        res.resid_prob.to_frame(),
+        res.intercepts_bse.to_frame(),
+        res.cluster_influence(),
+    ]
+    return "\n".join([str(res.summary()), *(table.round(6).to_string() for table in tables)])
+
+
+def test_a_fresh_process_gets_the_same_fit(tmp_path):
+    res = fit(study(), FORMULA, cov_struct="exchangeable")
+    res.save(tmp_path / "fit.cpmgee")
+    (tmp_path / "fit.pkl").write_bytes(pickle.dumps(res))
+    command = [sys.executable, "-c", REPORT, tmp_path / "fit.cpmgee", tmp_path / "fit.pkl"]
+    assert subprocess.run(
+        command, capture_output=True, text=True, cwd=ROOT, check=True
+    ).stdout == 2 * report(res)
+
+
+@every_estimator
+def test_every_estimator_comes_back_whole(options):
+    res = fit(study().eval("z = z / 10"), FORMULA, offset="z", **options)
+    restored = pickle.loads(pickle.dumps(res))
+    assert report(restored) == report(res)
+    assert report(restored.get_robustcov_results("naive")) == report(
+        res.get_robustcov_results("naive")
+    )
+    assert_same_fit(restored.model.fit(), res)
+    assert restored.fit_history == res.fit_history
+
+
+def test_limits_weights_replicates_and_odd_labels_come_back():
+    data = study()
+    start = pd.Timestamp("2021-06-01", tz="Europe/Paris")
+    data = data.assign(
+        y=data["y"].clip(lower=2),
+        flag=-1 * (data["y"] < 2),
+        w=1 + data["id"] % 2,
+        band=pd.cut(data["z"], [-9, 0, 9]),
+        when=start + pd.to_timedelta(data["visit"], "D"),
+        id=start + pd.to_timedelta(data["id"], "h"),
+    ).set_index(["arm", "visit"], drop=False)
+    res = fit(
+        data,
+        "y ~ x + arm + band + when",
+        censored="flag",
+        weights="w",
+        time="when",
+        cov_struct="unstructured",
+    )
+    res = res.bootstrap(10, rng=0, progress=False)
+    restored = pickle.loads(pickle.dumps(res))
+    assert report(restored) == report(res) == report(copy.deepcopy(res))
+    assert_allclose(restored.predict(data, "linear"), res.predict(data, "linear"))
+    pd.testing.assert_frame_equal(restored.cov_struct.dep_params, res.cov_struct.dep_params)
+
+
+def test_constants_are_saved_and_functions_are_asked_for(tmp_path):
+    names, path = (
+        {"knots": np.array([0.0]), "half": lambda values: values / 2, "exp": np.exp},
+        tmp_path / "fit",
+    )
+    res = fit(study(), "y ~ bs(x, knots=knots) + half(exp(t)) + arm", eval_env=names)
+    with pytest.warns(CPMGEEWarning, match="cannot hold 'half',"):
+        res.save(path)
+    assert report(load(path, {"half": names["half"]})) == report(res)
+    assert str(load(path).summary()) == str(res.summary())
+    with pytest.raises(InputError, match="needs 'half'"):
+        load(path).predict(study())
+    with pytest.raises(InputError, match="changed since the fit"):
+        load(path, {"half": np.sqrt}).predict(study())
+
+
+def test_damaged_and_newer_files(tmp_path, pbc_fit):
+    path = tmp_path / "fit"
+    pbc_fit.save(path)
+    content = path.read_bytes()
+    middle = len(content) // 2
+    for damaged in (
+        b"",
+        content[:100],
+        content[:middle],
+        content[:-5],
+        content[:middle] + b"\xff" * 9 + content[middle + 9 :],
+        b"a,b\n",
+    ):
+        path.write_bytes(damaged)
+        with pytest.raises(InputError, match="truncated or damaged"):
+            load(path)
+    with zipfile.ZipFile(path, "w") as file:
+        file.writestr(
+            "fit.json", json.dumps({"version": archive.FORMAT_VERSION + 1, "written_by": "9.0"})
+        )
+    with pytest.raises(InputError, match="cpmgee 9.0.*upgrade"):
+        load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, pbc_fit, monkeypatch):
+    def full_disk(*args, **keywords):
+        raise OSError("No space left on device")
+
+    path = tmp_path / "fit"
+    path.write_bytes(b"old")
+    monkeypatch.setattr(np, "save", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        pbc_fit.save(path)
+    assert path.read_bytes() == b"old" and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    "path", sorted((REFERENCE / "saved").glob("format-*[!n]")), ids=lambda path: path.name
+)
+def test_files_of_every_released_format_open(path):
+    """The numbers beside each file are what the release that wrote it reported."""
+    res = cpmgee.load(path) if path.suffix == ".cpmgee" else pickle.loads(path.read_bytes())
+    expected = json.loads(path.with_suffix(".json").read_text())
+    for name, values in numbers(res).items():
+        assert_allclose(values, expected[name], rtol=1e-7, err_msg=name)
+    assert res.model.formula == FORMULA and "Clusters" in str(res.summary())

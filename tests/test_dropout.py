@@ -1,0 +1,82 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy import special
+
+from cpmgee import CPMGEEWarning, InputError, dropout_weights
+from tests.helpers import fit, study
+
+
+def trial(clusters=300):
+    """Return all planned visits, with the outcome missing after dropout."""
+    data = study(clusters, visits=5)
+    data["last"] = data.groupby("id")["y"].shift()
+    stays = data["last"].isna() | (
+        np.random.default_rng(0).random(len(data)) < special.expit(2.8 - 0.6 * np.log(data["last"]))
+    )
+    return data.assign(y=data["y"].where(stays.groupby(data["id"]).cummin()))
+
+
+def build(data, formula="y ~ np.log(lag(y)) + arm", **options):
+    return dropout_weights(formula, data, groups="id", time="visit", **options)
+
+
+@pytest.mark.parametrize("rows", ["kept", "absent"])
+def test_weights_equal_those_built_by_hand(rows):
+    data = trial()
+    at_risk = data[data.groupby("id")["y"].shift().notna()].assign(
+        stayed=lambda d: 1 * d["y"].notna()
+    )
+    model = smf.logit("stayed ~ np.log(last) + arm", at_risk).fit(disp=False)
+    expected = (
+        data["y"].notna()
+        / model.predict(at_risk).reindex(data.index).fillna(1).groupby(data["id"]).cumprod()
+    )
+    given = (data if rows == "kept" else data.dropna(subset="y")).sample(frac=1, random_state=0)
+    before, built = given.copy(), build(given)
+    pd.testing.assert_frame_equal(given, before)
+    assert_allclose(built.weights, expected, rtol=1e-7)
+    assert_allclose(built.model.bse, model.bse, rtol=1e-6)
+    assert built.model.params.index[-1] == "np.log(lag(y))"
+    assert_allclose(built.data[["id", "visit", "x", "t"]], data[["id", "visit", "x", "t"]])
+    assert built.data["z"].isna().any() == (rows == "absent")
+    assert f"from 1 to {expected.max():.3g}" in repr(built)
+    assert built.table["observed"].tolist() == data.groupby("visit")["y"].count().tolist()
+
+
+@pytest.mark.parametrize("structure", ["independence", "exchangeable"])
+def test_weights_remove_the_bias(structure):
+    data = trial(5000).dropna(subset="y")
+    weighted, plain = fit(build(data).data, weights="weight", cov_struct=structure), fit(data)
+    assert abs(weighted.params["t"] - 1) < 3 * weighted.bse["t"]
+    assert 1 - plain.params["t"] > 6 * plain.bse["t"]
+
+
+def test_a_visit_missed_before_a_return():
+    data = trial()
+    row = data.index[data["y"].notna() & (data["visit"] == 5)][0] - 2
+    with pytest.warns(CPMGEEWarning, match="1 visits were missed"):
+        weights = build(data.drop(row)).weights
+    assert weights[row] == 0 and weights[row + 1] > weights[row - 1]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda d: build(d, "y ~ y"), "use lag"),
+        (lambda d: build(d.eval("gone = y != y"), "y ~ gone"), "perfectly"),
+        (lambda d: build(d, "np.log(y) ~ x"), "outcome's column"),
+        (lambda d: build(d[1:]), "first visit, which clusters 1"),
+        (lambda d: build(pd.concat([d, d[:1]])), "two rows"),
+        (lambda d: build(d.fillna(1)), "No cluster drops out"),
+        (lambda d: build(d, visits=[1, 2, 3]), "not among the planned visits: 4, 5"),
+        (lambda d: build(d, name="x"), "already has"),
+        (lambda d: build(d.eval("visit = visit + z")), "planned visit, not the date"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_refusals(call, message):
+    with pytest.raises(InputError, match=message):
+        call(trial())

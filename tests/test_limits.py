@@ -1,0 +1,59 @@
+"""Past a stated limit, the refusal comes before the memory is taken."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from cpmgee import limits
+from tests.helpers import ROOT
+
+SCRIPT = """
+import resource
+import numpy as np
+from cpmgee import SizeLimitError, cpmgee, datasets
+
+data = datasets.simulate(50_000, transform="identity", rng=0).eval("a = id % 300").eval("b = id % 301")
+data["name"] = "p" + data["id"].astype(str)
+res = cpmgee("y ~ x + t", data, groups="id")
+size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (size + 2**28,) * 2)
+fit = lambda formula="y ~ x", **options: cpmgee(formula, data, groups="id", **options)
+for request in [
+    lambda: fit("y ~ x + name"),
+    lambda: fit("y ~ x + C(id)"),
+    lambda: fit("y ~ C(a):C(b)"),
+    lambda: fit(method="iterated", cov_struct="exchangeable"),
+    lambda: fit(method="iterated", cov_struct="exchangeable", bins=1500),
+    lambda: fit(method="iterated", cov_type="repolr"),
+    lambda: fit(cov_struct="unstructured", time="y"),
+    lambda: fit(cov_type="jackknife"),
+    lambda: res.bootstrap(1000),
+    lambda: res.cov_params(intercepts=True),
+    lambda: res.predict(data, "prob"),
+    lambda: res.grid(x=np.arange(10**5), t=np.arange(10**5)),
+]:
+    try:
+        request()
+    except SizeLimitError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
+def test_refusals_under_a_cap_on_memory():
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
+    done = subprocess.run(
+        [sys.executable, "-c", SCRIPT], capture_output=True, text=True, cwd=ROOT, env=environment
+    )
+    messages = done.stdout.splitlines()
+    assert (done.stderr, len(messages)) == ("", 12)
+    assert "'name' alone has 49,999 columns. An id belongs in groups=" in messages[0]
+
+
+def test_the_manual_states_every_limit():
+    page = (ROOT / "docs" / "limits.md").read_text(encoding="utf-8")
+    for limit in vars(limits).values():
+        if isinstance(limit, limits.Limit):
+            assert f"{limit.most:,} {limit.unit}" in page
