@@ -1,0 +1,37 @@
+"""Sphinx settings. Neither the build nor the pages use the network."""
+
+import cpmgee
+
+project = "cpmgee"
+author = copyright = "The cpmgee developers"
+release = cpmgee.__version__
+
+extensions = [
+    "myst_nb",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinxcontrib.katex",
+]
+exclude_patterns = ["results", ".ipynb_checkpoints"]
+default_role = "py:obj"
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_execution_mode = "force"
+nb_execution_raise_on_error = True
+nb_execution_timeout = 120
+nb_merge_streams = True
+
+autodoc_typehints = "none"
+autosummary_generate = False
+numpydoc_show_class_members = False
+toc_object_entries_show_parents = "hide"
+
+# KaTeX's own style sheet and fonts live on a CDN. MathML needs neither.
+katex_options = 'output: "mathml",'
+katex_css_path = "manual.css"
+
+html_theme = "furo"
+html_title = f"cpmgee {release}"
+html_static_path = ["_static"]

@@ -1,0 +1,122 @@
+"""Analyse serum bilirubin over time in the Mayo Clinic trial in primary biliary cholangitis.
+
+Run ``python examples/pbcseq.py OUTDIR``. It prints the tables and writes the figures to OUTDIR.
+"""
+
+from __future__ import annotations
+
+import argparse
+import textwrap
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cpmgee import (
+    Autoregressive,
+    CPMGEEResults,
+    Exchangeable,
+    Independence,
+    compare,
+    cpmgee,
+    datasets,
+)
+
+FORMULA = "bili ~ trt + age + sex + years"
+CHANGES = {"trt": (0, 1), "age": 10, "sex": ("f", "m"), "years": 1}
+#: The bilirubin level, in mg/dl, whose probability of being exceeded is reported.
+HIGH = 2
+
+
+def fit_all(pbc: pd.DataFrame) -> dict[str, CPMGEEResults]:
+    """Fit the model under each working correlation."""
+    structures = {
+        "independence": Independence(),
+        "exchangeable": Exchangeable(),
+        "autoregressive": Autoregressive(),
+    }
+    return {
+        name: cpmgee(FORMULA, pbc, groups="id", time="years", cov_struct=structure)
+        for name, structure in structures.items()
+    }
+
+
+def over_time(res: CPMGEEResults) -> pd.DataFrame:
+    """Tabulate a typical patient's mean, median and exceedance probability, with intervals."""
+    new = res.grid(years=[0, 2, 4, 6, 8, 10]).set_index("years", drop=False)
+    tables = {
+        "mean": res.predict_mean(new),
+        "median": res.predict_quantile(new, q=0.5),
+        f"P(bili > {HIGH})": res.predict_exceedance(new, y=HIGH),
+    }
+    cell = "{estimate:.2f} ({ci_lower:.2f} to {ci_upper:.2f})".format_map
+    return pd.DataFrame({name: table.apply(cell, axis=1) for name, table in tables.items()})
+
+
+def explain_gap(pbc: pd.DataFrame, fits: dict[str, CPMGEEResults]) -> str:
+    """Say why the time slope depends on the working correlation in these data."""
+    patients = pbc.groupby("id").agg(first=("bili", "first"), last=("years", "max"))
+    stay = patients.groupby(patients["first"] > HIGH)["last"].median()
+    slopes = {name: res.params["years"] for name, res in fits.items()}
+    return textwrap.fill(
+        f"The years slope is {slopes['independence']:.3f} under independence and "
+        f"{slopes['exchangeable']:.3f} under the exchangeable correlation. The gap is real: "
+        "patients with high bilirubin leave the study sooner. Their last visit comes at a median "
+        f"of {stay.loc[True]:.1f} years if they entered above {HIGH} mg/dl, and of "
+        f"{stay.loc[False]:.1f} years if not. The independence fit describes the patients who "
+        "remain at each time, while a working correlation leans on the change within patients. "
+        "Neither corrects for dropout that depends on the outcome.",
+        width=78,
+    )
+
+
+def draw(res: CPMGEEResults) -> dict[str, Figure]:
+    """Return the figures of one fit, by name."""
+    curves, axes = plt.subplots(1, 3, figsize=(10.5, 3.4), layout="constrained")
+    at = {"years": range(11)}
+    res.plot_conditional("years", by="sex", which="mean", at=at, ax=axes[0])
+    res.plot_conditional("years", by="sex", which="median", at=at, ax=axes[1])
+    res.plot_conditional("years", by="sex", which="exceedance", y=HIGH, at=at, ax=axes[2])
+    return {
+        "curves": curves,
+        "effects": res.plot_effects(CHANGES),
+        "transformation": res.plot_transformation(),
+        "diagnostics": res.plot_diagnostics(),
+    }
+
+
+def main() -> None:
+    """Run the analysis."""
+    parser = argparse.ArgumentParser(description="Analyse bilirubin over time in pbcseq.")
+    parser.add_argument("outdir", type=Path, help="the folder for the figures")
+    outdir = parser.parse_args().outdir
+    outdir.mkdir(parents=True, exist_ok=True)
+    plt.switch_backend("agg")
+
+    pbc = datasets.load_pbcseq()
+    fits = fit_all(pbc)
+    for res in fits.values():
+        print(res.summary(), end="\n\n")
+
+    print("Odds ratios of higher bilirubin, with variances relative to independence")
+    table = compare(fits, CHANGES)
+    for name in fits:
+        print(f"\n{name}\n{table[name].as_text()}")
+    print(f"\n{explain_gap(pbc, fits)}\n")
+
+    res = fits["exchangeable"]
+    typical = res.grid().iloc[0]
+    print("Bilirubin (mg/dl) under the exchangeable fit, with 95% intervals,")
+    print(f"at trt = {typical['trt']:g}, age = {typical['age']:.0f}, sex = {typical['sex']}\n")
+    print(over_time(res).to_string(), end="\n\n")
+
+    for name, figure in draw(res).items():
+        path = outdir / f"{name}.png"
+        figure.savefig(path, dpi=150)
+        plt.close(figure)
+        print(f"Wrote {path}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,154 @@
+"""The code in the README, the manual and the example runs, and does what the text says."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+from numpy.testing import assert_allclose
+
+import cpmgee
+from cpmgee import CPMGEEWarning, DetectionLimitWarning
+from tests.helpers import ROOT
+
+DOCS = ROOT / "docs"
+#: A block of Python, less its cell options, and the output shown right after it, if any.
+BLOCK = re.compile(
+    r"^```(?:\{code-cell\} )?python\n(?::[^\n]*\n)*(.*?)^```\n(?:\n```text\n(.*?)^```\n)?",
+    re.MULTILINE | re.DOTALL,
+)
+
+
+def read(path):
+    return path.read_text(encoding="utf-8")
+
+
+def notebook_code():
+    cells = json.loads(read(DOCS / "tutorial.ipynb"))["cells"]
+    return [cell for cell in cells if cell["cell_type"] == "code"]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run a page's code in an empty folder, check what it prints, and return its variables."""
+    monkeypatch.chdir(tmp_path)
+
+    def run_page(path):
+        if path.suffix == ".ipynb":
+            blocks = [("".join(cell["source"]), "") for cell in notebook_code()]
+        else:
+            blocks = BLOCK.findall(read(path))
+        assert blocks
+        names = {"__name__": "__main__"}
+        for code, shown in blocks:
+            exec(compile(code, path.name, "exec"), names)
+            printed = capsys.readouterr().out
+            if shown:
+                assert [line.rstrip() for line in printed.splitlines()] == shown.splitlines()
+        return names
+
+    return run_page
+
+
+def covers(res, name, truth):
+    lower, upper = res.conf_int().loc[name]
+    return lower < truth < upper
+
+
+def test_readme(run):
+    assert "Cumulative Probability Model" in BLOCK.findall(read(ROOT / "README.md"))[0][1]
+    assert run(ROOT / "README.md")["figure"].axes[0].get_ylabel() == "Median of bili"
+
+
+def test_the_readme_links_to_every_page_and_to_nothing_missing():
+    targets = {ROOT / link for link in re.findall(r"\]\(([^)#]+)", read(ROOT / "README.md"))}
+    assert [target for target in targets if not target.exists()] == []
+    assert {*DOCS.glob("*.md"), *DOCS.glob("*.ipynb")} - targets == {DOCS / "index.md"}
+
+
+def test_index(run):
+    assert run(DOCS / "index.md")["medians"]["estimate"].is_monotonic_increasing
+
+
+def test_tutorial(run):
+    names = run(DOCS / "tutorial.ipynb")
+    assert len(names["res"].intercepts) == 192
+    assert min(names["fits"], key=lambda name: names["fits"][name].qic()["cic"]) == "exchangeable"
+    links = names["links"]
+    assert links.index[0] == "loglog"
+    assert -links.loc["logit", "difference"] < 2 * links.loc["logit", "se"]
+    assert names["proportional"].pvalue > 0.1
+    assert 0.04 < names["proportional"].table.loc["sex", "pvalue"] < 0.07
+    assert names["influence"].abs().to_numpy().max() < 0.5
+    assert names["rise"]["estimate"].iloc[0] == pytest.approx(1.5, abs=0.05)
+    assert names["effect"]["pvalue"].iloc[0] > 0.5
+    year = names["table"].loc["years (per 1)"]
+    assert year["independence", "odds_ratio"] == pytest.approx(1.01, abs=0.005)
+    assert min(year["exchangeable", "odds_ratio"], year["AR1", "odds_ratio"]) > 1.1
+    labels = [axis.get_ylabel() for axis in names["figure"].axes]
+    assert labels == ["Mean of bili", "Median of bili", "P(bili > 2)"]
+
+
+def test_the_notebook_is_stored_without_outputs():
+    assert not any(cell["outputs"] or cell["execution_count"] for cell in notebook_code())
+
+
+def test_detection_limits(run):
+    with pytest.warns(DetectionLimitWarning):
+        names = run(DOCS / "detection-limits.md")
+    res = names["res"]
+    assert (names["data"]["flag"] == -1).mean() == pytest.approx(0.25, abs=0.01)
+    assert covers(res, "x", 1) and covers(res, "t", 1)
+    assert res.levels[0] == "< 2"
+    assert names["above"]["estimate"].notna().all()
+    assert names["medians"]["bound"].tolist() == ["< 2", "", ""]
+    assert names["means"]["estimate"].isna().all()
+
+
+def test_choosing(run):
+    names = run(DOCS / "choosing.md")
+    assert not covers(names["plain"], "t", 1)
+    assert covers(names["weighted"], "t", 1)
+
+
+def test_data(run):
+    assert run(DOCS / "data.md")["res"].converged
+
+
+def test_saving(run):
+    with pytest.warns(CPMGEEWarning, match="cannot hold 'capped'"):
+        names = run(DOCS / "saving.md")
+    res = names["res"]
+    assert_allclose(names["medians"], res.predict_quantile(res.grid(years=[0, 5])))
+
+
+def test_from_r(run):
+    res = run(DOCS / "from-r.md")["res"]
+    assert (res.converged, res.cov_type, len(res.levels)) == (True, "repolr", 5)
+
+
+def test_the_reference_has_every_public_name():
+    pages = "".join(map(read, (DOCS / "reference").glob("*.rst")))
+    assert set(cpmgee.__all__) <= set(re.findall(r"\.\. auto\w+:: (?:\w+\.)*(\w+)", pages))
+
+
+def test_example(tmp_path):
+    done = subprocess.run(
+        [sys.executable, ROOT / "examples" / "pbcseq.py", "new/figures"],
+        capture_output=True,
+        text=True,
+        cwd=tmp_path,
+        env={**os.environ, "PYTHONPATH": str(ROOT)},
+    )
+    assert done.returncode == 0, done.stderr
+    assert "Warning" not in done.stderr + done.stdout
+    text = " ".join(done.stdout.split())
+    assert text.count("Cumulative Probability Model") == text.count("variance_ratio") == 3
+    assert "0.010 under independence and 0.107 under the exchangeable" in text
+    assert "patients with high bilirubin leave the study sooner" in text
+    assert len(re.findall(r"\d \([\d.]+ to [\d.]+\)", text)) == 18
+    figures = {path.stem: path.read_bytes() for path in (tmp_path / "new" / "figures").iterdir()}
+    assert set(figures) == {"curves", "effects", "transformation", "diagnostics"}
+    assert all(content.startswith(b"\x89PNG") for content in figures.values())
