@@ -15,6 +15,8 @@ extensions = [
 ]
 exclude_patterns = ["results", ".ipynb_checkpoints"]
 default_role = "py:obj"
+# Curled quotes would spoil the option values in docstrings.
+smartquotes = False
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3

@@ -78,10 +78,14 @@ def draw(res: CPMGEEResults) -> dict[str, Figure]:
     res.plot_conditional("years", by="sex", which="mean", at=at, ax=axes[0])
     res.plot_conditional("years", by="sex", which="median", at=at, ax=axes[1])
     res.plot_conditional("years", by="sex", which="exceedance", y=HIGH, at=at, ax=axes[2])
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+    transformation = res.plot_transformation()
+    transformation.axes[0].set_xscale("log")
     return {
         "curves": curves,
         "effects": res.plot_effects(CHANGES),
-        "transformation": res.plot_transformation(),
+        "transformation": transformation,
         "diagnostics": res.plot_diagnostics(),
     }
 
