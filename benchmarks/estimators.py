@@ -41,7 +41,7 @@ def few_clusters(rng: np.random.Generator) -> Iterator[Record]:
             )
 
     def bootstrap() -> CPMGEEResults:
-        return fit(data).bootstrap(200, rng=rng, progress=False)
+        return fit(data).bootstrap(100, rng=rng, progress=False)
 
     yield from harness.records("independence, bootstrap", bootstrap, truth.all_targets)
 

@@ -44,7 +44,7 @@ def scenario(
     fitting: dict[str, Any] | None = None,
     **design: Any,
 ) -> Scenario:
-    """Describe a departure from the primary setting. Those that only fit differently share its data."""
+    """Describe a departure from the primary setting, whose data it shares if it can."""
     values = truth.true_values(**design)
     if design.get("link") == "probit":
         # No logit slope is true here. The usual stand-in matches the errors' standard deviations.

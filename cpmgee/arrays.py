@@ -40,4 +40,4 @@ def row_dot(left: Array, right: Array) -> Array:
 
 def largest(values: Array) -> float:
     """Return the largest absolute value, or 0 if there is none."""
-    return float(np.abs(values).max(initial=0.0))
+    return float(np.maximum(values.max(initial=0.0), -values.min(initial=0.0)))

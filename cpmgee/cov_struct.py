@@ -46,7 +46,8 @@ class _OneParameter(CovStruct):
     def __post_init__(self) -> None:
         if self.alpha is not None and not (isinstance(self.alpha, Real) and 0 <= self.alpha < 1):
             raise InputError(
-                f"alpha must be at least 0 and less than 1, or None to estimate it; it is {self.alpha!r}."
+                "alpha must be at least 0 and less than 1, or None to estimate it; it is "
+                f"{self.alpha!r}."
             )
 
 

@@ -97,7 +97,8 @@ def dropout_weights(
     outcome = expression(parsed.outcome).bare
     if outcome is None:
         raise InputError(
-            f"The left side must be the outcome's column, whose gaps mark missed visits; it is {parsed.outcome!r}."
+            "The left side must be the outcome's column, whose gaps mark missed visits; it is "
+            f"{parsed.outcome!r}."
         )
     if name in frame:
         raise InputError(f"data already has a column {name!r}. Choose another with name=.")
@@ -106,17 +107,20 @@ def dropout_weights(
     if not seen[:, 0].all():
         absent = planned[groups].iloc[::count][~seen[:, 0]]
         raise InputError(
-            f"Dropout weights need an outcome at the first visit, which clusters {quoted(absent)} lack. Remove them."
+            f"Dropout weights need an outcome at the first visit, which clusters {quoted(absent)} "
+            "lack. Remove them."
         )
     present = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
     leaving = np.pad(present[:, :-1] & ~present[:, 1:], ((0, 0), (1, 0)))
     if not leaving.any():
         raise InputError(
-            "No cluster drops out: each has an outcome at the last planned visit. Fit without weights."
+            "No cluster drops out: each has an outcome at the last planned visit. Fit without "
+            "weights."
         )
     if (present & ~seen).any():
         warn(
-            f"{(present & ~seen).sum():,} visits were missed by clusters that came back. They are taken as missed completely at random."
+            f"{(present & ~seen).sum():,} visits were missed by clusters that came back. They are "
+            "taken as missed completely at random."
         )
 
     # Where no one leaves, the probability of staying is 1, which no logistic model can reach.
@@ -127,7 +131,8 @@ def dropout_weights(
     weights = seen / np.cumprod(staying.reshape(-1, count), axis=1)
     if weights.max() > 20 * weights[seen].mean():
         warn(
-            f"The largest dropout weight is {weights.max():.3g}, so a few rows will dominate the fit. Simplify the dropout model, or end the study earlier."
+            f"The largest dropout weight is {weights.max():.3g}, so a few rows will dominate the "
+            "fit. Simplify the dropout model, or end the study earlier."
         )
     used = pd.DataFrame(np.where(seen, weights, np.nan))
     columns = {
@@ -158,7 +163,8 @@ def _planned_visits(
     for column in (groups, time):
         if table[column].hasnans:
             raise InputError(
-                f"{column!r} is missing in {table[column].isna().sum():,} rows, which cannot be placed. Fill or drop them."
+                f"{column!r} is missing in {table[column].isna().sum():,} rows, which cannot be "
+                "placed. Fill or drop them."
             )
     schedule = (
         table[time]
@@ -182,13 +188,15 @@ def _planned_visits(
     )
     if (visit < 0).any():
         raise InputError(
-            f"These times are not among the planned visits: {quoted(table[time][visit < 0].unique())}."
+            "These times are not among the planned visits: "
+            f"{quoted(table[time][visit < 0].unique())}."
         )
     cell = cluster * len(schedule) + visit
     repeats = np.flatnonzero(pd.Series(cell).duplicated())
     if len(repeats):
         raise InputError(
-            f"Cluster {table[groups][repeats[0]]} has two rows at time {table[time][repeats[0]]}. Keep one."
+            f"Cluster {table[groups][repeats[0]]} has two rows at time {table[time][repeats[0]]}. "
+            "Keep one."
         )
     source = np.full(len(ids) * len(schedule), -1)
     source[cell] = np.arange(len(frame))
@@ -260,15 +268,17 @@ def _staying(
         )
     except InputError as error:
         raise InputError(
-            f"The dropout model cannot be built on the visits at which dropout could happen: {str(error).split(' Fill them')[0]} "
-            "Its terms must be known even at a missed visit: use lag() for anything measured at the visit."
+            "The dropout model cannot be built on the visits at which dropout could happen: "
+            f"{str(error).split(' Fill them')[0]} Its terms must be known even at a missed visit: "
+            "use lag() for anything measured at the visit."
         ) from error
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         start = design.fit()
     if not start.converged:
         raise InputError(
-            "A term of the dropout model predicts dropout perfectly, so some weights do not exist. Merge its categories, or remove it."
+            "A term of the dropout model predicts dropout perfectly, so some weights do not "
+            "exist. Merge its categories, or remove it."
         )
     names = [re.sub(r"Q\(['\"](lag\(.*?\))['\"]\)", r"\1", column) for column in design.exog_names]
     exog = pd.DataFrame(

@@ -135,7 +135,9 @@ class CPMGEE:
         The outcome, (n,).
     exog : array_like or None
         The covariates, (n, p). A constant among them is absorbed by the intercepts.
-    groups, time, cov_struct, link, method, bins, decimals, weights, offset, censored, subset, missing
+    groups, time, weights, offset, censored, subset, missing
+        As for `cpmgee`, with arrays.
+    cov_struct, link, method, bins, decimals
         As for `cpmgee`.
     **unknown
         Refused, with the nearest known keyword.
@@ -188,7 +190,8 @@ class CPMGEE:
             raise InputError("Give bins or decimals, not both: each is a way to merge outcomes.")
         if censored is not None and (bins is not None or decimals is not None):
             raise InputError(
-                "bins and decimals could move a value across a detection limit. Leave them out: the scores method needs neither."
+                "bins and decimals could move a value across a detection limit. Leave them out: "
+                "the scores method needs neither."
             )
         self._design, self._sample = assemble(
             source.formula,
@@ -337,7 +340,8 @@ class _Source:
     def of_arrays(cls, endog: Any, exog: Any) -> _Source:
         if isinstance(endog, str):
             raise TypeError(
-                "CPMGEE takes arrays. For a formula, call cpmgee(formula, data) or CPMGEE.from_formula."
+                "CPMGEE takes arrays. For a formula, call cpmgee(formula, data) or "
+                "CPMGEE.from_formula."
             )
         if exog is None or isinstance(exog, pd.DataFrame | Mapping) or hasattr(exog, "get_columns"):
             names = [] if exog is None else list(getattr(exog, "columns", exog))

@@ -34,9 +34,9 @@ def choose_method(
     method = check_choice("method", method, METHODS)
     if present and method != "scores":
         raise InputError(
-            f'method="{method}" is not defined with {" or ".join(present)}: the repolr equations are those '
-            "of an unweighted, fully observed logit model with an exchangeable or AR1 correlation. "
-            'Use method="scores".'
+            f'method="{method}" is not defined with {" or ".join(present)}: the repolr equations '
+            "are those of an unweighted, fully observed logit model with an exchangeable or AR1 "
+            'correlation. Use method="scores".'
         )
     return method
 
@@ -51,7 +51,8 @@ def check_estimator(estimator: Estimator, sample: Sample) -> None:
             )
         if estimator.alpha is not None or estimator.correlation == "independence":
             raise InputError(
-                "alpha_updates needs an alpha to estimate: use Exchangeable() or Autoregressive() without one."
+                "alpha_updates needs an alpha to estimate: use Exchangeable() or Autoregressive() "
+                "without one."
             )
     check_count("maxiter", estimator.control.maxiter, 1)
     check_fraction("tol", estimator.control.tol)
@@ -69,18 +70,20 @@ def check_cov_type(cov_type: str, estimator: Estimator, sample: Sample) -> str:
     if cov_type == "repolr":
         if estimator.method != "iterated":
             raise InputError(
-                'cov_type="repolr" is the sandwich of the iterated equations. Use method="iterated", or cov_type="robust".'
+                'cov_type="repolr" is the sandwich of the iterated equations. Use '
+                'method="iterated", or cov_type="robust".'
             )
         _check_iterated_size(sample, 'cov_type="repolr"')
     if cov_type == "naive" and (sample.weights is not None or (correlated and sample.status.any())):
         raise InputError(
-            'cov_type="naive" is not defined with weights, or with detection limits under a working '
-            'correlation: the working model does not describe those equations. Use cov_type="robust".'
+            'cov_type="naive" is not defined with weights, or with detection limits under a '
+            "working correlation: the working model does not describe those equations. Use "
+            'cov_type="robust".'
         )
     if clusters <= slopes and (cov_type == "bias_reduced" or (cov_type == "naive" and correlated)):
         raise InputError(
-            f'cov_type="{cov_type}" needs more clusters than slopes, and there are {clusters} clusters '
-            f"for {slopes} slopes. Use fewer terms."
+            f'cov_type="{cov_type}" needs more clusters than slopes, and there are {clusters} '
+            f"clusters for {slopes} slopes. Use fewer terms."
         )
     if cov_type == "jackknife":
         advice = 'Use cov_type="bias_reduced", which approximates it without refitting.'

@@ -14,7 +14,8 @@ import resource
 import numpy as np
 from cpmgee import SizeLimitError, cpmgee, datasets
 
-data = datasets.simulate(50_000, transform="identity", rng=0).eval("a = id % 300").eval("b = id % 301")
+data = datasets.simulate(50_000, transform="identity", rng=0)
+data["a"], data["b"] = data["id"] % 300, data["id"] % 301
 data["name"] = "p" + data["id"].astype(str)
 res = cpmgee("y ~ x + t", data, groups="id")
 size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -98,6 +99,5 @@ def runs(starts: Array, size: int) -> list[tuple[slice, slice]]:
     cuts = np.searchsorted(starts, np.arange(0, starts[-1], max(size, 1)))
     cuts = np.unique(np.append(cuts, len(starts) - 1))
     return [
-        (slice(first, last), slice(starts[first], starts[last]))
-        for first, last in zip(cuts[:-1], cuts[1:], strict=True)
+        (slice(first, last), slice(starts[first], starts[last])) for first, last in pairwise(cuts)
     ]

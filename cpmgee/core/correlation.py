@@ -16,6 +16,7 @@ from scipy import optimize, sparse
 
 from cpmgee.arrays import Array
 from cpmgee.core.clusters import Clusters
+from cpmgee.core.interpolation import selector
 
 #: The largest working correlation that is ever estimated.
 MAX_ALPHA = 0.95
@@ -28,13 +29,12 @@ class Component:
     """A part ``sets.T @ diag(weight(alpha, keys)) @ sets`` of inv(K).
 
     Only the weights depend on alpha, so sums over the (m, n) ``sets`` serve every alpha.
-    ``keys`` is (m,) and positive. ``single_rows`` marks the identity with one key.
+    ``keys`` is (m,) and positive.
     """
 
     sets: sparse.csr_matrix
     keys: Array
     weight: Callable[[float, Array], Array]
-    single_rows: bool = False
 
 
 @dataclass(frozen=True)
@@ -125,19 +125,24 @@ class AutoregressiveCorrelation:
         return Pairs(listed, np.zeros(len(self.clusters)))
 
     def components(self) -> list[Component]:
-        """Return the components of inv(K): the rows, and neighbours' differences and sums."""
+        """Return the components of inv(K): the rows, and neighbours' differences and ends."""
         first = np.flatnonzero(np.isfinite(self.clusters.gaps))
-        pattern = _consecutive(first, np.full(len(first), 2))
-
-        def neighbours(sign: float) -> Component:
-            values = np.tile([1.0, sign], len(first))
-            return Component(
-                sparse.csr_matrix((values, *pattern), (len(first), len(self.clusters.time))),
-                self.clusters.gaps[first],
-                lambda alpha, gaps: -sign * alpha**gaps / (2 + 2 * sign * alpha**gaps),
-            )
-
-        return [_own(self.clusters, lambda alpha, ones: ones), neighbours(-1.0), neighbours(1.0)]
+        gaps, rows = self.clusters.gaps[first], len(self.clusters.time)
+        columns, starts = _consecutive(first, np.full(len(first), 2))
+        differences = sparse.csr_matrix(
+            (np.tile([1.0, -1.0], len(first)), columns, starts), (len(first), rows)
+        )
+        return [
+            _own(self.clusters, lambda alpha, ones: ones),
+            Component(
+                differences, gaps, lambda alpha, gaps: alpha**gaps / (1 - alpha ** (2 * gaps))
+            ),
+            Component(
+                selector(columns, rows),
+                np.repeat(gaps, 2),
+                lambda alpha, gaps: 1 / (1 + alpha**gaps) - 1,
+            ),
+        ]
 
     def estimate(self, residuals: Array, observed: Array) -> float:
         """Match the mean of alpha ** gap to the mean product of neighbours' residuals."""
@@ -265,7 +270,7 @@ def _common(alpha: float, sizes: Array) -> Array:
 
 def _own(clusters: Clusters, weight: Callable[[float, Array], Array]) -> Component:
     rows = len(clusters.time)
-    return Component(sparse.identity(rows, format="csr"), np.ones(rows), weight, True)
+    return Component(sparse.identity(rows, format="csr"), np.ones(rows), weight)
 
 
 def _consecutive(first: Array, counts: Array) -> tuple[Array, Array]:

@@ -54,6 +54,7 @@ class WeightedResiduals:
     multipliers: Array
 
     def __call__(self, point: Point) -> Iterator[SlopeTerms]:
+        """Evaluate the equations, block by block."""
         for block in row_blocks(self.sample):
             terms, weights = point.terms[block.span], self.multipliers[block.span]
             by_lower = weights * terms.lower_mass[:, None]
@@ -111,7 +112,9 @@ def solve(
         gradient = likelihood.intercept_gradient(rows, point.terms)
         step, slope_step = jacobian.solve(gradient, scores.sum(axis=0))
         steps.append(likelihood.step_size(point, step, slope_step))
-        converged = likelihood.is_settled(steps[-1], slope_step, gradient @ step, control.tol)
+        converged = likelihood.is_settled(
+            steps[-1], slope_step, float(gradient @ step), control.tol
+        )
         if converged or len(steps) > control.maxiter:
             return Solution(point, jacobian, converged, steps), scores
         origin, slope_block = (point.intercepts, point.slopes), jacobian.slope_block
@@ -140,7 +143,7 @@ def _advance(
             continue
         gradient = likelihood.intercept_gradient(rows, ahead.terms)
         remainder = np.linalg.solve(slope_block, scores.sum(axis=0) - jacobian.dual.T @ gradient)
-        if np.linalg.norm(remainder) < max(np.linalg.norm(slope_step), 1e-4):
+        if np.linalg.norm(remainder) < np.maximum(np.linalg.norm(slope_step), 1e-4):
             return ahead, jacobian, scores
     raise np.linalg.LinAlgError("no step makes the slope equations smaller")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,10 +13,12 @@ from cpmgee.core.links import Link, RowTerms
 from cpmgee.core.sample import Rows
 
 #: Multiples of a row's negative curvature to add back, in the order tried.
-_DAMPINGS = (0.0, 0.25, 0.5, 1.01)
+_DAMPINGS = (0.0, 1 / 256, 1 / 64, 1 / 16, 0.25, 0.5, 1.01)
 #: A Newton step that promises less log-likelihood than this has nothing left to gain.
 _FLAT = 1e-10
 _HALVINGS = 40
+#: Fewer intercepts than this stay in the processor's cache, in whatever order they are read.
+_CACHED_LEVELS = 150_000
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Point:
     def __getitem__(self, rows: slice | Array) -> Point:
         return Point(self.intercepts, self.slopes, self.eta[rows], self.terms[rows])
 
-    @property
+    @cached_property
     def loglike(self) -> float:
         """The log-likelihood, which is NaN if a row's intercepts have crossed."""
         return float(self.terms.log_prob.sum())
@@ -75,6 +78,14 @@ class Solution:
 
 def maximize(rows: Rows, link: Link, control: Control) -> Solution:
     """Find the nonparametric maximum likelihood estimate."""
+    if rows.n_levels < _CACHED_LEVELS:
+        return _newton(rows, link, control)
+    # In the order of their levels, the rows read and write the intercepts in sequence.
+    found = _newton(rows[np.argsort(rows.lower)], link, control)
+    return replace(found, point=Point.at(rows, link, found.point.intercepts, found.point.slopes))
+
+
+def _newton(rows: Rows, link: Link, control: Control) -> Solution:
     point = Point.at(rows, link, _start(rows, link), np.zeros(rows.exog.shape[1]))
     steps: list[float] = []
     jacobian, damped = information(rows, point.terms)
@@ -88,7 +99,7 @@ def maximize(rows: Rows, link: Link, control: Control) -> Solution:
             return Solution(point, jacobian, True, steps)
         if gain < _FLAT and largest(rows.exog @ slope_step) > 1e-3:
             return Solution(point, jacobian, False, steps, slope_step)
-        ahead = _climb(rows, link, point, step, slope_step)
+        ahead = _climb(rows, link, point, step, slope_step, damped)
         if ahead is None or len(steps) > control.maxiter:
             break
         try:
@@ -117,7 +128,7 @@ def profile(rows: Rows, link: Link, point: Point) -> tuple[Point, Tridiagonal]:
         step = block.solve(gradient)
         if not damping and gradient @ step < 1e-3:
             return point, block
-        ahead = _climb(rows, link, point, step, np.zeros_like(point.slopes))
+        ahead = _climb(rows, link, point, step, np.zeros_like(point.slopes), damping > 0)
         if ahead is None:
             break
         point = ahead
@@ -190,15 +201,30 @@ def _start(rows: Rows, link: Link) -> Array:
     return intercepts if rows.offset is None else intercepts * np.hypot(1.0, rows.offset.std())
 
 
-def _climb(rows: Rows, link: Link, point: Point, step: Array, slope_step: Array) -> Point | None:
-    """Halve a step until the likelihood rises, to within rounding."""
+def _climb(
+    rows: Rows, link: Link, point: Point, step: Array, slope_step: Array, damped: bool
+) -> Point | None:
+    """Halve a step until the likelihood rises, to within rounding.
+
+    A damped step is too short, and would crawl away from a saddle, so it doubles while that pays.
+    """
+
+    def moved(fraction: float) -> Point:
+        return Point.at(
+            rows, link, point.intercepts + fraction * step, point.slopes + fraction * slope_step
+        )
+
     floor = point.loglike - 1e-12 * (1.0 + abs(point.loglike))
     fraction = ordered_fraction(rows, point.intercepts, step)
     for _ in range(_HALVINGS):
-        ahead = Point.at(
-            rows, link, point.intercepts + fraction * step, point.slopes + fraction * slope_step
-        )
+        ahead = moved(fraction)
         if ahead.loglike >= floor:
+            while (
+                damped
+                and fraction < 1000
+                and (further := moved(2 * fraction)).loglike > ahead.loglike
+            ):
+                ahead, fraction = further, 2 * fraction
             return ahead
         fraction /= 2
     return None

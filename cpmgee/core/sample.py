@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -62,18 +62,17 @@ class Rows:
     def terms(self, link: Link, intercepts: Array, eta: Array) -> RowTerms:
         """Differentiate each row's weighted log-likelihood."""
         ends = padded(intercepts)
-        values = np.empty((6, len(self)))
+        values = [np.empty(len(self)) for _ in fields(RowTerms)]
         for block in blocks(len(self), 8):
             terms = link.terms(ends[self.lower[block]], ends[self.upper[block]], eta[block])
             for target, source in zip(values, vars(terms).values(), strict=True):
-                target[block] = source
-        if self.weights is not None:
-            values *= self.weights
+                target[block] = source if self.weights is None else source * self.weights[block]
         return RowTerms(*values)
 
     def scatter(self, at_lower: Array, at_upper: Array) -> Array:
         """Add up, for each intercept, what the rows put at their two intercepts."""
-        total = np.bincount(self.lower, at_lower, self.n_levels + 1)
+        total = np.zeros(self.n_levels + 1)
+        np.add.at(total, self.lower, at_lower)
         np.add.at(total, self.upper, at_upper)
         return total[1:-1]
 

@@ -25,9 +25,9 @@ def rank(values: Array) -> tuple[Array, Array]:
         # Noise around an exact zero has no size of its own to be judged by.
         sizes = np.abs(distinct)
         tiny = sizes <= 1e-14 * sizes.max()
-        if tiny.sum() > 1 and distinct[tiny][0] <= 0 <= distinct[tiny][-1]:
-            if sizes[tiny].max() <= _OF_SIZE * sizes[~tiny].min():
-                same |= tiny[1:] & tiny[:-1]
+        around_zero = tiny.sum() > 1 and distinct[tiny][0] <= 0 <= distinct[tiny][-1]
+        if around_zero and sizes[tiny].max() <= _OF_SIZE * sizes[~tiny].min():
+            same |= tiny[1:] & tiny[:-1]
         if same.any():
             new[np.flatnonzero(new)[1:][same]] = False
     index = np.empty(len(values), dtype=np.intp)

@@ -202,7 +202,8 @@ class _Selection:
         weights = tidying.numbers(tidying.settle(column, rows), "weights")
         if (weights < 0).any():
             raise InputError(
-                f"weights must not be negative, but {(weights < 0).sum():,} are; the least is {weights.min():g}."
+                f"weights must not be negative, but {(weights < 0).sum():,} are; the least is "
+                f"{weights.min():g}."
             )
         self.missed[rows[weights == 0]] = True
         self.kept &= keep | ~self.missed
@@ -213,13 +214,15 @@ class _Selection:
             return
         if self._missing == "raise":
             raise InputError(
-                f'{label} is missing in {count:,} of {len(missing):,} rows. Fill them, or pass missing="drop".'
+                f"{label} is missing in {count:,} of {len(missing):,} rows. Fill them, or pass "
+                'missing="drop".'
             )
         if (missing & self.missed).any():
             raise InputError(
-                f"{label} is missing in {(missing & self.missed).sum():,} rows of weight 0. A working correlation "
-                "needs the covariates of missed visits, or dropout weights give biased slopes. Fill "
-                "them, use Independence(), or remove those rows if they are not missed visits."
+                f"{label} is missing in {(missing & self.missed).sum():,} rows of weight 0. A "
+                "working correlation needs the covariates of missed visits, or dropout weights "
+                "give biased slopes. Fill them, use Independence(), or remove those rows if they "
+                "are not missed visits."
             )
         self.dropped[label] = self.dropped.get(label, 0) + count
         self.kept &= ~missing
@@ -231,7 +234,8 @@ class _Selection:
             if len(rows):
                 self.drop(repr(label), np.bincount(rows, minlength=len(self.kept)) > 0)
                 warn(
-                    f"{label!r} is not defined (NaN) in {len(rows):,} rows whose data are complete; they are dropped."
+                    f"{label!r} is not defined (NaN) in {len(rows):,} rows whose data are "
+                    "complete; they are dropped."
                 )
         return bool(self.kept.sum() < before)
 

@@ -122,7 +122,8 @@ def check_labels(column: pd.Series, name: str) -> None:
     codes = len(labels) <= 20 and all(label.isdigit() for label in labels)
     if _mostly_numbers(labels) and not codes:
         raise InputError(
-            f"{_almost_numeric(labels, f'Column {name!r}')} If these are categories, wrap the column in C()."
+            f"{_almost_numeric(labels, f'Column {name!r}')} If these are categories, wrap the "
+            "column in C()."
         )
     folded = pd.Series(labels).str.casefold()
     if folded.duplicated().any():
@@ -130,8 +131,9 @@ def check_labels(column: pd.Series, name: str) -> None:
             label for label, twin in zip(labels, folded.duplicated(keep=False), strict=True) if twin
         ]
         warn(
-            f"Column {name!r} has labels that differ only in case, and each is a category of its own: "
-            f"{quoted(twins)}. Make them uniform, or wrap the column in C() if they do differ."
+            f"Column {name!r} has labels that differ only in case, and each is a category of its "
+            f"own: {quoted(twins)}. Make them uniform, or wrap the column in C() if they do "
+            "differ."
         )
 
 
@@ -147,7 +149,10 @@ def _mostly_numbers(labels: list[str]) -> bool:
 def _almost_numeric(labels: list[str], what: str) -> str:
     odd = [label for label in labels if not _PLAIN.fullmatch(label)]
     if not odd:
-        return f"{what} holds numbers stored as text, such as {quoted(labels, 3)}. Convert it with pd.to_numeric."
+        return (
+            f"{what} holds numbers stored as text, such as {quoted(labels, 3)}. Convert it with "
+            "pd.to_numeric."
+        )
     words = [
         label for label in odd if not (_NUMBER_LIKE.fullmatch(label) or _BOUND.fullmatch(label))
     ]
@@ -158,7 +163,8 @@ def _almost_numeric(labels: list[str], what: str) -> str:
         (bounds, "give an outcome's limit as its value, and mark the row with censored="),
         (
             words,
-            "if that means missing, read the file with na_values=; if it is a heading or a total, drop its row",
+            "if that means missing, read the file with na_values=; if it is a heading or a total, "
+            "drop its row",
         ),
     ]
     parts = [f"for {quoted(found, 3)}, {text}" for found, text in advice if found]

@@ -136,8 +136,8 @@ class Covariates:
                     name for name, weight in zip(self.column_names, constant, strict=True) if weight
                 ]
                 raise InputError(
-                    f"{quoted(involved)} made a constant in the fitted rows, so the fit says nothing "
-                    "about other values. Predict at the same value."
+                    f"{quoted(involved)} made a constant in the fitted rows, so the fit says "
+                    "nothing about other values. Predict at the same value."
                 )
         return Settings(frame.index, complete, self.scaling.apply(matrix), offsets[complete])
 
@@ -207,9 +207,10 @@ class Covariates:
             return np.zeros(len(frame))
         if offset is None and self.offset_name not in frame:
             raise InputError(
-                f"The model has an offset, so new needs a column {self.offset_name!r}, or pass offset= (0 for none)."
+                f"The model has an offset, so new needs a column {self.offset_name!r}, or pass "
+                "offset= (0 for none)."
             )
-        given = self.offset_name if offset is None else offset
+        given: Any = self.offset_name if offset is None else offset
         given = given if isinstance(given, str) or np.ndim(given) else np.full(len(frame), given)
         column = tidying.settle(frame.argument(given, "offset"), np.arange(len(frame)))
         return tidying.numbers(column, "offset") - self.offset_centre
@@ -226,9 +227,10 @@ class Covariates:
                 name for name, slopes in self.terms.items() if moved[slopes].any()
             ] or changed
         raise InputError(
-            f"Cannot predict: {quoted(changed)} no longer gives the fitted rows the values they had. "
-            "A term that depends on the other rows, such as x - x.mean(), does that: use center(), "
-            "standardize() or a column made beforehand. So does a function changed since the fit."
+            f"Cannot predict: {quoted(changed)} no longer gives the fitted rows the values they "
+            "had. A term that depends on the other rows, such as x - x.mean(), does that: use "
+            "center(), standardize() or a column made beforehand. So does a function changed "
+            "since the fit."
         )
 
 

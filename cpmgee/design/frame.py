@@ -64,7 +64,8 @@ class Frame:
             return tidy(level, f"Column {name!r}")
         if len(places) > 1:
             raise InputError(
-                f"{self.called} has {len(places)} columns named {name!r}. Rename or drop all but one."
+                f"{self.called} has {len(places)} columns named {name!r}. Rename or drop all but "
+                "one."
             )
         return tidy(self._read(places[0]), f"Column {name!r}")
 
@@ -114,11 +115,17 @@ class Frame:
         ]
         unnamed = sum(known.startswith("Unnamed: ") for known in names)
         if fused and len(names) <= 2:
-            hint = f" Its header was not split into columns: read the file with sep={fused[0].group()!r}."
+            hint = (
+                " Its header was not split into columns: read the file with "
+                f"sep={fused[0].group()!r}."
+            )
         elif names and names[0].startswith("sep="):
             hint = " The file starts with a sep= line: read it with skiprows=1 and that separator."
-        elif len(names) > 1 and 2 * unnamed >= len(names) or self._header_in_rows(name):
-            hint = " The header seems to lie lower in the file, under a title: read it with skiprows= or header=."
+        elif (len(names) > 1 and 2 * unnamed >= len(names)) or self._header_in_rows(name):
+            hint = (
+                " The header seems to lie lower in the file, under a title: read it with "
+                "skiprows= or header=."
+            )
         elif any("\x00" in known or "\u00c3" in known or "\ufffd" in known for known in names):
             hint = " Its names look misread: read the file with the encoding= that it was saved in."
         else:
@@ -162,7 +169,8 @@ def _columns(data: Any, called: str) -> dict[Any, Any]:
     if hasattr(data, "column_names") or hasattr(data, "get_columns"):
         return {name: data[name] for name in getattr(data, "column_names", None) or data.columns}
     raise TypeError(
-        f"{called} must be a pandas or polars DataFrame or a dict of columns, not {type(data).__name__}."
+        f"{called} must be a pandas or polars DataFrame or a dict of columns, not "
+        f"{type(data).__name__}."
     )
 
 

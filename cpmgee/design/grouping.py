@@ -65,8 +65,8 @@ class Grouping:
                 row = order[repeated[0]]
                 raise InputError(
                     f"Cluster {groups.iloc[row]} has two rows at time {time.iloc[row]}, and the "
-                    f"{correlation} correlation needs distinct times ({len(repeated):,} repeated in all). "
-                    "Remove the repeats, or use Exchangeable()."
+                    f"{correlation} correlation needs distinct times ({len(repeated):,} repeated "
+                    "in all). Remove the repeats, or use Exchangeable()."
                 )
             clusters = Clusters(clusters.starts, clusters.time, unit)
         return cls(

@@ -79,7 +79,8 @@ class _Factor(patsy.EvalFactor):
             return value
         if np.ndim(value) == 0 or len(value) != data.size:
             raise InputError(
-                f"The term {self.name()!r} does not have one value for each of the {data.size:,} rows."
+                f"The term {self.name()!r} does not have one value for each of the {data.size:,} "
+                "rows."
             )
         if np.ndim(value) == 2 and not coded:
             return self._finite(np.asarray(value, dtype=float), data)
@@ -105,7 +106,7 @@ class _Factor(patsy.EvalFactor):
                 pd.Series(np.abs(values.reshape(len(values), -1)).max(axis=1)),
                 f"The term {self.name()!r}",
             )
-            data.note(self.name(), np.isnan(values).reshape(len(values), -1).any(axis=1))
+            data.note(self.name(), np.isnan(values).reshape(len(values), -1).sum(axis=1) > 0)
         return values
 
     def _categorical(
@@ -198,7 +199,8 @@ def evaluate(code: str, names: Mapping[str, Any], variables: Variables) -> Any:
 def unseen(name: str, found: Any, known: Any) -> InputError:
     """Return the error for categories that the fit has not seen."""
     return InputError(
-        f"{name!r} has categories that the fit has not seen: {quoted(found)}. It knows {quoted(known, 10)}."
+        f"{name!r} has categories that the fit has not seen: {quoted(found)}. It knows "
+        f"{quoted(known, 10)}."
     )
 
 
@@ -213,7 +215,10 @@ def _environment(names: Mapping[str, Any]) -> patsy.EvalEnvironment:
 def _check_widths(widths: dict[str, int], rows: int) -> None:
     if widths:
         widest, total = max(widths, key=widths.__getitem__), sum(widths.values())
-        advice = f"The term {widest!r} alone has {widths[widest]:,} columns. An id belongs in groups=, not in the formula."
+        advice = (
+            f"The term {widest!r} alone has {widths[widest]:,} columns. An id belongs in groups=, "
+            "not in the formula."
+        )
         advice = advice if widths[widest] > 20 else "Use fewer terms or fewer rows."
         limits.DESIGN_COLUMNS.check(total, "The design", advice)
         limits.DESIGN_CELLS.check(total * rows, "The design", advice)
@@ -236,7 +241,10 @@ def _explained(code: str | None = None) -> Iterator[None]:
         )
         source = getattr(error, "origin", None) or code
         if "outermost knots" in message:
-            message = "a value lies outside the range of a bs() spline. Widen lower_bound and upper_bound, or use cr()"
+            message = (
+                "a value lies outside the range of a bs() spline. Widen lower_bound and "
+                "upper_bound, or use cr()"
+            )
         elif "Categorical" in message or "category" in message:
             message += ". A column in it holds text where numbers are needed"
         where = (

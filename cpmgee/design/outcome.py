@@ -47,7 +47,8 @@ class Outcome:
         if tidying.is_categorical(column) and column.cat.ordered:
             if bins is not None or decimals is not None:
                 raise InputError(
-                    f"{what} is ordered categories, which bins= and decimals= cannot change. Merge them by hand."
+                    f"{what} is ordered categories, which bins= and decimals= cannot change. "
+                    "Merge them by hand."
                 )
             categories, numbers = column.cat.categories, column.cat.codes.to_numpy()
         elif tidying.is_categorical(column) and not tidying.is_text(column):
@@ -112,7 +113,8 @@ class Outcome:
             places = self.categories.astype(object).get_indexer(column.astype(object))
             if (places < 0).any():
                 raise InputError(
-                    f"y must be among the outcome's categories, {quoted(self.categories, 10)}; it is {given!r}."
+                    f"y must be among the outcome's categories, {quoted(self.categories, 10)}; it "
+                    f"is {given!r}."
                 )
             return places.astype(float)
         column = tidying.tidy(column, "y")
@@ -131,13 +133,17 @@ def describe(low: float, high: float, *labels: Any) -> str:
 
 def read_status(column: pd.Series) -> Array:
     """Return the censoring flags of a settled column."""
-    advice = "-1 where the outcome is below the value given, +1 where it is above, and 0 where it was measured"
+    advice = (
+        "-1 where the outcome is below the value given, +1 where it is above, and 0 where it was "
+        "measured"
+    )
     if column.dtype.kind == "b":
         raise InputError(f"censored is boolean, which does not say on which side. Give {advice}.")
     flags = tidying.numbers(column, "censored", f"Give {advice}.")
     if not np.isin(flags, (BELOW, MEASURED, ABOVE)).all():
         raise InputError(
-            f"censored holds {quoted(np.setdiff1d(flags, (BELOW, MEASURED, ABOVE)))}. Give {advice}."
+            f"censored holds {quoted(np.setdiff1d(flags, (BELOW, MEASURED, ABOVE)))}. Give "
+            f"{advice}."
         )
     return flags.astype(np.int8)
 

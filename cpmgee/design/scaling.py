@@ -48,14 +48,14 @@ class Scaling:
         flat = high - low <= 1e-14 * size
         constants = list(np.eye(width)[flat] / np.where(flat, centre, 1.0))
         kept, unit = np.flatnonzero(~flat), np.where(flat, 1.0, high - low)
-        triangle = np.zeros((0, width))
+        triangle: Array = np.zeros((0, width))
         for block in blocks(rows, width, max(2**16, 4 * width**2)):
             stacked = np.vstack([triangle, (matrix[block] - centre) / unit])
-            triangle = np.linalg.qr(stacked, "r") if width else triangle
+            triangle = _triangle(stacked)
         triangle = np.pad(triangle, ((0, width - len(triangle)), (0, 0)))
 
         while True:
-            factor = np.linalg.qr(triangle[:, kept], "r") if len(kept) else np.zeros((0, 0))
+            factor = _triangle(triangle[:, kept])
             spread = np.linalg.norm(factor, axis=0)
             dependent = np.flatnonzero(np.abs(np.diag(factor)) < _COLLINEAR * spread)
             if not len(dependent):
@@ -97,20 +97,26 @@ class Scaling:
         return scaled.T / np.linalg.norm(scaled, axis=1)
 
 
+def _triangle(matrix: Array) -> Array:
+    """Return R of the QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, "r")) if matrix.size else np.zeros((0, 0))
+
+
 def _ranges(matrix: Array) -> tuple[Array, Array, Array]:
     """Return each column's least value, greatest value and mean."""
     parts = []
     for block in blocks(*matrix.shape):
         columns = np.ascontiguousarray(matrix[block].T)
         parts.append([columns.min(axis=1), columns.max(axis=1), columns.sum(axis=1) / len(matrix)])
-    low, high, shares = np.moveaxis(parts, 1, 0)
+    low, high, shares = np.array(parts).swapaxes(0, 1)
     return low.min(axis=0), high.max(axis=0), shares.sum(axis=0)
 
 
 def _collinear(names: list[str], rows: int, width: int) -> InputError:
     if rows <= width:
         return InputError(
-            f"The design has {width} columns but only {rows} rows, so they are collinear. Use fewer terms."
+            f"The design has {width} columns but only {rows} rows, so they are collinear. Use "
+            "fewer terms."
         )
     advice = "Remove one of them, or centre a variable before taking its powers."
     if any("cr(" in name or "cc(" in name for name in names):

@@ -60,6 +60,7 @@ class OneStepEquations:
     projection: Projection
 
     def __call__(self, point: Point) -> Iterator[SlopeTerms]:
+        """Evaluate the equations and their derivatives, block by block."""
         values, slopes = self.projection(point.intercepts)
         for block, structure, pairs in self._blocks:
             exog, ones = self.sample.exog[block.span], np.ones(len(block.clusters.time))

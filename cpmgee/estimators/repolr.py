@@ -116,52 +116,61 @@ class Information:
 
 def _pieces(indicators: Indicators, component: Component) -> tuple[Array, Array]:
     """Sum A' inv(C) A over the sets of each key; return the keys and a flat row for each."""
-    if component.single_rows:
-        return component.keys[:1], _own_pieces(indicators)[None]
     keys, pool = interpolation.exactly(component.keys)
     if len(keys) > EXACT_KEYS:
         logs, pool = interpolation.on_grid(np.log(component.keys), 0.125)
         keys = np.exp(logs)
+    if component.sets.nnz == component.sets.shape[0]:
+        return keys, _own_pieces(indicators, (component.sets.power(2).T @ pool).tocsr())
     count, width = len(indicators.intercepts), indicators.exog.shape[1]
     diagonal, off_diagonal = indicators.precision
     pieces = np.zeros((len(keys), 2 * count - 1 + width * (count + width)))
     for run, sums in indicators.sums(component.sets):
-        weights, plain, scaled = pool[run].toarray().T, sums[0], sums[1:]
+        plain, scaled = sums[0], sums[1:]
         whitened = tridiagonal_product(diagonal, off_diagonal, scaled)
-        corner = scaled.transpose(1, 0, 2) @ whitened.transpose(1, 2, 0)
-        whitened *= plain
-        pieces += np.hstack(
-            [
-                weights @ (plain * plain) * diagonal,
-                weights @ (plain[:, 1:] * plain[:, :-1]) * off_diagonal,
-                *-(weights @ whitened),
-                weights @ corner.reshape(len(plain), width * width),
-            ]
-        )
+        factors = [
+            (plain, plain),
+            (plain[:, 1:], plain[:, :-1]),
+            *((plain, one) for one in whitened),
+        ]
+        if len(keys) == 1:  # With nothing to keep apart, the sums need no temporaries.
+            parts = [np.einsum("ij,ij->j", *pair)[None] for pair in factors]
+            corner = np.tensordot(scaled, whitened, ([1, 2], [1, 2])).reshape(1, -1)
+        else:
+            weights = pool[run].toarray().T
+            parts = [weights @ (first * second) for first, second in factors]
+            corner = scaled.transpose(1, 0, 2) @ whitened.transpose(1, 2, 0)
+            corner = weights @ corner.reshape(len(plain), width * width)
+        border = (-part for part in parts[2:])
+        pieces += np.hstack([parts[0] * diagonal, parts[1] * off_diagonal, *border, corner])
     return keys, pieces
 
 
-def _own_pieces(indicators: Indicators) -> Array:
-    """Do as `_pieces` where each row is a set, so that x factors out and the sums are products."""
-    count, width = len(indicators.intercepts), indicators.exog.shape[1]
+def _own_pieces(indicators: Indicators, pool: sparse.csr_matrix) -> Array:
+    """Do as `_pieces` for sets of one row, where x factors out; ``pool`` is (n, keys)."""
+    keys, count, width = pool.shape[1], len(indicators.intercepts), indicators.exog.shape[1]
     diagonal, off_diagonal = indicators.precision
-    squares, products = np.zeros((1 + width, count)), np.zeros((1 + width, count - 1))
-    corner = np.zeros((width, width))
-    for rows in blocks(len(indicators.eta), count, BLOCK // 4):
+    squares, products = np.zeros((keys, 1 + width, count)), np.zeros((keys, 1 + width, count - 1))
+    corner = np.zeros((keys, width, width))
+    dense = pool.toarray() if keys == 1 else None
+    for rows in blocks(len(indicators.eta), count, BLOCK // 2):
         sd, exog = indicators.sd(rows), indicators.exog[rows]
-        weights = np.vstack([np.ones(len(exog)), exog.T])
+        shares = pool[rows].toarray() if dense is None else dense[rows]
+        weights = shares.T[:, None] * np.vstack([np.ones(len(exog)), exog.T])
         square, product = sd * sd, sd[:, 1:] * sd[:, :-1]
         squares += weights @ square
         products += weights @ product
-        corner += (exog.T * (square @ diagonal + 2 * product @ off_diagonal)) @ exog
+        corner += weights[:, 1:] @ (
+            exog * (square @ diagonal + 2 * product @ off_diagonal)[:, None]
+        )
     squares *= diagonal
     products *= off_diagonal
-    border = (
-        squares[1:]
-        + np.pad(products[1:], ((0, 0), (0, 1)))
-        + np.pad(products[1:], ((0, 0), (1, 0)))
+    border = squares[:, 1:].copy()
+    border[..., 1:] += products[:, 1:]
+    border[..., :-1] += products[:, 1:]
+    return np.hstack(
+        [squares[:, 0], products[:, 0], -border.reshape(keys, -1), corner.reshape(keys, -1)]
     )
-    return np.concatenate([squares[0], products[0], -border.ravel(), corner.ravel()])
 
 
 def minimize_alpha(criterion: Callable[[float], float], upper: float, tol: float) -> float:

@@ -118,7 +118,7 @@ def equality_test(slopes: Array, influence: Array) -> tuple[float, int, int, flo
     Returns Hotelling's F, its two degrees of freedom and the p-value: a chi-squared test
     with this many constraints rejects too often.
     """
-    gaps, moves = np.diff(slopes, axis=0).ravel(), np.hstack(np.diff(influence, axis=0))
+    gaps, moves = np.diff(slopes, axis=0).ravel(), np.hstack(list(np.diff(influence, axis=0)))
     clusters, count = moves.shape
     scale = np.maximum(np.linalg.norm(moves, axis=0), 1e-300)
     variance = (moves / scale).T @ (moves / scale)

@@ -48,14 +48,17 @@ def _convergence(res: Estimates) -> Iterator[Caution]:
             if res._separated[slopes].any()
         ]
         yield Caution(
-            f"Separation: {quoted(terms)} can order some outcomes perfectly, so no finite slope fits "
-            f"best, and the one shown has no standard error. Merge sparse categories or remove the term.{also}",
+            f"Separation: {quoted(terms)} can order some outcomes perfectly, so no finite slope "
+            "fits best, and the one shown has no standard error. Merge sparse categories or "
+            f"remove the term.{also}",
             SeparationWarning,
         )
     elif not fit.converged:
+        other = "the scores method" if fit.equations in ("onestep", "iterated") else "another link"
         yield Caution(
-            f"The fit did not converge in {len(fit.steps)} steps, and its results are not reliable. "
-            f"Raise maxiter, use fewer terms, or try {'another link' if fit.equations != 'onestep' else 'the scores method'}.{also}",
+            f"The fit did not converge in {len(fit.steps)} steps, and its results are not "
+            "reliable. Raise maxiter, use fewer terms, or try "
+            f"{other}.{also}",
             ConvergenceWarning,
         )
 
@@ -66,13 +69,15 @@ def _clusters(res: Estimates) -> Iterator[Caution]:
         return
     if count <= res.df_model:
         yield Caution(
-            f"{count} clusters cannot support {res.df_model} slopes: their covariance is singular, and the "
-            'standard errors are too small. Use fewer terms, then cov_type="bias_reduced".',
+            f"{count} clusters cannot support {res.df_model} slopes: their covariance is "
+            "singular, and the standard errors are too small. Use fewer terms, then "
+            'cov_type="bias_reduced".',
             FewClustersWarning,
         )
     elif count < max(FEW_CLUSTERS, 5 * res.df_model) and not res.use_t:
         yield Caution(
-            f'With only {count} clusters, robust intervals are too narrow. Use cov_type="bias_reduced".',
+            f"With only {count} clusters, robust intervals are too narrow. Use "
+            'cov_type="bias_reduced".',
             FewClustersWarning,
         )
     shares = []
@@ -86,9 +91,9 @@ def _clusters(res: Estimates) -> Iterator[Caution]:
     ]
     if resting:
         yield Caution(
-            f"Nearly all that is known about {quoted(name for name, _ in resting)} comes from one cluster "
-            f"({res._design.group_labels[resting[0][1]]}, for the first). Robust errors compare clusters, so they "
-            "may be far too small there.",
+            f"Nearly all that is known about {quoted((name for name, _ in resting))} comes from "
+            f"one cluster ({res._design.group_labels[resting[0][1]]}, for the first). Robust "
+            "errors compare clusters, so they may be far too small there.",
             FewClustersWarning,
         )
 
@@ -109,9 +114,10 @@ def _weights(res: Estimates) -> Iterator[Caution]:
         and np.ptp(clusters.sizes)
     ):
         yield Caution(
-            "The weights vary within clusters of unequal size, and no row has weight 0. If they are dropout "
-            "weights, the slopes are biased: a working correlation needs every planned visit. Keep the "
-            "missed ones as rows of weight 0, as dropout_weights does, or use Independence().",
+            "The weights vary within clusters of unequal size, and no row has weight 0. If they "
+            "are dropout weights, the slopes are biased: a working correlation needs every "
+            "planned visit. Keep the missed ones as rows of weight 0, as dropout_weights does, or "
+            "use Independence().",
             CPMGEEWarning,
         )
 
@@ -130,17 +136,20 @@ def _correlation(res: Estimates) -> Iterator[Caution]:
             yield Caution("With no slopes, the working correlation does nothing.")
     elif fit.reduced:
         yield Caution(
-            "The equations had no solution at the estimated working correlation, so a weaker one was used."
+            "The equations had no solution at the estimated working correlation, so a weaker one "
+            "was used."
         )
     elif np.ndim(fit.alpha):
         if np.linalg.eigvalsh(fit.alpha)[0] < 1.001 - MAX_ALPHA:
             yield Caution(
-                "The estimated correlations were at a bound, and were shrunk to keep them positive definite."
+                "The estimated correlations were at a bound, and were shrunk to keep them "
+                "positive definite."
             )
     elif fit.estimator.alpha is None:
         if fit.alpha in (0.0, MAX_ALPHA):
             yield Caution(
-                f"alpha is at its {'upper' if fit.alpha else 'lower'} bound, {fit.alpha:g}. The estimates remain valid."
+                f"alpha is at its {'upper' if fit.alpha else 'lower'} bound, {fit.alpha:g}. The "
+                "estimates remain valid."
             )
         elif fit.equations == "onestep" and fit.alpha == fit.resid_corr:
             yield Caution(
@@ -155,12 +164,13 @@ def _covariance(res: Estimates) -> Iterator[Caution]:
         res._covariance.intercepts[0].min() > 0 and res.bse.notna().all()
     ):
         yield Caution(
-            'The repolr covariance has negative variances here, shown as NaN. Use cov_type="robust".',
+            "The repolr covariance has negative variances here, shown as NaN. Use "
+            'cov_type="robust".',
             CPMGEEWarning,
         )
     if res._replicates is not None and (failed := res._replicates.failed).any():
         yield Caution(
-            f"{failed.sum():,} of {len(failed):,} refits failed (by separation, a lost category or no convergence) and were left "
-            "out. The standard errors may be too small.",
+            f"{failed.sum():,} of {len(failed):,} refits failed (by separation, a lost category "
+            "or no convergence) and were left out. The standard errors may be too small.",
             CPMGEEWarning,
         )

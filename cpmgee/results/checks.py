@@ -140,14 +140,15 @@ class Checks(Predictions):
         good = {cut: fit for cut, fit in fits.items() if fit is not None}
         if len(good) < 2:
             raise InputError(
-                "The test compares slopes between cut points, so it needs a slope and two cuts with no "
-                f"separation, inside any detection limits. This fit has {self.df_model} slopes and "
-                f"{len(good)} such cuts among the {len(chosen)} tried."
+                "The test compares slopes between cut points, so it needs a slope and two cuts "
+                f"with no separation, inside any detection limits. This fit has {self.df_model} "
+                f"slopes and {len(good)} such cuts among the {len(chosen)} tried."
             )
         if len(good) < len(fits):
             lost = self.levels[[cut for cut in fits if cut not in good]]
             warn(
-                f"A term separates the outcomes at the cuts {quoted(lost)}, so the test leaves those out."
+                f"A term separates the outcomes at the cuts {quoted(lost)}, so the test leaves "
+                "those out."
             )
         slopes = np.array([fit.slopes for fit in good.values()])
         moves = np.array([covariance.deletion_influence(fit) for fit in good.values()])
@@ -164,7 +165,8 @@ class Checks(Predictions):
         )
         if table["pvalue"].isna().any():
             warn(
-                f"{self.n_groups} clusters cannot support every test; those are NaN. Try fewer cuts.",
+                f"{self.n_groups} clusters cannot support every test; those are NaN. Try fewer "
+                "cuts.",
                 FewClustersWarning,
             )
         estimate, se = slopes.T.ravel(), np.linalg.norm(moves, axis=1).T.ravel()
@@ -267,7 +269,7 @@ class Checks(Predictions):
         usable = np.isin(chosen, diagnostics.usable_cuts(sample))
         if not usable.all():
             raise InputError(
-                f"The cuts {quoted(np.asarray(cuts)[~usable])} do not split the rows in two: they lie "
-                "outside the observed outcomes, or beyond a detection limit."
+                f"The cuts {quoted(np.asarray(cuts)[~usable])} do not split the rows in two: they "
+                "lie outside the observed outcomes, or beyond a detection limit."
             )
         return np.unique(chosen)

@@ -50,7 +50,11 @@ def curve(
     """Draw a table's estimates as a line, in its band."""
     colour, dash = _COLOURS[series % len(_COLOURS)], _DASHES[series % len(_DASHES)]
     lower, upper = (table[end].to_numpy(float) for end in ("ci_lower", "ci_upper"))
-    style = {"color": colour, "linestyle": dash, "drawstyle": "steps-post" if steps else "default"}
+    style: dict[str, Any] = {
+        "color": colour,
+        "linestyle": dash,
+        "drawstyle": "steps-post" if steps else "default",
+    }
     axis.plot(x, table["estimate"].to_numpy(float), linewidth=1.8, label=plain(name), **style)
     axis.fill_between(
         x, lower, upper, color=colour, alpha=0.12, linewidth=0, step="post" if steps else None

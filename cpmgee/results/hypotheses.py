@@ -159,11 +159,17 @@ class Hypotheses(Estimates):
             return np.nan, count
         extremes, robust = np.linalg.eigvalsh(variance)[[0, -1]], self.cov_type != "naive"
         if (robust and count >= self.n_groups) or extremes[0] <= 1e-12 * extremes[1]:
-            message = f"{self.n_groups} clusters cannot support this joint test of {count} constraints: its statistic is NaN."
+            message = (
+                f"{self.n_groups} clusters cannot support this joint test of {count} constraints: "
+                "its statistic is NaN."
+            )
             warn(message, FewClustersWarning)
             return np.nan, count
         if robust and count > 1 and self.n_groups < (5 if self.use_t else 10) * count:
             advice = "" if self.use_t else ' cov_type="bias_reduced" helps.'
-            message = f"A joint test of {count} constraints on {self.n_groups} clusters rejects too often.{advice}"
+            message = (
+                f"A joint test of {count} constraints on {self.n_groups} clusters rejects too "
+                f"often.{advice}"
+            )
             warn(message, FewClustersWarning)
         return float(gap @ np.linalg.solve(variance, gap)), count

@@ -77,7 +77,8 @@ class Plots(Checks, Reports):
         along = at.pop(x) if x in at else self._outcomes_drawn() if whole else self._spread(x, 100)
         if any(np.ndim(value) for value in at.values()) or x == by:
             raise InputError(
-                "A plot varies x, and one other covariate as by; at= gives one value for each of the rest."
+                "A plot varies x, and one other covariate as by; at= gives one value for each of "
+                "the rest."
             )
         key, given = ("q", q) if y is None else ("y", y)
         variants = [{key: value} for value in given] if np.ndim(given) else [{"q": q, "y": y}]
@@ -97,7 +98,8 @@ class Plots(Checks, Reports):
             )
         if all(table["estimate"].isna().all() for _, table in series):
             raise InputError(
-                f"The detection limits leave the {which} undetermined all along {x!r}. Plot a quantile or a probability within them."
+                f"The detection limits leave the {which} undetermined all along {x!r}. Plot a "
+                "quantile or a probability within them."
             )
 
         figure, (axis,) = drawing.panels(ax)
@@ -311,7 +313,7 @@ class Plots(Checks, Reports):
         drawing.label(axis, "Cluster, in order of id", "Cook's distance", "Influence on the slopes")
 
     def _spread(self, name: str, count: int | None = None) -> Any:
-        """Return a covariate's values if they are few, else ``count`` over its range or its quartiles."""
+        """Return a covariate's values if few, else ``count`` over its range or its quartiles."""
         covariates = self._design.covariates
         covariates.check_name(name)
         column = covariates.variables[name]

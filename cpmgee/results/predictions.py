@@ -338,7 +338,8 @@ class Predictions(Estimates):
             self._warn_undetermined(known, target)
             if (np.isnan(answer.estimate) & ~np.isnan(known)).any():
                 warn(
-                    "A ratio needs both quantities to be positive; where one is not, it is NaN. Use a difference."
+                    "A ratio needs both quantities to be positive; where one is not, it is NaN. "
+                    "Use a difference."
                 )
             if (np.isnan(answer.se) & ~np.isnan(answer.estimate)).any():
                 warn(
@@ -412,8 +413,9 @@ class Predictions(Estimates):
     def _need_numbers(self, what: str) -> None:
         if self._design.outcome.categories is not None:
             raise InputError(
-                f"The outcome {self._design.outcome.name!r} is ordered labels, which have no {what}. Use "
-                'predict_cdf, predict_quantile or which="prob", or fit numeric scores in their place.'
+                f"The outcome {self._design.outcome.name!r} is ordered labels, which have no "
+                f'{what}. Use predict_cdf, predict_quantile or which="prob", or fit numeric '
+                "scores in their place."
             )
 
     @cached_property
@@ -528,10 +530,11 @@ class Predictions(Estimates):
         if np.isnan(estimates).any():
             name = "probability" if target.which in ("cdf", "exceedance") else target.which
             warn(
-                f"The detection limits leave the {name} undetermined in {np.isnan(estimates).sum():,} of "
-                f"{len(estimates):,} rows, where it is NaN: it depends on values beyond a limit. The "
-                "predict_ methods give what is known in their bound column. Quantiles and "
-                "probabilities within the limits are not affected.",
+                f"The detection limits leave the {name} undetermined in "
+                f"{np.isnan(estimates).sum():,} of {len(estimates):,} rows, where it is NaN: it "
+                "depends on values beyond a limit. The predict_ methods give what is known in "
+                "their bound column. Quantiles and probabilities within the limits are not "
+                "affected.",
                 DetectionLimitWarning,
             )
 
@@ -544,8 +547,9 @@ class Predictions(Estimates):
             ).sum() == 1
             if alone and not self._support.hidden[edge]:
                 warn(
-                    f"A quantile lies at the {'largest' if edge else 'smallest'} observed outcome. The model "
-                    "cannot reach beyond the data, so that estimate and its interval are cut short."
+                    f"A quantile lies at the {'largest' if edge else 'smallest'} observed "
+                    "outcome. The model cannot reach beyond the data, so that estimate and its "
+                    "interval are cut short."
                 )
 
 
@@ -563,7 +567,8 @@ def _matched(first: Settings, second: Settings) -> list[Settings]:
     sizes = len(first.index), len(second.index)
     if sizes[0] != sizes[1] and 1 not in sizes:
         raise InputError(
-            f"a has {sizes[0]:,} rows and b has {sizes[1]:,}. Give the same number, or one row for either."
+            f"a has {sizes[0]:,} rows and b has {sizes[1]:,}. Give the same number, or one row "
+            "for either."
         )
     complete = first.complete & second.complete
     index = first.index if sizes[0] == len(complete) else second.index

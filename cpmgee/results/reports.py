@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -157,7 +157,8 @@ class Reports(Estimates):
         options.check_fraction("alpha", alpha)
         if at and not changes:
             raise InputError("at= sets the scene for a change. Name one too, such as trt=(0, 1).")
-        labels, rows = self.model.exog_names, self._transform
+        labels: Sequence[str] = self.model.exog_names
+        rows = self._transform
         if changes:
             listed = [(name, one) for name, given in changes.items() for one in _each_change(given)]
             labels, differences = zip(

@@ -79,8 +79,8 @@ class CPMGEEResults(Hypotheses, Plots):
         )
         if 2 * replicates.failed.sum() >= n:
             raise NoSolutionError(
-                f"{replicates.failed.sum():,} of {n:,} bootstrap refits failed, by separation or a lost "
-                'category. Merge rare categories, or use cov_type="bias_reduced".'
+                f"{replicates.failed.sum():,} of {n:,} bootstrap refits failed, by separation or "
+                'a lost category. Merge rare categories, or use cov_type="bias_reduced".'
             )
         return results_of(self.model, self._design, self._fit, "bootstrap", replicates)
 
@@ -128,9 +128,10 @@ def results_of(
         replicates = resampling.jackknife(fit)
         if replicates.failed.any():
             raise NoSolutionError(
-                f"The jackknife needs a fit without each cluster, and there is none without cluster "
-                f"{design.group_labels[replicates.failed.argmax()]}: a term separates the outcomes or "
-                'loses a category. Merge rare categories, or use cov_type="bias_reduced".'
+                "The jackknife needs a fit without each cluster, and there is none without "
+                f"cluster {design.group_labels[replicates.failed.argmax()]}: a term separates the "
+                "outcomes or loses a category. Merge rare categories, or use "
+                'cov_type="bias_reduced".'
             )
     results = CPMGEEResults(model, design, fit, cov_type, replicates)
     for caution in cautions(results):
@@ -142,5 +143,6 @@ def results_of(
 def _need_convergence(fit: Estimate, what: str) -> None:
     if not fit.converged:
         raise InputError(
-            f'The {what} needs a fit that has converged. Fit with cov_type="robust" to see why this one has not.'
+            f'The {what} needs a fit that has converged. Fit with cov_type="robust" to see why '
+            "this one has not."
         )

@@ -99,8 +99,8 @@ def _write(res: CPMGEEResults, file: IO[bytes]) -> None:
                 lost.append(name)
     if lost:
         warn(
-            f"A saved fit cannot hold {quoted(lost)}, which the formula uses. To predict from it, define "
-            "the same again before loading, or pass it in cpmgee.load(path, namespace=...)."
+            f"A saved fit cannot hold {quoted(lost)}, which the formula uses. To predict from it, "
+            "define the same again before loading, or pass it in cpmgee.load(path, namespace=...)."
         )
     document = {
         "format": "cpmgee",
@@ -126,8 +126,9 @@ def _read(file: IO[bytes], source: str, namespace: Mapping[str, Any]) -> CPMGEER
             document = json.loads(archive.read(_DOCUMENT))
             if document["version"] > FORMAT_VERSION:
                 raise InputError(
-                    f"{source} was saved by cpmgee {document.get('written_by')} in format {document['version']}, and "
-                    f"this release reads formats up to {FORMAT_VERSION}. It needs a newer release: upgrade cpmgee."
+                    f"{source} was saved by cpmgee {document.get('written_by')} in format "
+                    f"{document['version']}, and this release reads formats up to "
+                    f"{FORMAT_VERSION}. It needs a newer release: upgrade cpmgee."
                 )
             arrays = {
                 name.removesuffix(".npy"): np.load(
@@ -162,6 +163,6 @@ def _read(file: IO[bytes], source: str, namespace: Mapping[str, Any]) -> CPMGEER
         ValueError,
     ) as error:
         raise InputError(
-            f"{source} is not a whole cpmgee fit: it is truncated or damaged, or was not written by "
-            f"res.save ({type(error).__name__}: {error}). Open a pickle with pickle.load."
+            f"{source} is not a whole cpmgee fit: it is truncated or damaged, or was not written "
+            f"by res.save ({type(error).__name__}: {error}). Open a pickle with pickle.load."
         ) from error

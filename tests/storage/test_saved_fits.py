@@ -20,7 +20,8 @@ REPORT = """
 import pickle, sys
 import cpmgee
 from tests.storage.test_saved_fits import report
-print(report(cpmgee.load(sys.argv[1])), report(pickle.load(open(sys.argv[2], "rb"))), sep="", end="")
+fits = cpmgee.load(sys.argv[1]), pickle.load(open(sys.argv[2], "rb"))
+print(*map(report, fits), sep="", end="")
 """
 
 
@@ -120,7 +121,7 @@ def test_damaged_and_newer_files(tmp_path, pbc_fit):
         file.writestr(
             "fit.json", json.dumps({"version": archive.FORMAT_VERSION + 1, "written_by": "9.0"})
         )
-    with pytest.raises(InputError, match="cpmgee 9.0.*upgrade"):
+    with pytest.raises(InputError, match=r"cpmgee 9.0.*upgrade"):
         load(path)
 
 
