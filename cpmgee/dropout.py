@@ -216,7 +216,8 @@ def _planned_visits(
         if table[column].dtype.kind in "iub" and not planned[column].hasnans:
             planned[column] = planned[column].astype(table[column].dtype)
     planned[groups], planned[time] = ids.take(keys[0]), schedule.take(keys[1])
-    return planned, len(schedule)
+    text = [column for column, values in table.items() if tidying.is_text(values)]
+    return planned.astype(dict.fromkeys(text, object)), len(schedule)
 
 
 def _staying(

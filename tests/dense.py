@@ -7,13 +7,7 @@ and derivatives of equations are numerical.
 import numpy as np
 from scipy import stats
 
-ERRORS = {
-    "logit": stats.logistic,
-    "probit": stats.norm,
-    "cloglog": stats.gumbel_l,
-    "loglog": stats.gumbel_r,
-    "cauchit": stats.cauchy,
-}
+from benchmarks.truth import ERRORS
 
 
 def jacobian(function, at, step=1e-6):

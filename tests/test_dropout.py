@@ -54,6 +54,12 @@ def test_weights_remove_the_bias(structure):
     assert 1 - plain.params["t"] > 6 * plain.bse["t"]
 
 
+def test_text_stays_text_so_that_the_fit_still_checks_it():
+    data = trial().assign(x=lambda rows: rows["x"].astype(str).str.replace(".", ","))
+    with pytest.raises(InputError, match="almost numeric"):
+        fit(build(data).data, weights="weight")
+
+
 def test_a_visit_missed_before_a_return():
     data = trial()
     row = data.index[data["y"].notna() & (data["visit"] == 5)][0] - 2

@@ -8,6 +8,8 @@ marked in the Series' name so that it can be told from a declared one.
 from __future__ import annotations
 
 import re
+import unicodedata
+from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -85,6 +87,13 @@ def used_categories(column: pd.Series) -> pd.Categorical:
     return values if used.all() else values.remove_unused_categories()
 
 
+def places(known: Iterable[Any], labels: Iterable[Any]) -> Array:
+    """Find each label among the known ones, by value or else by its text; -1 if it is not there."""
+    known = list(known)
+    lookup = {key: place for keys in (map(str, known), known) for place, key in enumerate(keys)}
+    return np.array([lookup.get(label, lookup.get(str(label), -1)) for label in labels], dtype=int)
+
+
 def numbers(column: pd.Series, what: str, advice: str = "") -> Array:
     """Return a settled column as finite numbers, with dates and durations in days."""
     if is_categorical(column):
@@ -125,7 +134,7 @@ def check_labels(column: pd.Series, name: str) -> None:
             f"{_almost_numeric(labels, f'Column {name!r}')} If these are categories, wrap the "
             "column in C()."
         )
-    folded = pd.Series(labels).str.casefold()
+    folded = pd.Series(labels, dtype=object).str.normalize("NFKC").str.casefold()
     if folded.duplicated().any():
         twins = [
             label for label, twin in zip(labels, folded.duplicated(keep=False), strict=True) if twin
@@ -138,8 +147,8 @@ def check_labels(column: pd.Series, name: str) -> None:
 
 
 def strip(label: Any) -> Any:
-    """Remove the spaces and invisible marks around a name or label."""
-    return label.strip(_SPACES) if isinstance(label, str) else label
+    """Remove the spaces and invisible marks around a name or label, and compose its accents."""
+    return unicodedata.normalize("NFC", label.strip(_SPACES)) if isinstance(label, str) else label
 
 
 def _mostly_numbers(labels: list[str]) -> bool:
@@ -159,7 +168,7 @@ def _almost_numeric(labels: list[str], what: str) -> str:
     bounds = [label for label in odd if _BOUND.fullmatch(label)]
     spelled = [label for label in odd if _NUMBER_LIKE.fullmatch(label)]
     advice = [
-        (spelled, 'read the file with decimal="," or thousands=, and remove any units or symbols'),
+        (spelled, 'read the file with decimal="," or thousands=, and use plain signs and no units'),
         (bounds, "give an outcome's limit as its value, and mark the row with censored="),
         (
             words,

@@ -250,11 +250,7 @@ def _join(name: str, probes: pd.Series, new: pd.Series, fitted: pd.Series) -> pd
         return probes
     if tidying.is_categorical(fitted):
         known, values = fitted.cat.categories, tidying.used_categories(new.astype("category"))
-        places = known.astype(object).get_indexer(values.categories.astype(object))
-        by_text = {str(label): place for place, label in enumerate(known)}
-        places = np.where(
-            places < 0, [by_text.get(str(label), -1) for label in values.categories], places
-        )
+        places = tidying.places(known, values.categories)
         if (places < 0).any():
             raise unseen(
                 name, values.categories[places < 0], tidying.used_categories(fitted).categories

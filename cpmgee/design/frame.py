@@ -128,6 +128,10 @@ class Frame:
             )
         elif any("\x00" in known or "\u00c3" in known or "\ufffd" in known for known in names):
             hint = " Its names look misread: read the file with the encoding= that it was saved in."
+        elif not role and (
+            longer := [one for one in names if re.match(rf"{re.escape(str(name))}\W", one)]
+        ):
+            hint = f' In a formula, write Q("{longer[0]}").'
         else:
             hint = suggestion(name, names)
         return InputError(f"{message}{hint} Its columns are {quoted(names, 12) or 'none'}.")

@@ -119,9 +119,9 @@ class _Factor(patsy.EvalFactor):
                 if not coded or coded.levels is None
                 else pd.Index(list(coded.levels))
             )
-            self.categories = order[order.isin(values.categories)]
+            self.categories = order[tidying.places(values.categories, order) >= 0]
             self._owner.check_size(data.size)
-        places = self.categories.astype(object).get_indexer(values.categories.astype(object))
+        places = tidying.places(self.categories, values.categories)
         if (places < 0).any():
             raise unseen(self.name(), values.categories[places < 0], self.categories)
         if not len(self.categories):

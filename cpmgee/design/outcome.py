@@ -110,7 +110,7 @@ class Outcome:
                 f"y must be one or more values of the outcome, none missing; it is {given!r}."
             )
         if self.categories is not None:
-            places = self.categories.astype(object).get_indexer(column.astype(object))
+            places = tidying.places(self.categories, column)
             if (places < 0).any():
                 raise InputError(
                     f"y must be among the outcome's categories, {quoted(self.categories, 10)}; it "

@@ -58,6 +58,8 @@ def test_local_names_work_at_fit_and_at_prediction():
 def test_columns_may_be_named_like_functions_or_have_spaces():
     data = study()
     odd = data.rename(columns={"x": "C", "t": "time (years)", "y": "my y"})
+    with pytest.raises(InputError, match=r'Q\("alk.phos"\)'):
+        fit(data.assign(**{"alk.phos": 1}), "y ~ alk.phos")
     assert_same_fit(fit(odd, "Q('my y') ~ C(arm) + C + Q('time (years)')"), fit(data))
 
 

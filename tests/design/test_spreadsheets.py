@@ -33,8 +33,9 @@ def fit_file(text, saved_as="utf-8", **reading):
         ),
         (TEXT.replace(",", " , "), "utf-8", {}),
         (TEXT.replace(",a,", ",a\u00a0,", 20), "utf-8", {}),
+        (TEXT.replace("\u00e9", "e\u0301", 20), "utf-8", {}),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_the_clean_fit(text, saved_as, reading):
     assert_same_fit(fit_file(text, saved_as, **reading), fit(DATA))
