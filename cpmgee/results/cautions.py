@@ -57,8 +57,7 @@ def _convergence(res: Estimates) -> Iterator[Caution]:
         other = "the scores method" if fit.equations in ("onestep", "iterated") else "another link"
         yield Caution(
             f"The fit did not converge in {len(fit.steps)} steps, and its results are not "
-            "reliable. Raise maxiter, use fewer terms, or try "
-            f"{other}.{also}",
+            f"reliable. Raise maxiter, use fewer terms, or try {other}.{also}",
             ConvergenceWarning,
         )
 
@@ -77,7 +76,7 @@ def _clusters(res: Estimates) -> Iterator[Caution]:
     elif count < max(FEW_CLUSTERS, 5 * res.df_model) and not res.use_t:
         yield Caution(
             f"With only {count} clusters, robust intervals are too narrow. Use "
-            'cov_type="bias_reduced".',
+            'cov_type="bias_reduced", or "jackknife", which is slower and safer for means.',
             FewClustersWarning,
         )
     shares = []
@@ -91,7 +90,7 @@ def _clusters(res: Estimates) -> Iterator[Caution]:
     ]
     if resting:
         yield Caution(
-            f"Nearly all that is known about {quoted((name for name, _ in resting))} comes from "
+            f"Nearly all that is known about {quoted(name for name, _ in resting)} comes from "
             f"one cluster ({res._design.group_labels[resting[0][1]]}, for the first). Robust "
             "errors compare clusters, so they may be far too small there.",
             FewClustersWarning,

@@ -105,3 +105,11 @@ def test_running_out_of_steps_warns_and_shows():
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         res = fit(study(), maxiter=1)
     assert not res.converged and "NO (" in str(res.summary())
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_cauchit_does_not_crawl_on_growth_curves(seed):
+    """Curves that fan out leave it far from concave, where heavy damping runs out of steps."""
+    data = study(50, seed, visits=12, beta_x=0, beta_t=0, transform="identity")
+    data["y"] = np.round(40 * np.exp(data["t"] * (0.8 + 0.08 * data["y"])) + data["z"])
+    assert fit(data, "y ~ t + arm", link="cauchit").converged

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 
-from cpmgee import Autoregressive, Exchangeable
-from cpmgee.core import correlation
+from cpmgee import Autoregressive, Exchangeable, NoSolutionError
+from cpmgee.core import correlation, equations
 from cpmgee.estimators import onestep, repolr
 from tests import dense
 from tests.helpers import assert_same_fit, few_clusters, fit, study
@@ -46,11 +46,11 @@ def test_equals_the_dense_kronecker_equations(structure, decimals):
         start.unit = model.unit
         b, _ = projection(start, structure.name, alpha)
 
-        def equations(theta):
+        def stacked(theta):
             intercepts = model.member @ model.row_scores(theta)[0]
             return np.hstack([intercepts, slope_equations(model, theta, structure.name, alpha, b)])
 
-        dense.check_equations(res, model, equations)
+        dense.check_equations(res, model, stacked)
         naive = model.to_user[model.m :, model.m :]
         naive = naive @ np.linalg.inv(projection(model, structure.name, alpha)[1]) @ naive.T
         assert_allclose(res.get_robustcov_results("naive").cov_params(), naive, rtol=1e-6)
@@ -111,3 +111,20 @@ def test_the_subset_keeps_a_rare_category():
     start = fit(data, "y ~ x + t + rare")._fit
     chosen = onestep._subset(start.sample, "exchangeable", start.point)
     assert np.isin([4, 49, 499, 4999], chosen).any()
+
+
+def test_an_estimated_alpha_without_a_solution_is_weakened_and_a_fixed_one_refused(monkeypatch):
+    data, solve = study(), equations.solve
+    alpha = fit(data, cov_struct="exchangeable").cov_struct.dep_params
+
+    def fussy(sample, link, slope_equations, *rest):
+        if slope_equations.alpha > 0.9 * alpha:
+            raise np.linalg.LinAlgError
+        return solve(sample, link, slope_equations, *rest)
+
+    monkeypatch.setattr(equations, "solve", fussy)
+    res = fit(data, cov_struct="exchangeable")
+    assert_same_fit(res, fit(data, cov_struct=Exchangeable(alpha / 2)))
+    assert "weaker" in str(res.summary())
+    with pytest.raises(NoSolutionError, match='method="scores"'):
+        fit(data, cov_struct=Exchangeable(alpha))
