@@ -15,19 +15,18 @@ def load_pbcseq() -> pd.DataFrame:
     pandas.DataFrame
         One row a visit.
 
-        ======================================  ===================================================
-        ``id``                                  patient
-        ``trt``                                 1 for D-penicillamine, 0 for placebo
-        ``age``, ``sex``                        age in years at entry; "f" or "m"
-        ``day``, ``years``                      time since entry; ``years`` is ``day / 365.25``
-        ``futime``, ``status``                  days to the end of follow-up; 0 alive, 1
-                                                transplanted, 2 dead
-        ``bili``, ``chol``                      serum bilirubin and cholesterol, mg/dl
-        ``albumin``, ``alk.phos``, ``ast``,     other laboratory values
-        ``platelet``, ``protime``
-        ``ascites``, ``hepato``, ``spiders``,   clinical signs, and the histologic stage
-        ``edema``, ``stage``
-        ======================================  ===================================================
+        ====================================  ====================================================
+        ``id``                                patient
+        ``trt``                               1 for D-penicillamine, 0 for placebo
+        ``age``, ``sex``                      age in years at entry; "f" or "m"
+        ``day``, ``years``                    time since entry; ``years`` is ``day / 365.25``
+        ``futime``, ``status``                days followed; 0 alive, 1 transplanted, 2 dead
+        ``bili``, ``chol``                    serum bilirubin and cholesterol, mg/dl
+        ``albumin``, ``alk.phos``, ``ast``    serum albumin and liver enzymes
+        ``platelet``, ``protime``             platelet count and clotting time
+        ``ascites``, ``hepato``, ``spiders``  clinical signs, 1 if present
+        ``edema``, ``stage``                  edema (0, 0.5 or 1) and histologic stage
+        ====================================  ====================================================
 
     Notes
     -----

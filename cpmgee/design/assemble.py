@@ -277,6 +277,9 @@ def _variables(formula: Formula, columns: Mapping[str, pd.Series], rows: Array) 
         name for code in formula.factors for name in expression(code).values if name in columns
     )
     variables = Variables({name: tidying.settle(columns[name], rows) for name in used}, len(rows))
+    for name, column in variables.items():
+        if tidying.is_text(column):  # A saved fit must hold no text from the rows left out.
+            variables[name] = pd.Series(tidying.used_categories(column), name=column.name)
     for code in formula.factors:
         _check_text(code, variables)
     return variables

@@ -73,7 +73,7 @@ def test_alpha_minimises_the_dense_criterion(name):
     assert criterion(alpha) <= min(map(criterion, np.clip(others, 0, res.resid_corr))) + 1e-9
 
 
-def test_pbcseq_gives_the_prototypes_figures(pbc_fit):
+def test_pbcseq_agrees_with_a_separate_numpy_implementation(pbc_fit):
     assert pbc_fit.params["years"] == pytest.approx(0.107, abs=5e-4)
     assert pbc_fit.bse["years"] == pytest.approx(0.020, abs=5e-4)
     assert pbc_fit.cov_struct.dep_params == pytest.approx(0.31, abs=5e-3)

@@ -101,6 +101,13 @@ def test_constants_are_saved_and_functions_are_asked_for(tmp_path):
         load(path, {"half": np.sqrt}).predict(study())
 
 
+def test_text_of_the_rows_left_out_is_not_saved(tmp_path):
+    data = study(90).replace({"arm": {"c": "private"}})
+    fit(data, subset=data["arm"] != "private").save(tmp_path / "fit")
+    with zipfile.ZipFile(tmp_path / "fit") as file:
+        assert b'"b"' in file.read("fit.json") and b"private" not in file.read("fit.json")
+
+
 def test_damaged_and_newer_files(tmp_path, pbc_fit):
     path = tmp_path / "fit"
     pbc_fit.save(path)
