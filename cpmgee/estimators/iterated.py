@@ -89,8 +89,8 @@ class Repolr:
     def best_alpha(self, whole: bool) -> tuple[float, bool]:
         """Minimise log |covariance|, or that of its slope block; return alpha and which it was.
 
-        The whole matrix will not do if it stops being positive definite at some alpha, since
-        its log determinant then falls without end on the way there.
+        The whole matrix will not do once the search meets an alpha where it is not positive
+        definite, since its log determinant falls without end on the way there.
         """
 
         def of_whole(alpha: float) -> float:
@@ -109,7 +109,6 @@ class Repolr:
 
         if whole:
             with suppress(np.linalg.LinAlgError):
-                of_whole(MAX_ALPHA)
                 return minimize_alpha(of_whole, MAX_ALPHA, _ALPHA_TOL / 4), True
         return minimize_alpha(of_slopes, MAX_ALPHA, _ALPHA_TOL / 4), False
 
