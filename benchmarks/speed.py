@@ -29,7 +29,7 @@ from cpmgee import cpmgee, datasets
 
 TIME_LIMIT = 30.0
 #: A call is repeated for about this many seconds, and its best time counts.
-_PATIENCE = 4.0
+_PATIENCE, _REPEATS = 6.0, 15
 _ORM = """
 suppressMessages(library(rms)); d <- read.csv(commandArgs(TRUE)[1])
 cat(system.time(robcov(orm(y ~ x + t, d, x = TRUE, y = TRUE), d$id))[["elapsed"]])
@@ -62,7 +62,7 @@ def ours(data: pd.DataFrame, **options: Any) -> Callable[[], Any]:
 
 def after_fit(data: pd.DataFrame, what: str) -> Callable[[], Any]:
     """Return a call on a fitted model. Each takes a new one, so that nothing is cached."""
-    fits = [cpmgee("y ~ x + t", data, groups="id") for _ in range(5)]
+    fits = [cpmgee("y ~ x + t", data, groups="id") for _ in range(_REPEATS)]
     new = data.sample(1000, random_state=0)
     return lambda: fits.pop().predict_mean(new) if what == "means" else getattr(fits.pop(), what)
 
@@ -108,7 +108,7 @@ def _measure(
     with open("/proc/self/clear_refs", "w") as peak:
         peak.write("5")  # Forget the peak of making the data.
     before = _resident("VmRSS")
-    while len(times) < 5 and sum(times) < _PATIENCE:
+    while len(times) < _REPEATS and sum(times) < _PATIENCE:
         start = time.perf_counter()
         call()
         times.append(time.perf_counter() - start)
@@ -172,7 +172,7 @@ def targets() -> pd.DataFrame:
         )
         print(*rows[-1], flush=True)
 
-    plain, gee = cost(ours, million).seconds, cost(peer, 4000, name="GEE").seconds
+    plain, gee = cost(ours, million).seconds, cost(peer, 4000, name="GEE", bins=0).seconds
     add(
         "A million levels: independence",
         plain,
