@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from cpmgee.arrays import Array, apply_columns
+from cpmgee.arrays import Array, apply_columns, blocks
 from cpmgee.core.arrowhead import Arrowhead, carry
+from cpmgee.core.interpolation import selector
 from cpmgee.core.sample import Sample
 
 
@@ -85,4 +86,15 @@ class Influence:
         cross = product(here + 1, there, together & (there > here))
         cross *= delta[there] * ahead[:-1] * behind[1:]
         cross = np.cumsum(np.bincount(here, cross, count) - np.bincount(there, cross, count))
-        return delta[1:-1] * (delta[1:-1] * squares + 2 * cross[:-1])
+        squares *= delta[1:-1]
+        variances = delta[1:-1] * (squares + 2 * cross[:-1])
+
+        # An intercept in a wide gap between the rows has so little information that the
+        # rounding in that running sum swamps it. Those few are solved for directly.
+        swamped = np.flatnonzero(squares < 1e-9 * np.abs(cross).max())
+        for run in blocks(len(swamped), count):
+            units = selector(swamped[run], count - 1).toarray().T
+            variances[swamped[run]] = ((self.intercept_scores @ block.solve(units)) ** 2).sum(
+                axis=0
+            )
+        return variances

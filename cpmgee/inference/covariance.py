@@ -46,10 +46,11 @@ class Covariance(ABC):
         rows = exog / unit[:, None]  # Squares of very large or small units would overflow.
         return unit * standard_error(row_dot(rows @ self.slopes, rows))
 
-    def cut_variances(self, index: Array, exog: Array) -> Array:
-        """Return the variance of ``intercepts[index] - exog @ slopes``, row by row."""
+    def cut_errors(self, index: Array, exog: Array) -> Array:
+        """Return the standard error of ``intercepts[index] - exog @ slopes``, row by row."""
         variances, cross = self.intercepts
-        return variances[index] + row_dot(exog, exog @ self.slopes - 2 * cross[index])
+        squares = variances[index] + row_dot(exog, exog @ self.slopes)
+        return standard_error(squares - 2 * row_dot(exog, cross[index]), np.abs(squares))
 
     def critical_value(self, alpha: float) -> float:
         """Return the multiple of a standard error in a two-sided interval."""
@@ -95,7 +96,8 @@ class Sandwich(Covariance):
             apply_columns(self.influence.intercept_scores.T, self.on_slopes)
         )
         cross = direct - jacobian.shift @ self.slopes
-        return self.influence.direct_variances() - row_dot(jacobian.shift, direct + cross), cross
+        variances = self.influence.direct_variances() - row_dot(jacobian.shift, direct + cross)
+        return np.maximum(variances, 0.0), cross
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from cpmgee.arrays import Array, blocks
 from cpmgee.core.links import Link
 from cpmgee.estimators.estimate import Estimate
-from cpmgee.inference.covariance import Covariance, standard_error
+from cpmgee.inference.covariance import Covariance
 from cpmgee.inference.gradient import Gradient
 
 
@@ -119,7 +119,7 @@ class Distributions:
 
     def cut_errors(self, cuts: Cuts) -> Array:
         """Return the standard errors of ``cuts.z``."""
-        return cuts.scale * standard_error(self.covariance.cut_variances(cuts.index, cuts.exog))
+        return cuts.scale * self.covariance.cut_errors(cuts.index, cuts.exog)
 
     def cdf(self, index: Array, errors: float = 0.0) -> Array:
         """Return the CDF at intercepts -1 (where it is 0) to J - 1 (1), or an edge of its band."""

@@ -16,7 +16,7 @@ from cpmgee.design.assemble import Design
 from cpmgee.estimators.estimate import Estimate
 from cpmgee.exceptions import NoSolutionError
 from cpmgee.inference import covariance
-from cpmgee.inference.covariance import Covariance, standard_error
+from cpmgee.inference.covariance import Covariance
 from cpmgee.inference.resampling import Replicates
 
 if TYPE_CHECKING:
@@ -74,13 +74,9 @@ class Estimates:
     @property
     def intercepts_bse(self) -> pd.Series:
         """The intercepts' standard errors."""
-        variances, cross = self._covariance.intercepts
-        variances = (
-            variances
-            + self._origin @ self._covariance.slopes @ self._origin
-            - 2 * cross @ self._origin
-        )
-        return pd.Series(standard_error(variances), self.levels[:-1])
+        index = np.arange(len(self._fit.intercepts))
+        origin = np.broadcast_to(self._origin, (len(index), self.df_model))
+        return pd.Series(self._covariance.cut_errors(index, origin), self.levels[:-1])
 
     @property
     def cov_struct(self) -> CovStruct:
