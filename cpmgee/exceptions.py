@@ -6,7 +6,7 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -37,6 +37,13 @@ class DetectionLimitWarning(CPMGEEWarning):
 
 class SeparationWarning(ConvergenceWarning):
     """A term orders the outcomes perfectly, so its slope is infinite."""
+
+
+class Caution(NamedTuple):
+    """A note for the summary, which is also a warning if it has a category."""
+
+    text: str
+    category: type[Warning] | None = None
 
 
 def warn(message: str, category: type[Warning] = CPMGEEWarning) -> None:

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpmgee import options
+from cpmgee import estimators, options
 from cpmgee.arrays import Array
 from cpmgee.core.likelihood import Control
 from cpmgee.core.links import LINKS
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct, read_cov_struct
+from cpmgee.covariances import read_cov_type
 from cpmgee.design.assemble import Design, assemble
 from cpmgee.design.formula import Formula, caller_names
 from cpmgee.design.frame import Frame
-from cpmgee.estimators.estimate import Estimator, estimate
+from cpmgee.estimators.base import Specification
 from cpmgee.exceptions import InputError, check_choice
 from cpmgee.results.results import CPMGEEResults, results_of
 
@@ -175,13 +176,10 @@ class CPMGEE:
         self.link = check_choice(
             "link", {"logistic": "logit"}.get(link, link) if isinstance(link, str) else link, LINKS
         )
-        self._features = (
-            self.link,
-            self.cov_struct.name,
-            weights is not None,
-            censored is not None,
+        self._features = estimators.features(
+            self.link, self.cov_struct, weights is not None, censored is not None
         )
-        self.method = options.choose_method(method, *self._features)
+        self.method = estimators.choose_method(method, self._features)
         if bins is not None:
             options.check_count("bins", bins, 2)
         if decimals is not None:
@@ -204,7 +202,7 @@ class CPMGEE:
                 "offset": offset,
                 "censored": censored,
             },
-            correlation=self.cov_struct.name,
+            structure=self.cov_struct,
             subset=subset,
             missing=check_choice("missing", missing, ("drop", "raise")),
             bins=bins,
@@ -264,18 +262,14 @@ class CPMGEE:
         CPMGEEResults
         """
         options.refuse_keywords(unknown, CPMGEE.fit, CPMGEE)
-        method = options.choose_method(method or self.method, *self._features)
-        estimator = Estimator(
-            self.link,
-            method,
-            self.cov_struct.name,
-            self._fixed_alpha(),
-            alpha_updates,
-            Control(maxiter, tol),
-        )
-        options.check_estimator(estimator, self._sample)
-        cov_type = options.check_cov_type(cov_type, estimator, self._sample)
-        return results_of(self, self._design, estimate(self._sample, estimator), cov_type)
+        method = estimators.choose_method(method or self.method, self._features)
+        control = Control(maxiter, tol)
+        spec = Specification(self.link, method, self.cov_struct, alpha_updates, control)
+        estimators.METHODS[method].check(spec, self._sample)
+        chosen = read_cov_type(cov_type, spec, self._sample)
+        estimate = estimators.solve(spec, self._sample)
+        prepared = chosen.prepare(estimate, self._design.group_labels)
+        return results_of(self, self._design, estimate, prepared)
 
     @property
     def formula(self) -> str | None:
@@ -316,18 +310,9 @@ class CPMGEE:
         model = cls.__new__(cls)
         model._design, model._sample = design, sample
         model.cov_struct, model.link, model.method = cov_struct, link, method
-        model._features = (
-            link,
-            cov_struct.name,
-            sample.weights is not None,
-            bool(sample.status.any()),
-        )
+        weighted, censored = sample.weights is not None, bool(sample.status.any())
+        model._features = estimators.features(link, cov_struct, weighted, censored)
         return model
-
-    def _fixed_alpha(self) -> float | None:
-        """Return a fixed alpha as the estimators take it: for AR1, at the median gap."""
-        alpha = getattr(self.cov_struct, "alpha", None)
-        return None if alpha is None else float(alpha) ** self._sample.clusters.unit
 
 
 class _Source:

@@ -38,8 +38,8 @@ class Model:
         )
         self.offset = 0.0 if sample.offset is None else sample.offset
         self.weights = np.ones(len(self.x)) if sample.weights is None else sample.weights
-        self.m, self.error = len(fit.intercepts), ERRORS[res.link]
-        self.theta = np.concatenate([fit.intercepts, fit.slopes])
+        self.m, self.error = len(fit.point.intercepts), ERRORS[res.link]
+        self.theta = np.concatenate([fit.point.intercepts, fit.slopes])
         self.member = self.cluster == np.arange(res.n_groups)[:, None]
         # From these parameters to the user's.
         scaling = res._design.covariates.scaling

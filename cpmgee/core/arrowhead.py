@@ -86,3 +86,16 @@ def carry(inputs: Array, factors: Array) -> Array:
     band = np.ones((2, len(inputs)), order="F")
     band[1, :-1] = -factors
     return lapack.dtbtrs(band, inputs[:, None], uplo="L", diag="U")[0][:, 0]
+
+
+def tridiagonal_product(diagonal: Array, off_diagonal: Array, values: Array) -> Array:
+    """Multiply by a symmetric tridiagonal matrix along the last axis."""
+    product = values * diagonal
+    product[..., 1:] += values[..., :-1] * off_diagonal
+    product[..., :-1] += values[..., 1:] * off_diagonal
+    return product
+
+
+def dense_tridiagonal(diagonal: Array, off_diagonal: Array) -> Array:
+    """Return a small symmetric tridiagonal matrix whole."""
+    return np.diag(diagonal) + np.diag(off_diagonal, 1) + np.diag(off_diagonal, -1)

@@ -11,12 +11,13 @@ from scipy import sparse
 from cpmgee.arrays import Array, apply_columns, blocks
 from cpmgee.core.arrowhead import Arrowhead, carry
 from cpmgee.core.interpolation import selector
+from cpmgee.core.likelihood import Point
 from cpmgee.core.sample import Sample
 
 
 @dataclass(frozen=True)
 class Influence:
-    """The linearisation of an estimator.
+    """An estimator to first order: its Jacobian, and each cluster's part of its equations.
 
     Attributes
     ----------
@@ -33,6 +34,11 @@ class Influence:
     lower_score: Array
     upper_score: Array
     slope_scores: Array
+
+    @classmethod
+    def at(cls, sample: Sample, point: Point, jacobian: Arrowhead, scores: Array) -> Influence:
+        """Linearise an estimator whose intercept equations are the likelihood's."""
+        return cls(sample, jacobian, point.terms.lower_score, point.terms.upper_score, scores)
 
     @cached_property
     def intercept_scores(self) -> sparse.csr_matrix:

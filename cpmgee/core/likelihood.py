@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,6 +22,7 @@ _FLAT = 1e-10
 _HALVINGS = 40
 #: Fewer intercepts than this stay in the processor's cache, in whatever order they are read.
 _CACHED_LEVELS = 150_000
+_Matrix = TypeVar("_Matrix", Tridiagonal, Arrowhead)
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ class Solution:
     converged : bool
     steps : list of float
         The size of each Newton step.
-    escape : (p,) or None
+    separation_direction : (p,) or None
         Under separation, the direction in which the slopes run off.
     """
 
@@ -73,7 +77,7 @@ class Solution:
     jacobian: Arrowhead
     converged: bool
     steps: list[float]
-    escape: Array | None = None
+    separation_direction: Array | None = None
 
 
 def maximize(rows: Rows, link: Link, control: Control) -> Solution:
@@ -117,18 +121,12 @@ def profile(rows: Rows, link: Link, point: Point) -> tuple[Point, Tridiagonal]:
     Raises `numpy.linalg.LinAlgError` if that fails.
     """
     for _ in range(50):
-        for damping in _DAMPINGS:
-            try:
-                block = _intercept_block(rows, _damp(rows, point.terms, damping))
-                break
-            except np.linalg.LinAlgError:
-                if damping == _DAMPINGS[-1]:
-                    raise
+        block, damped = _least_damped(_intercept_block, rows, point.terms)
         gradient = intercept_gradient(rows, point.terms)
         step = block.solve(gradient)
-        if not damping and gradient @ step < 1e-3:
+        if not damped and gradient @ step < 1e-3:
             return point, block
-        ahead = _climb(rows, link, point, step, np.zeros_like(point.slopes), damping > 0)
+        ahead = _climb(rows, link, point, step, np.zeros_like(point.slopes), damped)
         if ahead is None:
             break
         point = ahead
@@ -140,16 +138,7 @@ def information(rows: Rows, terms: RowTerms) -> tuple[Arrowhead, bool]:
 
     Only the cauchit, whose log-likelihood is not concave, needs damping.
     """
-    for damping in _DAMPINGS:
-        damped = _damp(rows, terms, damping)
-        try:
-            block = _intercept_block(rows, damped)
-            matrix = Arrowhead.symmetric(block, border(rows, damped), _corner(rows, damped))
-            if np.isfinite(np.linalg.cholesky(matrix.slope_block)).all():
-                return matrix, damping > 0
-        except np.linalg.LinAlgError:
-            continue
-    raise np.linalg.LinAlgError("the information is singular")
+    return _least_damped(_arrowhead, rows, terms)
 
 
 def intercept_gradient(rows: Rows, terms: RowTerms) -> Array:
@@ -236,13 +225,26 @@ def _intercept_block(rows: Rows, terms: RowTerms) -> Tridiagonal:
     return Tridiagonal.factor(diagonal + 1e-300, -coupling[1:-1])
 
 
-def _corner(rows: Rows, terms: RowTerms) -> Array:
-    width = rows.exog.shape[1]
-    corner = np.zeros((width, width))
-    for block in blocks(len(rows), width):
-        exog = rows.exog[block]
-        corner += (exog.T * (terms.lower_mass[block] + terms.upper_mass[block])) @ exog
-    return corner
+def _arrowhead(rows: Rows, terms: RowTerms) -> Arrowhead:
+    """Return the information, raising `numpy.linalg.LinAlgError` unless positive definite."""
+    block, corner = _intercept_block(rows, terms), np.zeros((rows.exog.shape[1],) * 2)
+    for run in blocks(*rows.exog.shape):
+        exog = rows.exog[run]
+        corner += (exog.T * (terms.lower_mass[run] + terms.upper_mass[run])) @ exog
+    matrix = Arrowhead.symmetric(block, border(rows, terms), corner)
+    if not np.isfinite(np.linalg.cholesky(matrix.slope_block)).all():
+        raise np.linalg.LinAlgError("the information overflowed")
+    return matrix
+
+
+def _least_damped(
+    build: Callable[[Rows, RowTerms], _Matrix], rows: Rows, terms: RowTerms
+) -> tuple[_Matrix, bool]:
+    """Build a matrix with the least damping that makes it positive; say if it took any."""
+    for damping in _DAMPINGS:
+        with suppress(np.linalg.LinAlgError):
+            return build(rows, _damp(rows, terms, damping)), damping > 0
+    raise np.linalg.LinAlgError("the information is singular")
 
 
 def _damp(rows: Rows, terms: RowTerms, damping: float) -> RowTerms:

@@ -12,6 +12,7 @@ import pandas as pd
 from cpmgee.arrays import Array
 from cpmgee.core.levels import MISSED, Levels
 from cpmgee.core.sample import Sample
+from cpmgee.cov_struct import CovStruct
 from cpmgee.design import columns as tidying
 from cpmgee.design import grouping
 from cpmgee.design.covariates import Covariates, required
@@ -63,7 +64,7 @@ def assemble(
     caller: Mapping[str, Any],
     arguments: Mapping[str, Any],
     *,
-    correlation: str,
+    structure: CovStruct,
     subset: Any,
     missing: str,
     bins: int | None,
@@ -86,7 +87,7 @@ def assemble(
     if "time" not in extras:
         extras["time"] = grouping.positions(extras["groups"], selection.kept)
     if "weights" in extras:
-        selection.set_aside_missed(extras["weights"], correlation != "independence")
+        selection.set_aside_missed(extras["weights"], structure.correlated)
     for role, column in extras.items():
         selection.drop(labels[role], column.isna().to_numpy(), outcome=role == "censored")
     for name in required([formula.outcome], columns):
@@ -114,7 +115,7 @@ def assemble(
             break
 
     extras = {role: tidying.settle(column, rows) for role, column in extras.items()}
-    groups = Grouping.of(extras["groups"], extras["time"], correlation)
+    groups = Grouping.of(extras["groups"], extras["time"], structure)
     order, seen = groups.order, ~selection.missed[rows]
     outcome, observed_rank = Outcome.read(response, formula.label(formula.outcome), bins, decimals)
     rank, status = np.zeros(len(rows), dtype=np.intp), np.full(len(rows), MISSED, dtype=np.int8)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cpmgee import limits
 from cpmgee.arrays import Array
 from cpmgee.core import ties
 from cpmgee.core.clusters import Clusters
+from cpmgee.cov_struct import CovStruct
 from cpmgee.design import columns as tidying
 from cpmgee.exceptions import InputError
 
@@ -27,7 +27,7 @@ class Grouping:
     labels : pandas.Index
         The clusters' ids.
     visits : pandas.Index or None
-        The distinct times, under an unstructured correlation.
+        The distinct times, if the working correlation has an entry for each pair of them.
     """
 
     clusters: Clusters
@@ -36,7 +36,7 @@ class Grouping:
     visits: pd.Index | None
 
     @classmethod
-    def of(cls, groups: pd.Series, time: pd.Series, correlation: str) -> Grouping:
+    def of(cls, groups: pd.Series, time: pd.Series, structure: CovStruct) -> Grouping:
         """Sort settled columns by cluster, then by time."""
         codes, labels = pd.factorize(groups, sort=True)
         if len(labels) < 2:
@@ -45,19 +45,17 @@ class Grouping:
                 "comparing clusters. Leave groups out if the rows are independent."
             )
         times, visits = read_times(time), None
-        if correlation == "unstructured":
+        if structure.visit_limit:
             distinct, visit = ties.rank(times)
             advice = "Give time= the planned visit, or use Autoregressive() or Exchangeable()."
-            limits.UNSTRUCTURED_TIMES.check(len(distinct), "An unstructured correlation", advice)
-            times, visits = (
-                distinct[visit],
-                pd.Index(time.iloc[np.unique(visit, return_index=True)[1]].array),
-            )
+            structure.visit_limit.check(len(distinct), f"The {structure.name} correlation", advice)
+            visits = pd.Index(time.iloc[np.unique(visit, return_index=True)[1]].array)
+            times = distinct[visit]
         steps = np.diff(codes)
         in_order = (steps >= 0).all() and ((steps > 0) | (np.diff(times) >= 0)).all()
         order = np.arange(len(codes)) if in_order else _order(codes, times)
         clusters = Clusters(np.append(0, np.cumsum(np.bincount(codes))), times[order])
-        if correlation in ("ar1", "unstructured"):
+        if structure.distinct_times:
             gaps = clusters.gaps[np.isfinite(clusters.gaps)]
             unit = float(np.median(gaps)) if len(gaps) else 1.0
             repeated = np.flatnonzero(clusters.gaps <= 1e-9 * unit)
@@ -65,16 +63,12 @@ class Grouping:
                 row = order[repeated[0]]
                 raise InputError(
                     f"Cluster {groups.iloc[row]} has two rows at time {time.iloc[row]}, and the "
-                    f"{correlation} correlation needs distinct times ({len(repeated):,} repeated "
-                    "in all). Remove the repeats, or use Exchangeable()."
+                    f"{structure.name} correlation needs distinct times ({len(repeated):,} "
+                    "repeated in all). Remove the repeats, or use Exchangeable()."
                 )
             clusters = Clusters(clusters.starts, clusters.time, unit)
-        return cls(
-            clusters,
-            order,
-            pd.Index(np.asarray(labels) if tidying.is_categorical(groups) else labels),
-            visits,
-        )
+        labels = pd.Index(np.asarray(labels) if tidying.is_categorical(groups) else labels)
+        return cls(clusters, order, labels, visits)
 
 
 def positions(groups: pd.Series, included: Array) -> pd.Series:

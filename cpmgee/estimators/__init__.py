@@ -1,1 +1,71 @@
-"""The estimators: their slope equations and their choice of the working correlation."""
+"""The estimators, one to a file; the table of their names; and the run of the chosen one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from cpmgee.core.sample import Sample
+from cpmgee.cov_struct import CovStruct
+from cpmgee.estimators.base import Estimate, Estimator, Specification
+from cpmgee.estimators.independence import MaximumLikelihood
+from cpmgee.estimators.iterated import Iterated
+from cpmgee.estimators.onestep import OneStep
+from cpmgee.estimators.scores import Scores
+from cpmgee.exceptions import InputError, check_choice
+
+#: The default method is the first that supports the model's features.
+METHODS: dict[str, type[Estimator]] = {one.name: one for one in (OneStep, Iterated, Scores)}
+
+
+def features(link: str, cov_struct: CovStruct, weighted: bool, censored: bool) -> dict[str, str]:
+    """Return the features of a model that only some estimators support, with words for each."""
+    every = [
+        ("link", link != "logit", f"the {link} link"),
+        ("weights", weighted, "weights"),
+        ("censored", censored, "detection limits"),
+        ("cov_struct", not cov_struct.suits_repolr, f"the {cov_struct.name} correlation"),
+    ]
+    return {feature: words for feature, present, words in every if present}
+
+
+def choose_method(method: str | None, needed: Mapping[str, str]) -> str:
+    """Return the method asked for, or the default, if it supports the `features` needed."""
+    default = next(name for name, one in METHODS.items() if set(needed) <= set(one.supports))
+    method = check_choice("method", default if method is None else method, METHODS)
+    if obstacles := [words for one, words in needed.items() if one not in METHODS[method].supports]:
+        raise InputError(
+            f'method="{method}" is not defined with {" or ".join(obstacles)}: the repolr equations '
+            "are those of an unweighted, fully observed logit model with an exchangeable or AR1 "
+            f'correlation. Use method="{default}".'
+        )
+    return method
+
+
+def solve(spec: Specification, sample: Sample) -> Estimate:
+    """Fit, dropping any level between detection limits that turns out to have no mass."""
+    while True:
+        try:
+            with np.errstate(all="ignore"):  # Trial steps may overflow; the solvers reject those.
+                estimate = _solve_from_independence(spec, sample)
+        except np.linalg.LinAlgError as error:
+            failed = METHODS[spec.method] if spec.cov_struct.correlated else MaximumLikelihood
+            raise failed.failure(sample) from error
+        crossed = np.pad(np.diff(estimate.point.intercepts) <= 0, 1) & sample.levels.hidden
+        if not crossed.any():
+            return estimate
+        sample = sample.without_levels(crossed)
+
+
+def _solve_from_independence(spec: Specification, sample: Sample) -> Estimate:
+    first, method = MaximumLikelihood.solve(spec, sample), METHODS[spec.method]
+    start, steps = first.point, first.steps
+    has_work = spec.cov_struct.correlated and sample.clusters.sizes.max() > 1
+    sound = first.converged and (np.diff(start.intercepts) > 0).all()
+    if not (has_work and method.has_work(sample) and sound):
+        return first
+    del first  # Its Jacobian is as large as the design.
+    estimate = method.solve(spec, sample, start)
+    return replace(estimate, steps=steps + estimate.steps)

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.linalg import slogdet
 from scipy import sparse
 from scipy.interpolate import CubicSpline
 
 from cpmgee.arrays import Array, apply_columns, take_rows
 from cpmgee.core import interpolation
-from cpmgee.core.clusters import Block
-from cpmgee.core.correlation import CORRELATIONS, Pairs, ScalarCorrelation
 from cpmgee.core.equations import SlopeTerms, row_blocks
 from cpmgee.core.likelihood import Point
 from cpmgee.core.sample import Sample
-from cpmgee.estimators.mates import ends
+from cpmgee.cov_struct import CovStruct
+from cpmgee.estimators.base import Estimate, Specification
+from cpmgee.estimators.pair_sums import row_ends
+from cpmgee.estimators.projected import ProjectedEstimator
 from cpmgee.estimators.repolr import Indicators, Information, minimize_alpha
+from cpmgee.estimators.residuals import ResidualModel
+from cpmgee.exceptions import Caution
 
 #: The spacing of the projection's knots on the latent scale.
 KNOT_SPACING = 0.4
@@ -27,48 +31,86 @@ SUBSET_CLUSTERS, SUBSET_ROWS = 2_500, 10_000
 
 
 @dataclass(frozen=True)
-class Projection:
-    """b(u): a natural cubic spline through (m, p) values at (m,) knots, straight beyond them."""
+class OneStep(ProjectedEstimator):
+    """The paper's estimator: alpha is chosen once, and the repolr equations are solved with it.
 
+    Attributes
+    ----------
+    knots : (m,)
+    projection : (m, p)
+        The function b(u) that projects the intercepts out, at those knots. It is a natural cubic
+        spline between them, and straight beyond them.
+    """
+
+    name = label = "onestep"
+    fallback = "the scores method"
     knots: Array
-    values: Array
+    projection: Array
 
-    def __call__(self, points: Array) -> tuple[Array, Array]:
+    @classmethod
+    def tune(
+        cls, spec: Specification, model: ResidualModel, alpha: float
+    ) -> tuple[float, Callable[[float], OneStep]]:
+        """Unless alpha is fixed, minimise the slopes' variance between 0 and the residuals' own."""
+        criterion = VarianceCriterion(model.sample, spec.cov_struct, model.point)
+        if spec.cov_struct.fixed_alpha(model.sample.clusters) is None:
+            alpha = criterion.best_alpha(alpha)
+        return alpha, lambda alpha: cls(criterion.knots, criterion.information.at(alpha).shift)
+
+    def equations(self, spec: Specification, sample: Sample, alpha: float) -> OneStepEquations:
+        """Return the repolr equations of the slopes, less b times those of the intercepts."""
+        return OneStepEquations(sample, spec.cov_struct, alpha, self)
+
+    def model_information(self, estimate: Estimate) -> Array:
+        """Return the slope block of the expected information M, on thinned intercepts."""
+        sample, point = estimate.sample, estimate.point
+        indicators = Indicators(sample.exog, point.eta, thin(point.intercepts))
+        components = estimate.spec.cov_struct.components(sample.clusters)
+        return Information(indicators, components).at(estimate.alpha).slope_block
+
+    def cautions(self, estimate: Estimate) -> Iterator[Caution]:
+        """Note a search for alpha that ended at its cap."""
+        if estimate.alpha == estimate.resid_corr:
+            yield Caution(
+                "alpha is at its upper bound, the residual correlation. The estimates remain valid."
+            )
+
+    def project(self, points: Array) -> tuple[Array, Array]:
         """Return b and its derivative at increasing points, each (len(points), p)."""
-        shape = (len(points), self.values.shape[1])
+        shape = (len(points), self.projection.shape[1])
         if len(self.knots) == 1:
-            return np.broadcast_to(self.values, shape), np.zeros(shape)
+            return np.broadcast_to(self.projection, shape), np.zeros(shape)
         inside = np.clip(points, self.knots[0], self.knots[-1])
-        values, slopes = self.spline(inside), self.spline(inside, 1)
+        values, slopes = self._spline(inside), self._spline(inside, 1)
         beyond = np.flatnonzero(inside != points)
         values[beyond] += slopes[beyond] * (points - inside)[beyond, None]
         return values, slopes
 
     @cached_property
-    def spline(self) -> CubicSpline:
-        """The spline between the knots."""
-        return CubicSpline(self.knots, self.values, bc_type="natural")
+    def _spline(self) -> CubicSpline:
+        return CubicSpline(self.knots, self.projection, bc_type="natural")
 
 
-@dataclass(frozen=True)
 class OneStepEquations:
-    """phi = -sum over a row's two ends of weight * sum over mates of inv(K) s (x + b)."""
+    """The one-step slope equations phi, as "The repolr equations" on the method page gives them."""
 
-    sample: Sample
-    correlation: str
-    alpha: float
-    projection: Projection
+    def __init__(
+        self, sample: Sample, structure: CovStruct, alpha: float, estimator: OneStep
+    ) -> None:
+        self.sample, self.alpha, self.estimator = sample, alpha, estimator
+        blocks = [(block, structure.pairs(block.clusters)) for block in row_blocks(sample)]
+        self._blocks = [(block, pairs, pairs.entries(alpha)) for block, pairs in blocks]
 
     def __call__(self, point: Point) -> Iterator[SlopeTerms]:
         """Evaluate the equations and their derivatives, block by block."""
-        values, slopes = self.projection(point.intercepts)
-        for block, structure, pairs in self._blocks:
+        values, slopes = self.estimator.project(point.intercepts)
+        for block, pairs, entries in self._blocks:
             exog, ones = self.sample.exog[block.span], np.ones(len(block.clusters.time))
-            both = ends(self.sample.rows[block.span], point[block.span], structure)
+            both = row_ends(self.sample.rows[block.span], point[block.span], pairs)
             halves, changes, by_slopes = [], [], []
-            as_mate = np.zeros(len(ones))
+            as_partner = np.zeros(len(ones))
             for end in both:
-                kernel, derivative = end.mates.kernels(pairs, derivative=True)
+                kernel, derivative = end.sums.kernels(self.alpha, entries, derivative=True)
                 weight = end.weight[:, None]
                 shift, shift_slope = (
                     np.asfortranarray(table.take(end.index, axis=0)) * weight
@@ -79,83 +121,73 @@ class OneStepEquations:
                 changes.append(
                     weight * moved + (derivative @ ones)[:, None] * shift + total * shift_slope
                 )
-                as_mate += derivative.transposed_dot(end.weight)
+                as_partner += derivative.transposed_dot(end.weight)
                 by_slopes.append((shift, moved))
             scores = halves[0] + halves[1]
             by_lower, by_upper = (
                 end.log_slope[:, None] * half - end.score[:, None] * scores
                 for end, half in zip(both, halves, strict=True)
             )
-            by_slopes.append((as_mate[:, None] * exog - by_lower - by_upper, exog))
+            by_slopes.append((as_partner[:, None] * exog - by_lower - by_upper, exog))
             yield SlopeTerms(block, scores, by_lower - changes[0], by_upper - changes[1], by_slopes)
 
-    @cached_property
-    def _blocks(self) -> list[tuple[Block, ScalarCorrelation, Pairs]]:
-        structures = [
-            (block, CORRELATIONS[self.correlation](block.clusters))
-            for block in row_blocks(self.sample)
-        ]
-        return [(block, structure, structure.pairs(self.alpha)) for block, structure in structures]
 
+class VarianceCriterion:
+    """The log determinant of the slopes' sandwich as a function of alpha, at the independence fit.
 
-class Tuning:
-    """The projection and the variance criterion as functions of alpha, at the independence fit."""
+    Attributes
+    ----------
+    knots : (m,)
+        The thinned intercepts.
+    information : Information
+        The expected information M on those knots, which is the sandwich's bread.
+    """
 
-    def __init__(self, sample: Sample, correlation: str, point: Point) -> None:
-        chosen = _subset(sample, correlation, point)
-        clusters, rows = sample.clusters.take(chosen)
-        self._exog = take_rows(sample.exog, rows)
-        self._structure = CORRELATIONS[correlation](clusters)
-        self._ends = ends(sample.rows[rows], point[rows], self._structure)
-        self._knots = thin(point.intercepts)
-        indicators = Indicators(self._exog, point.eta[rows], self._knots)
-        self._information = Information(indicators, self._structure.components())
+    def __init__(self, sample: Sample, structure: CovStruct, point: Point) -> None:
+        clusters, rows = sample.clusters.take(tuning_clusters(sample, structure, point))
+        self._exog, self._pairs = take_rows(sample.exog, rows), structure.pairs(clusters)
+        self._ends = row_ends(sample.rows[rows], point[rows], self._pairs)
+        self.knots = thin(point.intercepts)
+        indicators = Indicators(self._exog, point.eta[rows], self.knots)
+        self.information = Information(indicators, structure.components(clusters))
 
-    def projection(self, alpha: float) -> Projection:
-        """Return b = inv(M_gamma,gamma) M_gamma,beta."""
-        return Projection(self._knots, self._information.at(alpha).shift)
-
-    def criterion(self, alpha: float) -> float:
-        """Return the log determinant of the slopes' sandwich, with the expected bread."""
-        information, pairs = self._information.at(alpha), self._structure.pairs(alpha)
-        cubics = (self._basis @ information.shift).reshape(-1, self._exog.shape[1])
+    def __call__(self, alpha: float) -> float:
+        """Return the criterion."""
+        bread, entries = self.information.at(alpha), self._pairs.entries(alpha)
+        cubics = (self._basis @ bread.shift).reshape(-1, self._exog.shape[1])
         scores = np.zeros_like(self._exog)
         for end, powers in zip(self._ends, self._powers, strict=True):
-            (kernel,) = end.mates.kernels(pairs, derivative=False)
+            (kernel,) = end.sums.kernels(alpha, entries)
             shift = (kernel @ np.ones(len(scores)))[:, None] * apply_columns(powers, cubics)
             scores -= end.weight[:, None] * (apply_columns(kernel, self._exog) + shift)
-        scores = self._structure.clusters.sum(scores)
-        value = (
-            np.linalg.slogdet(scores.T @ scores)[1]
-            - 2 * np.linalg.slogdet(information.slope_block)[1]
-        )
+        scores = self._pairs.clusters.sum(scores)
+        value = slogdet(scores.T @ scores)[1] - 2 * slogdet(bread.slope_block)[1]
         return float(value) if np.isfinite(value) else 1e10
 
     def best_alpha(self, upper: float) -> float:
         """Minimise the criterion on [0, upper]; 0 if too few clusters leave it singular."""
-        if not upper > 0 or len(self._structure.clusters) <= self._exog.shape[1] + 1:
+        if not upper > 0 or len(self._pairs.clusters) <= self._exog.shape[1] + 1:
             return 0.0
-        return minimize_alpha(self.criterion, upper, 1e-4)
+        return minimize_alpha(self, upper, 1e-4)
 
     @cached_property
     def _basis(self) -> Array:
         """The spline's cubics, (pieces, 4, m), as linear functions of its values at the knots."""
-        if len(self._knots) == 1:
+        if len(self.knots) == 1:
             return np.eye(4, 1, -3)[None]
-        return Projection(self._knots, np.eye(len(self._knots))).spline.c.transpose(1, 0, 2)
+        return CubicSpline(self.knots, np.eye(len(self.knots)), bc_type="natural").c.swapaxes(0, 1)
 
     @cached_property
     def _powers(self) -> list[sparse.csr_matrix]:
         """For each end, the (n, 4 * pieces) matrix that evaluates those cubics there."""
         matrices = []
         for end in self._ends:
-            points = end.mates.points
-            piece = np.searchsorted(self._knots[1:-1], points, "right")
-            powers = np.vander(points - self._knots[piece], 4)
+            points = end.sums.points
+            piece = np.searchsorted(self.knots[1:-1], points, "right")
+            powers = np.vander(points - self.knots[piece], 4)
             pattern = (4 * piece[:, None] + np.arange(4)).ravel(), np.arange(0, powers.size + 1, 4)
-            matrices.append(
-                sparse.csr_matrix((powers.ravel(), *pattern), (len(points), 4 * len(self._basis)))
-            )
+            shape = (len(points), 4 * len(self._basis))
+            matrices.append(sparse.csr_matrix((powers.ravel(), *pattern), shape))
         return matrices
 
 
@@ -165,15 +197,8 @@ def thin(intercepts: Array) -> Array:
     return interpolation.nearest(intercepts, np.linspace(intercepts[0], intercepts[-1], count))
 
 
-def model_information(sample: Sample, correlation: str, alpha: float, point: Point) -> Array:
-    """Return the inverse of the slopes' covariance if the working correlation were true."""
-    indicators = Indicators(sample.exog, point.eta, thin(point.intercepts))
-    components = CORRELATIONS[correlation](sample.clusters).components()
-    return Information(indicators, components).at(alpha).slope_block
-
-
-def _subset(sample: Sample, correlation: str, point: Point) -> Array:
-    """Choose clusters evenly along a key that depends on their content alone.
+def tuning_clusters(sample: Sample, structure: CovStruct, point: Point) -> Array:
+    """Choose the subset for alpha and b, evenly along a key that depends on content alone.
 
     The subset doubles until it holds a fair share of every direction of the design, so
     that a rare category is never left out.
@@ -182,7 +207,7 @@ def _subset(sample: Sample, correlation: str, point: Point) -> Array:
     stride = min(len(clusters) // SUBSET_CLUSTERS, len(sample.rank) // SUBSET_ROWS)
     if stride > 1:
         mixed = (point.terms.residual + 0.618 * point.eta)[:, None]
-        keys = clusters.sum(mixed * CORRELATIONS[correlation](clusters).solve(0.5, mixed))
+        keys = clusters.sum(mixed * structure.inverse(clusters, 0.5)(mixed))
         order = np.argsort(keys[:, 0])
     while stride > 1:
         chosen = order[stride // 2 :: stride]

@@ -15,17 +15,26 @@ from scipy import optimize, sparse
 
 from cpmgee.arrays import BLOCK, Array, blocks, largest
 from cpmgee.core import interpolation
-from cpmgee.core.arrowhead import Arrowhead, Tridiagonal
+from cpmgee.core.arrowhead import Arrowhead, Tridiagonal, tridiagonal_product
 from cpmgee.core.clusters import runs
-from cpmgee.core.correlation import Component, markov_inverse, tridiagonal_product
+from cpmgee.core.precision import Component, markov_inverse
 
 #: With more distinct gaps or sizes than this, their weights are interpolated on a log scale.
 EXACT_KEYS = 64
 
 
 def indicator_sd(z: Array) -> Array:
-    """Return s = sqrt(F (1 - F)) under the logit."""
+    """Return an indicator's standard deviation s = sqrt(F (1 - F)) at z, under the logit."""
     return 0.5 / np.cosh(np.clip(z / 2, -700, 700))
+
+
+def sd_and_tail(root_odds: Array) -> tuple[Array, Array]:
+    """Return s and 1 - F from exp(z / 2).
+
+    That factorises over z = u - eta, so one exponential a row serves every pair.
+    """
+    tail = 1.0 / (1.0 + root_odds * root_odds)
+    return root_odds * tail, tail
 
 
 @dataclass(frozen=True)
@@ -46,8 +55,7 @@ class Indicators:
         eta = self.eta[rows, None]
         if max(largest(eta), largest(self.intercepts)) > 300:
             return indicator_sd(self.intercepts - eta)
-        ratio = np.exp(-eta / 2) * np.exp(self.intercepts / 2)  # Faster than a cosh for each.
-        return ratio / (1.0 + ratio * ratio)
+        return sd_and_tail(np.exp(-eta / 2) * np.exp(self.intercepts / 2))[0]
 
     def sums(self, sets: sparse.csr_matrix) -> Iterator[tuple[slice, Array]]:
         """Yield runs of sets with their sums of s (1, x), as (1 + p, sets, m)."""
@@ -55,14 +63,9 @@ class Indicators:
         for run, span in runs(sets.indptr, max(BLOCK // width, 64)):
             columns = sets.indices[span]
             first, count = columns.min(), columns.max() + 1 - columns.min()
-            local = sparse.csr_matrix(
-                (
-                    sets.data[span],
-                    columns - first,
-                    sets.indptr[run.start : run.stop + 1] - span.start,
-                ),
-                shape=(run.stop - run.start, count),
-            )
+            starts = sets.indptr[run.start : run.stop + 1] - span.start
+            shape = (run.stop - run.start, count)
+            local = sparse.csr_matrix((sets.data[span], columns - first, starts), shape)
             total = np.zeros((self.exog.shape[1] + 1, local.shape[0], len(self.intercepts)))
             for block in blocks(count, len(self.intercepts), 4 * BLOCK):
                 rows = slice(first + block.start, first + block.stop)
@@ -81,37 +84,29 @@ class Information:
 
     def __init__(self, indicators: Indicators, components: list[Component]) -> None:
         self._shape = (len(indicators.intercepts), indicators.exog.shape[1])
-        self._components = components
+        self.components = components
         self._pieces = [_pieces(indicators, component) for component in components]
 
-    def blocks(
-        self, alpha: float, components: list[Component] | None = None
-    ) -> tuple[Array, Array, Array, Array]:
+    def blocks(self, alpha: float, squared: bool = False) -> tuple[Array, Array, Array, Array]:
         """Return the diagonal, off-diagonal, border and corner of M.
 
-        Other ``components`` with the same sets may supply the weights.
+        With ``squared``, the square of inv(K) takes the place of inv(K).
         """
-        total = np.sum(
-            [
-                component.weight(alpha, keys) @ pieces
-                for component, (keys, pieces) in zip(
-                    components or self._components, self._pieces, strict=True
-                )
-            ],
-            axis=0,
+        weights = [part.weight_in_square if squared else part.weight for part in self.components]
+        total = sum(
+            weight(alpha, keys) @ pieces  # type: ignore[misc]
+            for weight, (keys, pieces) in zip(weights, self._pieces, strict=True)
         )
         count, width = self._shape
-        diagonal, off, border, corner = np.split(
-            total, np.cumsum([count, count - 1, count * width])
-        )
+        ends = np.cumsum([count, count - 1, count * width])
+        diagonal, off, border, corner = np.split(total, ends)
         return diagonal, off, border.reshape(width, count).T, corner.reshape(width, width)
 
     def at(self, alpha: float) -> Arrowhead:
         """Return M, factorised."""
         diagonal, off_diagonal, border, corner = self.blocks(alpha)
-        return Arrowhead.symmetric(
-            Tridiagonal.factor(diagonal + 1e-300, off_diagonal), border, corner
-        )
+        block = Tridiagonal.factor(diagonal + 1e-300, off_diagonal)
+        return Arrowhead.symmetric(block, border, corner)
 
 
 def _pieces(indicators: Indicators, component: Component) -> tuple[Array, Array]:
@@ -121,18 +116,15 @@ def _pieces(indicators: Indicators, component: Component) -> tuple[Array, Array]
         logs, pool = interpolation.on_grid(np.log(component.keys), 0.125)
         keys = np.exp(logs)
     if component.sets.nnz == component.sets.shape[0]:
-        return keys, _own_pieces(indicators, (component.sets.power(2).T @ pool).tocsr())
+        return keys, _single_row_pieces(indicators, (component.sets.power(2).T @ pool).tocsr())
     count, width = len(indicators.intercepts), indicators.exog.shape[1]
     diagonal, off_diagonal = indicators.precision
     pieces = np.zeros((len(keys), 2 * count - 1 + width * (count + width)))
     for run, sums in indicators.sums(component.sets):
         plain, scaled = sums[0], sums[1:]
         whitened = tridiagonal_product(diagonal, off_diagonal, scaled)
-        factors = [
-            (plain, plain),
-            (plain[:, 1:], plain[:, :-1]),
-            *((plain, one) for one in whitened),
-        ]
+        factors = [(plain, plain), (plain[:, 1:], plain[:, :-1])]
+        factors += [(plain, one) for one in whitened]
         if len(keys) == 1:  # With nothing to keep apart, the sums need no temporaries.
             parts = [np.einsum("ij,ij->j", *pair)[None] for pair in factors]
             corner = np.tensordot(scaled, whitened, ([1, 2], [1, 2])).reshape(1, -1)
@@ -146,7 +138,7 @@ def _pieces(indicators: Indicators, component: Component) -> tuple[Array, Array]
     return keys, pieces
 
 
-def _own_pieces(indicators: Indicators, pool: sparse.csr_matrix) -> Array:
+def _single_row_pieces(indicators: Indicators, pool: sparse.csr_matrix) -> Array:
     """Do as `_pieces` for sets of one row, where x factors out; ``pool`` is (n, keys)."""
     keys, count, width = pool.shape[1], len(indicators.intercepts), indicators.exog.shape[1]
     diagonal, off_diagonal = indicators.precision
@@ -160,9 +152,8 @@ def _own_pieces(indicators: Indicators, pool: sparse.csr_matrix) -> Array:
         square, product = sd * sd, sd[:, 1:] * sd[:, :-1]
         squares += weights @ square
         products += weights @ product
-        corner += weights[:, 1:] @ (
-            exog * (square @ diagonal + 2 * product @ off_diagonal)[:, None]
-        )
+        own = square @ diagonal + 2 * product @ off_diagonal
+        corner += weights[:, 1:] @ (exog * own[:, None])
     squares *= diagonal
     products *= off_diagonal
     border = squares[:, 1:].copy()
@@ -188,11 +179,8 @@ def minimize_alpha(criterion: Callable[[float], float], upper: float, tol: float
     if upper <= tol:
         return upper
     try:
-        return float(
-            optimize.minimize_scalar(
-                watched, bounds=(0.0, upper), method="bounded", options={"xatol": tol}
-            ).x
-        )
+        found = optimize.minimize_scalar(watched, bounds=(0.0, upper), options={"xatol": tol})
+        return float(found.x)
     except _AtBound as stop:
         return stop.args[0]
 

@@ -11,14 +11,15 @@ from cpmgee.arrays import Array
 from cpmgee.core import interpolation, likelihood
 from cpmgee.core.levels import MISSED, Levels
 from cpmgee.core.sample import Sample, padded
-from cpmgee.estimators.estimate import Estimate, Estimator, estimate
+from cpmgee.estimators import solve
+from cpmgee.estimators.base import Estimate, Specification
 from cpmgee.exceptions import NoSolutionError
 
 
 def probability_range(fit: Estimate) -> tuple[Array, Array]:
     """Return each row's fitted P(Y < y) and P(Y <= y); a censored row's span its whole range."""
-    ends, rows, eta = padded(fit.intercepts), fit.sample.rows, fit.point.eta
-    return fit.link.cdf(ends[rows.lower] - eta), fit.link.cdf(ends[rows.upper] - eta)
+    ends, rows, eta = padded(fit.point.intercepts), fit.sample.rows, fit.point.eta
+    return fit.spec.link.cdf(ends[rows.lower] - eta), fit.spec.link.cdf(ends[rows.upper] - eta)
 
 
 def probability_residuals(fit: Estimate) -> Array:
@@ -73,7 +74,7 @@ def lag_correlations(fit: Estimate, max_lag: int) -> dict[str, Array]:
 def independence_fit(sample: Sample, link: str) -> Estimate | None:
     """Return the maximum likelihood fit, or None if there is none."""
     try:
-        fit = estimate(sample, Estimator(link))
+        fit = solve(Specification(link), sample)
     except NoSolutionError:
         return None
     return fit if fit.converged else None
@@ -108,7 +109,8 @@ def binary_fit(fit: Estimate, cut: int) -> Estimate | None:
     rank = (sample.rows.lower > cut).astype(np.intp)
     status = np.where(sample.observed, 0, MISSED).astype(np.int8)
     return independence_fit(
-        replace(sample, rank=rank, status=status, levels=Levels.of(rank, status)), fit.link.name
+        replace(sample, rank=rank, status=status, levels=Levels.of(rank, status)),
+        fit.spec.link.name,
     )
 
 

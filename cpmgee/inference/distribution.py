@@ -9,8 +9,8 @@ import numpy as np
 
 from cpmgee.arrays import Array, blocks
 from cpmgee.core.links import Link
-from cpmgee.estimators.estimate import Estimate
-from cpmgee.inference.covariance import Covariance
+from cpmgee.covariances.forms import Covariance
+from cpmgee.estimators.base import Estimate
 from cpmgee.inference.gradient import Gradient
 
 
@@ -89,7 +89,7 @@ class Distributions:
     @property
     def link(self) -> Link:
         """The link."""
-        return self.fit.link
+        return self.fit.spec.link
 
     def pair(self, values: Array) -> tuple[Distributions, Array]:
         """Pair every distribution with every value, those of one distribution together."""
@@ -100,8 +100,8 @@ class Distributions:
 
     def cuts(self, index: Array) -> Cuts:
         """Evaluate each paired distribution at its intercept, moved into range."""
-        index = np.clip(index, 0, len(self.fit.intercepts) - 1)
-        intercepts = self.fit.intercepts[index]
+        index = np.clip(index, 0, len(self.fit.point.intercepts) - 1)
+        intercepts = self.fit.point.intercepts[index]
         if not self.average:
             return Cuts(index, intercepts - self.eta, self.exog, np.ones(len(index)))
         z, density, exog = (
@@ -131,4 +131,4 @@ class Distributions:
         """Return the gradient of `cdf`."""
         cuts = self.cuts(index)
         factors = self.link.pdf(cuts.z) * cuts.scale * (index == cuts.index)
-        return Gradient.of_cuts(cuts.index, cuts.exog, len(self.fit.intercepts)) * factors
+        return Gradient.of_cuts(cuts.index, cuts.exog, len(self.fit.point.intercepts)) * factors

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from cpmgee.arrays import Array, blocks, row_dot
 from cpmgee.core.interpolation import selector
-from cpmgee.inference.covariance import Covariance, standard_error
+from cpmgee.covariances.forms import Covariance, standard_error
 
 #: Elements in the largest array that a variance calculation holds.
 _BUDGET = 2**23
@@ -67,13 +67,8 @@ class Gradient:
         vector = np.zeros((self.n_intercepts, 1))
         for block in blocks(len(used), self.n_intercepts, _BUDGET):
             vector[:, 0] += self.basis(used[block]) @ weights[used[block]]
-        at_slopes = self.at_slopes.mean(axis=0, keepdims=True)
-        return Gradient(
-            sparse.csr_matrix([[1.0]]),
-            lambda columns: vector[:, columns],
-            at_slopes,
-            self.n_intercepts,
-        )
+        at_slopes, mix = self.at_slopes.mean(axis=0, keepdims=True), sparse.csr_matrix([[1.0]])
+        return Gradient(mix, lambda columns: vector[:, columns], at_slopes, self.n_intercepts)
 
     def standard_errors(self, covariance: Covariance) -> Array:
         """Return each quantity's standard error, (m,).
@@ -91,13 +86,12 @@ class Gradient:
             if len(rows) > 1 and (len(used) > most or len(rows) * (len(used) + width) > _BUDGET):
                 pending += np.array_split(rows, 2)
                 continue
-            gram = covariance.gram(
+            gram = covariance.quadratic_form(
                 np.pad(self.basis(used), ((0, 0), (0, width))),
                 np.eye(width, len(used) + width, len(used)),
             )
             mix = sparse.csr_matrix((mix.data, columns, mix.indptr), (len(rows), len(used)))
             weights = np.hstack([mix.toarray(), self.at_slopes[rows]])
-            errors[rows] = standard_error(
-                row_dot(weights @ gram, weights), weights**2 @ np.abs(np.diag(gram))
-            )
+            scale = weights**2 @ np.abs(np.diag(gram))
+            errors[rows] = standard_error(row_dot(weights @ gram, weights), scale)
         return errors

@@ -30,7 +30,7 @@ class Mean:
     def gradient(self) -> Gradient:
         """Return the gradients of the means."""
         at, (nodes, mix) = self.at, self._nodes
-        intercepts, rises = at.fit.intercepts, np.diff(at.support.low)
+        intercepts, rises = at.fit.point.intercepts, np.diff(at.support.low)
 
         def basis(columns: Array) -> Array:
             vectors = np.empty((len(columns), len(intercepts)))
@@ -69,7 +69,7 @@ class Mean:
 
     def _mean(self, values: Array) -> Array:
         """Sum outward from the middle level, so that a far outlier costs no digits."""
-        (nodes, mix), link, intercepts = self._nodes, self.at.link, self.at.fit.intercepts
+        (nodes, mix), link, intercepts = self._nodes, self.at.link, self.at.fit.point.intercepts
         rises, middle = np.diff(values), len(values) // 2
         means = np.empty(len(nodes))
         for block in blocks(len(nodes), len(intercepts)):

@@ -3,26 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from cpmgee.core.correlation import MAX_ALPHA
-from cpmgee.exceptions import CPMGEEWarning, FewClustersWarning, SeparationWarning, quoted
+from cpmgee.exceptions import Caution, CPMGEEWarning, FewClustersWarning, SeparationWarning, quoted
 from cpmgee.results.estimates import Estimates
 
 #: With fewer clusters than this, plain robust intervals are too narrow.
 FEW_CLUSTERS = 50
 #: A slope rests on one cluster when that holds this share of its column's own variation.
 _DOMINANT = 0.75
-
-
-class Caution(NamedTuple):
-    """A note for the summary, which is also a warning if it has a category."""
-
-    text: str
-    category: type[Warning] | None = None
 
 
 def cautions(res: Estimates) -> list[Caution]:
@@ -32,16 +23,16 @@ def cautions(res: Estimates) -> list[Caution]:
         *_clusters(res),
         *_weights(res),
         *_correlation(res),
-        *_covariance(res),
+        *res._cov_type.cautions(res._covariance, res.bse.to_numpy()),
     ]
     return found + [Caution(note) for note in res._design.notes]
 
 
 def _convergence(res: Estimates) -> Iterator[Caution]:
     fit = res._fit
-    skipped = fit.estimator.correlation != "independence" and fit.equations == "likelihood"
+    skipped = fit.spec.cov_struct.correlated and not fit.estimator.uses_correlation
     also = " The working correlation was not applied." if skipped else ""
-    if fit.escape is not None:
+    if fit.separation_direction is not None:
         terms = [
             name
             for name, slopes in res._design.covariates.terms.items()
@@ -54,17 +45,16 @@ def _convergence(res: Estimates) -> Iterator[Caution]:
             SeparationWarning,
         )
     elif not fit.converged:
-        other = "the scores method" if fit.equations in ("onestep", "iterated") else "another link"
         yield Caution(
             f"The fit did not converge in {len(fit.steps)} steps, and its results are not "
-            f"reliable. Raise maxiter, use fewer terms, or try {other}.{also}",
+            f"reliable. Raise maxiter, use fewer terms, or try {fit.estimator.fallback}.{also}",
             ConvergenceWarning,
         )
 
 
 def _clusters(res: Estimates) -> Iterator[Caution]:
     sample, count = res._fit.sample, res.n_groups
-    if res.cov_type == "naive":
+    if not res._cov_type.compares_clusters:
         return
     if count <= res.df_model:
         yield Caution(
@@ -107,7 +97,7 @@ def _weights(res: Estimates) -> Iterator[Caution]:
         sample.weights, sample.weights[clusters.starts[clusters.index]], rtol=1e-9
     )
     if (
-        res._fit.equations == "scores"
+        res._fit.estimator.uses_correlation
         and varying
         and sample.observed.all()
         and np.ptp(clusters.sizes)
@@ -123,53 +113,21 @@ def _weights(res: Estimates) -> Iterator[Caution]:
 
 def _correlation(res: Estimates) -> Iterator[Caution]:
     fit = res._fit
-    if fit.estimator.correlation == "independence":
+    if not fit.spec.cov_struct.correlated:
         return
     if fit.sample.clusters.sizes.max() == 1:
         yield Caution(
             "Every cluster has one row, so the working correlation does nothing. Is groups= right?",
             CPMGEEWarning,
         )
-    elif fit.equations == "likelihood":
+    elif not fit.estimator.uses_correlation:
         if fit.converged:
             yield Caution("With no slopes, the working correlation does nothing.")
-    elif fit.reduced:
+    elif fit.weakened:
         yield Caution(
             "The equations had no solution at the estimated working correlation, so a weaker one "
             "was used."
         )
-    elif np.ndim(fit.alpha):
-        if np.linalg.eigvalsh(fit.alpha)[0] < 1.001 - MAX_ALPHA:
-            yield Caution(
-                "The estimated correlations were at a bound, and were shrunk to keep them "
-                "positive definite."
-            )
-    elif fit.estimator.alpha is None:
-        if fit.alpha in (0.0, MAX_ALPHA):
-            yield Caution(
-                f"alpha is at its {'upper' if fit.alpha else 'lower'} bound, {fit.alpha:g}. The "
-                "estimates remain valid."
-            )
-        elif fit.equations == "onestep" and fit.alpha == fit.resid_corr:
-            yield Caution(
-                "alpha is at its upper bound, the residual correlation. The estimates remain valid."
-            )
-
-
-def _covariance(res: Estimates) -> Iterator[Caution]:
-    if res.cov_type == "naive":
-        yield Caution("Naive standard errors hold only if the working correlation is the true one.")
-    if res.cov_type == "repolr" and not (
-        res._covariance.intercepts[0].min() > 0 and res.bse.notna().all()
-    ):
-        yield Caution(
-            "The repolr covariance has negative variances here, shown as NaN. Use "
-            'cov_type="robust".',
-            CPMGEEWarning,
-        )
-    if res._replicates is not None and (failed := res._replicates.failed).any():
-        yield Caution(
-            f"{failed.sum():,} of {len(failed):,} refits failed (by separation, a lost category "
-            "or no convergence) and were left out. The standard errors may be too small.",
-            CPMGEEWarning,
-        )
+    else:
+        yield from fit.spec.cov_struct.cautions(fit.alpha, fit.sample.clusters)
+        yield from fit.estimator.cautions(fit)

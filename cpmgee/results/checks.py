@@ -11,8 +11,10 @@ from cpmgee import options
 from cpmgee.arrays import Array, row_dot
 from cpmgee.core.links import LINKS
 from cpmgee.core.ties import count_at_or_below
+from cpmgee.covariances.bias_reduced import deletion_influence
+from cpmgee.covariances.robust import Robust
 from cpmgee.exceptions import FewClustersWarning, InputError, check_choice, quoted, warn
-from cpmgee.inference import covariance, diagnostics
+from cpmgee.inference import diagnostics
 from cpmgee.results import drawing
 from cpmgee.results.predictions import Predictions
 from cpmgee.results.rendering import Table, TableReport
@@ -151,7 +153,7 @@ class Checks(Predictions):
                 "those out."
             )
         slopes = np.array([fit.slopes for fit in good.values()])
-        moves = np.array([covariance.deletion_influence(fit) for fit in good.values()])
+        moves = np.array([deletion_influence(fit) for fit in good.values()])
         tests = [("overall", diagnostics.equality_test(slopes, moves))]
         slopes, moves = slopes @ self._transform.T, moves @ self._transform.T
         for name, columns in self._design.covariates.terms.items():
@@ -230,7 +232,9 @@ class Checks(Predictions):
         pandas.Series
             ``qic``, ``qicu`` and ``cic``.
         """
-        robust = covariance.robust(self._fit) if self.cov_type == "naive" else self._covariance
+        robust = (
+            self._covariance if self._cov_type.compares_clusters else Robust().covariance(self._fit)
+        )
         cic, deviance = (
             diagnostics.information_criterion(self._fit, robust.slopes),
             -2 * self._fit.point.loglike,
@@ -253,7 +257,7 @@ class Checks(Predictions):
             A row for each cluster: for each slope, about how much higher it is with the cluster
             than without; then ``cooks_distance``, which sums that up over the slopes.
         """
-        moves = covariance.deletion_influence(self._fit)
+        moves = deletion_influence(self._fit)
         distance = row_dot(moves @ np.linalg.pinv(self._covariance.slopes), moves) / max(
             self.df_model, 1
         )

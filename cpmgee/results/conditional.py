@@ -187,7 +187,7 @@ class Conditional(Estimates):
         return self._labelled(columns, settings, Target("linear", np.zeros(1)), average)
 
     def _probabilities(self, settings: Settings) -> Array:
-        ends = padded(self._fit.intercepts)
+        ends = padded(self._fit.point.intercepts)
         advice = "Predict for fewer rows, or use predict_cdf at the outcomes that matter."
         limits.PROBABILITY_CELLS.check(
             len(settings.index) * (len(ends) - 1), 'which="prob"', advice
@@ -196,7 +196,7 @@ class Conditional(Estimates):
         table = np.full((len(settings.index), len(ends) - 1), np.nan)
         for block in blocks(len(eta), len(ends)):
             z = ends - eta[block, None]
-            table[rows[block]] = np.exp(self._fit.link.log_prob(z[:, :-1], z[:, 1:]))
+            table[rows[block]] = np.exp(self._fit.spec.link.log_prob(z[:, :-1], z[:, 1:]))
         return table
 
     def _warn_undetermined(self, estimates: Array, target: Target) -> None:

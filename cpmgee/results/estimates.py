@@ -12,12 +12,11 @@ import pandas as pd
 from cpmgee import limits, options
 from cpmgee.arrays import Array
 from cpmgee.cov_struct import CovStruct
+from cpmgee.covariances.base import CovType
+from cpmgee.covariances.forms import Covariance
 from cpmgee.design.assemble import Design
-from cpmgee.estimators.estimate import Estimate
+from cpmgee.estimators.base import Estimate
 from cpmgee.exceptions import NoSolutionError
-from cpmgee.inference import covariance
-from cpmgee.inference.covariance import Covariance
-from cpmgee.inference.resampling import Replicates
 
 if TYPE_CHECKING:
     from cpmgee.model import CPMGEE
@@ -31,12 +30,11 @@ class Estimates:
         model: CPMGEE,
         design: Design,
         fit: Estimate,
-        cov_type: str,
-        replicates: Replicates | None = None,
+        cov_type: CovType,
     ) -> None:
         self.model = model
-        self.cov_type = cov_type
-        self._design, self._fit, self._replicates = design, fit, replicates
+        self.cov_type = cov_type.name
+        self._design, self._fit, self._cov_type = design, fit, cov_type
         self._transform = design.covariates.scaling.transform
 
     @property
@@ -69,12 +67,12 @@ class Estimates:
         """The intercept of each level but the last: P(Y <= level) = F(intercept - x'params)."""
         covariates = self._design.covariates
         origin = self._origin @ self._fit.slopes - covariates.offset_centre
-        return pd.Series(self._fit.intercepts - origin, self.levels[:-1])
+        return pd.Series(self._fit.point.intercepts - origin, self.levels[:-1])
 
     @property
     def intercepts_bse(self) -> pd.Series:
         """The intercepts' standard errors."""
-        index = np.arange(len(self._fit.intercepts))
+        index = np.arange(len(self._fit.point.intercepts))
         origin = np.broadcast_to(self._origin, (len(index), self.df_model))
         return pd.Series(self._covariance.cut_errors(index, origin), self.levels[:-1])
 
@@ -84,16 +82,9 @@ class Estimates:
 
         That is alpha, per unit of time for AR1, or a DataFrame for an unstructured correlation.
         """
-        structure, alpha, visits = self.model.cov_struct, self._fit.alpha, self._design.visits
-        if visits is not None:
-            alpha = pd.DataFrame(
-                alpha if np.ndim(alpha) else np.eye(len(visits)), visits, visits, copy=True
-            )
-        elif (fixed := getattr(structure, "alpha", None)) is not None:
-            alpha = fixed
-        else:
-            alpha = float(alpha) ** (1 / self._fit.sample.clusters.unit)
-        return replace(structure, dep_params=None if structure.name == "independence" else alpha)
+        structure, clusters = self._fit.spec.cov_struct, self._fit.sample.clusters
+        reported = structure.reported(self._fit.alpha, clusters, self._design.visits)
+        return replace(structure, dep_params=reported)
 
     @property
     def resid_corr(self) -> float:
@@ -106,12 +97,12 @@ class Estimates:
     @property
     def method(self) -> str:
         """The method: "onestep", "iterated" or "scores"."""
-        return self._fit.estimator.method
+        return self._fit.spec.method
 
     @property
     def link(self) -> str:
         """The link's name."""
-        return self._fit.estimator.link
+        return self._fit.spec.link_name
 
     @property
     def converged(self) -> bool:
@@ -161,10 +152,10 @@ class Estimates:
     @property
     def replicates(self) -> pd.DataFrame | None:
         """The slopes of each bootstrap or jackknife refit, NaN where it failed; else None."""
-        if self._replicates is None:
+        if self._cov_type.replicates is None:
             return None
-        slopes = self._replicates.values[:, len(self._fit.intercepts) :] @ self._transform.T
-        index = self._design.group_labels if self.cov_type == "jackknife" else None
+        slopes = self._cov_type.replicates[:, len(self._fit.point.intercepts) :] @ self._transform.T
+        index = self._cov_type.replicate_labels(self._design.group_labels)
         return pd.DataFrame(slopes, index, self.model.exog_names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -196,7 +187,7 @@ class Estimates:
         -------
         pandas.DataFrame
         """
-        names, count = self.model.exog_names, len(self._fit.intercepts)
+        names, count = self.model.exog_names, len(self._fit.point.intercepts)
         if intercepts:
             total = count + len(names)
             advice = (
@@ -204,7 +195,7 @@ class Estimates:
             )
             limits.FULL_COVARIANCE.check(total, "The whole covariance", advice)
             at_slopes = np.hstack([np.tile(-self._origin[:, None], count), self._transform.T])
-            matrix = self._covariance.gram(np.eye(count, total), at_slopes)
+            matrix = self._covariance.quadratic_form(np.eye(count, total), at_slopes)
             names = [*self.levels[:-1], *names]
         else:
             matrix = self._transform @ self._covariance.slopes @ self._transform.T
@@ -215,10 +206,8 @@ class Estimates:
 
     @cached_property
     def _covariance(self) -> Covariance:
-        if self._replicates is not None:
-            return self._replicates.covariance(self._fit)
         try:
-            return getattr(covariance, self.cov_type)(self._fit)
+            return self._cov_type.covariance(self._fit)
         except np.linalg.LinAlgError:
             raise NoSolutionError(
                 f'cov_type="{self.cov_type}" does not exist here: without one of the clusters, the '
@@ -237,10 +226,10 @@ class Estimates:
 
     def _escapes(self, rows: Array) -> Array:
         """Say whether separation carries off each combination of the solver's slopes, (m, p)."""
-        if self._fit.escape is None:
+        if self._fit.separation_direction is None:
             return np.zeros(len(rows), dtype=bool)
-        scale = np.abs(rows).max(axis=1) * np.abs(self._fit.escape).max()
-        return np.abs(rows @ self._fit.escape) > 1e-4 * scale
+        scale = np.abs(rows).max(axis=1) * np.abs(self._fit.separation_direction).max()
+        return np.abs(rows @ self._fit.separation_direction) > 1e-4 * scale
 
     def _errors(self, rows: Array) -> Array:
         """Return the standard errors of such combinations."""

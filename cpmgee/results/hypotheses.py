@@ -157,7 +157,7 @@ class Hypotheses(Estimates):
         variance = basis @ self._covariance.slopes @ basis.T
         if self._escapes(rows).any():
             return np.nan, count
-        extremes, robust = np.linalg.eigvalsh(variance)[[0, -1]], self.cov_type != "naive"
+        extremes, robust = np.linalg.eigvalsh(variance)[[0, -1]], self._cov_type.compares_clusters
         if (robust and count >= self.n_groups) or extremes[0] <= 1e-12 * extremes[1]:
             message = (
                 f"{self.n_groups} clusters cannot support this joint test of {count} constraints: "

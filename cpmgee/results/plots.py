@@ -11,9 +11,9 @@ import pandas as pd
 
 from cpmgee import options
 from cpmgee.arrays import Array
+from cpmgee.covariances.forms import standard_error
 from cpmgee.exceptions import InputError
 from cpmgee.inference import diagnostics
-from cpmgee.inference.covariance import standard_error
 from cpmgee.results import drawing
 from cpmgee.results.checks import Checks
 from cpmgee.results.rendering import short
@@ -186,8 +186,11 @@ class Plots(Checks, Reports):
         matplotlib.figure.Figure
         """
         options.check_fraction("alpha", alpha)
-        index, outcome = _thinned(len(self._fit.intercepts), _LEVELS_DRAWN), self._design.outcome
-        estimate = self._fit.intercepts[index]
+        index, outcome = (
+            _thinned(len(self._fit.point.intercepts), _LEVELS_DRAWN),
+            self._design.outcome,
+        )
+        estimate = self._fit.point.intercepts[index]
         margin = self._covariance.critical_value(alpha) * standard_error(
             self._covariance.intercepts[0][index]
         )

@@ -231,19 +231,10 @@ class Reports(Estimates):
         left = {
             "Dep. Variable": yname or self.model.endog_names,
             "Link": self.link,
-            "Method": "max. likelihood" if fit.equations == "likelihood" else self.method,
+            "Method": fit.estimator.label,
             "Working correlation": type(structure).__name__,
         }
-        if structure.name in ("exchangeable", "ar1"):
-            fixed = "" if fit.estimator.alpha is None else " (fixed)"
-            if structure.name == "ar1" and sample.clusters.unit != 1:
-                left["alpha per unit time"] = f"{structure.dep_params:.4g}{fixed}"
-                left[f"alpha at gap {sample.clusters.unit:.3g}"] = f"{fit.alpha:.3f}"
-            else:
-                left["alpha"] = f"{structure.dep_params:.3f}{fixed}"
-        elif np.ndim(fit.alpha):
-            pairs = fit.alpha[np.triu_indices(len(fit.alpha), 1)]
-            left["alpha"] = f"{pairs.min():.2f} to {pairs.max():.2f}"
+        left |= structure.facts(fit.alpha, sample.clusters)
         left["Residual correlation"] = (
             f"{self.resid_corr:.3f}" if np.isfinite(self.resid_corr) else "n/a"
         )

@@ -5,14 +5,11 @@ from __future__ import annotations
 import os
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from cpmgee import options
+from cpmgee.covariances import Bootstrap, CovType, read_cov_type
 from cpmgee.design.assemble import Design
-from cpmgee.estimators.estimate import Estimate
-from cpmgee.exceptions import InputError, NoSolutionError, warn
-from cpmgee.inference import resampling
-from cpmgee.inference.resampling import Replicates
+from cpmgee.estimators.base import Estimate
+from cpmgee.exceptions import warn
 from cpmgee.results.cautions import cautions
 from cpmgee.results.hypotheses import Hypotheses
 from cpmgee.results.plots import Plots
@@ -45,8 +42,9 @@ class CPMGEEResults(Hypotheses, Plots):
         -------
         CPMGEEResults
         """
-        cov_type = options.check_cov_type(cov_type, self._fit.estimator, self._fit.sample)
-        return results_of(self.model, self._design, self._fit, cov_type)
+        chosen = read_cov_type(cov_type, self._fit.spec, self._fit.sample)
+        prepared = chosen.prepare(self._fit, self._design.group_labels)
+        return results_of(self.model, self._design, self._fit, prepared)
 
     def bootstrap(
         self, n: int = 500, rng: Any = None, n_jobs: int | None = 1, progress: bool = True
@@ -73,16 +71,8 @@ class CPMGEEResults(Hypotheses, Plots):
         CPMGEEResults
         """
         options.check_count("n", n, 2)
-        _need_convergence(self._fit, "bootstrap")
-        replicates = resampling.bootstrap(
-            self._fit, n, np.random.default_rng(rng), n_jobs, progress
-        )
-        if 2 * replicates.failed.sum() >= n:
-            raise NoSolutionError(
-                f"{replicates.failed.sum():,} of {n:,} bootstrap refits failed, by separation or "
-                'a lost category. Merge rare categories, or use cov_type="bias_reduced".'
-            )
-        return results_of(self.model, self._design, self._fit, "bootstrap", replicates)
+        refits = Bootstrap.draw(self._fit, n, rng, n_jobs=n_jobs, progress=progress)
+        return results_of(self.model, self._design, self._fit, refits)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a file that `cpmgee.load` opens in this and every later release.
@@ -104,7 +94,7 @@ class CPMGEEResults(Hypotheses, Plots):
         return storage.from_bytes, (storage.to_bytes(self),)
 
     def __deepcopy__(self, memo: Any = None) -> CPMGEEResults:
-        return CPMGEEResults(self.model, self._design, self._fit, self.cov_type, self._replicates)
+        return CPMGEEResults(self.model, self._design, self._fit, self._cov_type)
 
     __copy__ = __deepcopy__
 
@@ -119,30 +109,11 @@ def results_of(
     model: CPMGEE,
     design: Design,
     fit: Estimate,
-    cov_type: str,
-    replicates: Replicates | None = None,
+    cov_type: CovType,
 ) -> CPMGEEResults:
     """Label a new fit or covariance, and issue its warnings."""
-    if cov_type == "jackknife":
-        _need_convergence(fit, "jackknife")
-        replicates = resampling.jackknife(fit)
-        if replicates.failed.any():
-            raise NoSolutionError(
-                "The jackknife needs a fit without each cluster, and there is none without "
-                f"cluster {design.group_labels[replicates.failed.argmax()]}: a term separates the "
-                "outcomes or loses a category. Merge rare categories, or use "
-                'cov_type="bias_reduced".'
-            )
-    results = CPMGEEResults(model, design, fit, cov_type, replicates)
+    results = CPMGEEResults(model, design, fit, cov_type)
     for caution in cautions(results):
         if caution.category:
             warn(caution.text, caution.category)
     return results
-
-
-def _need_convergence(fit: Estimate, what: str) -> None:
-    if not fit.converged:
-        raise InputError(
-            f'The {what} needs a fit that has converged. Fit with cov_type="robust" to see why '
-            "this one has not."
-        )

@@ -3,40 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
+
+import numpy as np
 
 from cpmgee.core.clusters import Clusters
 from cpmgee.core.levels import Levels
-from cpmgee.core.likelihood import Control
+from cpmgee.core.likelihood import Control, Point
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import STRUCTURES
+from cpmgee.covariances import COV_TYPES
 from cpmgee.design.assemble import Design
 from cpmgee.design.covariates import Covariates
 from cpmgee.design.formula import Formula
 from cpmgee.design.matrix import Variables
 from cpmgee.design.outcome import Outcome
 from cpmgee.design.scaling import Scaling
-from cpmgee.estimators.estimate import Estimate, Estimator
-from cpmgee.inference.resampling import Replicates
+from cpmgee.estimators import METHODS, MaximumLikelihood
+from cpmgee.estimators.base import Estimate, Specification
 from cpmgee.model import CPMGEE
 from cpmgee.results.results import CPMGEEResults
 
 #: For each section, the attributes that are saved under their own names.
 _PLAIN = {
-    "estimator": ("link", "method", "correlation", "alpha", "alpha_updates"),
     "control": ("maxiter", "tol"),
-    "estimate": (
-        "intercepts",
-        "slopes",
-        "converged",
-        "steps",
-        "equations",
-        "tuning",
-        "alpha",
-        "resid_corr",
-        "escape",
-        "reduced",
-    ),
+    "estimate": ("converged", "steps", "alpha", "resid_corr"),
     "sample": ("exog", "offset", "weights", "rank", "status"),
     "levels": ("first", "last"),
     "clusters": ("starts", "time", "unit"),
@@ -50,31 +42,38 @@ _PLAIN = {
 
 def sections(res: CPMGEEResults) -> dict[str, dict[str, Any]]:
     """Take a fit apart, leaving out the names that its formula took from the caller."""
-    fit, design, covariates = res._fit, res._design, res._design.covariates
-    owners = {
-        "estimator": fit.estimator,
-        "control": fit.estimator.control,
-        "estimate": fit,
-        "sample": fit.sample,
-        "levels": fit.sample.levels,
-        "clusters": fit.sample.clusters,
-        "outcome": design.outcome,
-        "formula": covariates.formula,
-        "scaling": covariates.scaling,
-        "covariates": covariates,
-        "design": design,
+    estimate, design, covariates = res._fit, res._design, res._design.covariates
+    spec, sample, estimator = estimate.spec, estimate.sample, estimate.estimator
+    owners = {"control": spec.control, "estimate": estimate, "sample": sample, "design": design}
+    owners |= {"levels": sample.levels, "clusters": sample.clusters, "outcome": design.outcome}
+    owners |= {"covariates": covariates, "formula": covariates.formula}
+    owners["scaling"] = covariates.scaling
+    saved = {
+        section: {name: getattr(owners[section], name) for name in names}
+        for section, names in _PLAIN.items()
     }
-    return {
-        **{
-            section: {name: getattr(owners[section], name) for name in names}
-            for section, names in _PLAIN.items()
+    saved["estimate"] |= {
+        "intercepts": estimate.point.intercepts,
+        "slopes": estimate.slopes,
+        "equations": estimator.name,
+        "tuning": {field.name: getattr(estimator, field.name) for field in fields(estimator)},
+        "escape": estimate.separation_direction,
+        "reduced": estimate.weakened,
+    }
+    return saved | {
+        "estimator": {
+            "link": spec.link_name,
+            "method": spec.method,
+            "correlation": spec.cov_struct.name,
+            "alpha": spec.cov_struct.fixed_alpha(sample.clusters),
+            "alpha_updates": spec.alpha_updates,
         },
         "variables": dict(covariates.variables),
         "terms": {name: (span.start, span.stop) for name, span in covariates.term_slices.items()},
         "results": {
             "cov_type": res.cov_type,
-            "replicates": res._replicates and res._replicates.values,
-            "fixed_alpha": getattr(res.model.cov_struct, "alpha", None),
+            "replicates": res._cov_type.replicates,
+            "fixed_alpha": getattr(spec.cov_struct, "alpha", None),
         },
     }
 
@@ -84,7 +83,6 @@ def results(saved: Mapping[str, dict[str, Any]], names: Mapping[str, Any]) -> CP
     sample = Sample(
         **saved["sample"], levels=Levels(**saved["levels"]), clusters=Clusters(**saved["clusters"])
     )
-    estimator = Estimator(**saved["estimator"], control=Control(**saved["control"]))
     covariates = Covariates(
         **saved["covariates"],
         formula=Formula(**saved["formula"]),
@@ -95,14 +93,24 @@ def results(saved: Mapping[str, dict[str, Any]], names: Mapping[str, Any]) -> CP
         exog=sample.exog,
     )
     design = Design(**saved["design"], outcome=Outcome(**saved["outcome"]), covariates=covariates)
-    cov_type, values, alpha = (
-        saved["results"][name] for name in ("cov_type", "replicates", "fixed_alpha")
-    )
-    structure = STRUCTURES[estimator.correlation](**({} if alpha is None else {"alpha": alpha}))
+    estimate = _estimate(saved, sample)
+    spec = estimate.spec
     model = CPMGEE._restore(
-        design, sample.with_all_levels(), structure, estimator.link, estimator.method
+        design, sample.with_all_levels(), spec.cov_struct, spec.link_name, spec.method
     )
-    fit = Estimate(estimator, sample, **saved["estimate"])
-    return CPMGEEResults(
-        model, design, fit, cov_type, None if values is None else Replicates(cov_type, values)
-    )
+    cov_type = COV_TYPES[saved["results"]["cov_type"]](saved["results"]["replicates"])
+    return CPMGEEResults(model, design, estimate, cov_type)
+
+
+def _estimate(saved: Mapping[str, dict[str, Any]], sample: Sample) -> Estimate:
+    chosen, found, fixed = saved["estimator"], saved["estimate"], saved["results"]["fixed_alpha"]
+    structure = STRUCTURES[chosen["correlation"]](**({} if fixed is None else {"alpha": fixed}))
+    stopping = chosen["alpha_updates"], Control(**saved["control"])
+    spec = Specification(chosen["link"], chosen["method"], structure, *stopping)
+    estimator = METHODS.get(found["equations"], MaximumLikelihood)(**found["tuning"])
+    point = Point.at(sample.rows, spec.link, found["intercepts"], found["slopes"])
+    with np.errstate(all="ignore"):
+        influence = estimator.linearise(spec, sample, found["alpha"], point)
+    plain = {name: found[name] for name in _PLAIN["estimate"]}
+    plain |= {"weakened": found["reduced"], "separation_direction": found["escape"]}
+    return Estimate(spec, sample, estimator, point, influence, **plain)

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cpmgee import Autoregressive, Exchangeable, NoSolutionError
+from cpmgee.estimators.iterated import RepolrEquations
 from tests import dense
 from tests.helpers import fit, ordinal, reference, study
 
@@ -47,7 +48,8 @@ def test_equals_the_dense_equations_on_unbalanced_clusters(structure):
 
 def test_one_update_takes_alpha_at_the_independence_fit():
     once, settled = iterate("exchangeable", alpha_updates=1), iterate("exchangeable")
-    start, alpha = iterate("independence")._fit.repolr, once.cov_struct.dep_params
+    first, alpha = iterate("independence")._fit, once.cov_struct.dep_params
+    start = RepolrEquations.at(first.sample, Exchangeable(), first.point)
     values = [np.linalg.slogdet(start.covariance(alpha + step))[1] for step in (-1e-3, 0, 1e-3)]
     assert np.argmin(values) == 1
     assert 1e-4 < abs(alpha - settled.cov_struct.dep_params) < 0.05

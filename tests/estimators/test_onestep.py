@@ -4,7 +4,8 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 
 from cpmgee import Autoregressive, Exchangeable, NoSolutionError
-from cpmgee.core import correlation, equations
+from cpmgee.core import equations
+from cpmgee.cov_struct import exchangeable
 from cpmgee.estimators import onestep, repolr
 from tests import dense
 from tests.helpers import assert_same_fit, few_clusters, fit, study
@@ -82,7 +83,7 @@ def test_pbcseq_agrees_with_a_separate_numpy_implementation(pbc_fit):
 def test_interpolated_sums_in_large_clusters_equal_the_exact_ones(monkeypatch):
     data = study(60, visits=(2, 120), time_step=0.02)
     quick = fit(data, cov_struct=Exchangeable(0.6), cov_type="bias_reduced")
-    monkeypatch.setattr(correlation, "PAIRWISE_SIZE", 10**6)
+    monkeypatch.setattr(exchangeable, "PAIRWISE_SIZE", 10**6)
     exact = fit(data, cov_struct=Exchangeable(0.6), cov_type="bias_reduced")
     assert 0 < np.max(np.abs(quick.params - exact.params) / exact.bse) < 1e-3
     assert_allclose(quick.bse, exact.bse, rtol=1e-3)
@@ -109,7 +110,7 @@ def test_tuning_on_a_subset_costs_little_and_ignores_order_and_labels(monkeypatc
 def test_the_subset_keeps_a_rare_category():
     data = study(8000).assign(rare=lambda rows: rows["id"].isin([5, 50, 500, 5000]))
     start = fit(data, "y ~ x + t + rare")._fit
-    chosen = onestep._subset(start.sample, "exchangeable", start.point)
+    chosen = onestep.tuning_clusters(start.sample, Exchangeable(), start.point)
     assert np.isin([4, 49, 499, 4999], chosen).any()
 
 

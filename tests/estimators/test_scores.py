@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cpmgee.core.links import LINKS as FUNCTIONS
-from cpmgee.estimators import scores
+from cpmgee.estimators.residuals import thin
 from tests import dense
 from tests.helpers import LINKS, fit, study
 
@@ -11,7 +11,7 @@ from tests.helpers import LINKS, fit, study
 def dense_multipliers(start, link, name, alpha):
     """Return w, psi / sigma and the slopes' information, with nothing interpolated."""
     eta = start.eta(start.theta)
-    z = scores.thin(FUNCTIONS[link], start.theta[: start.m], eta) - eta[:, None]
+    z = thin(FUNCTIONS[link], start.theta[: start.m], eta) - eta[:, None]
     density = start.error.pdf(z)
     from_below = np.diff(start.error.cdf(z), axis=1, prepend=0, append=1)
     from_above = -np.diff(start.error.sf(z), axis=1, prepend=1, append=0)
@@ -44,7 +44,7 @@ def test_equals_the_dense_version(link, name):
     data = study(link=link, transform=np.arcsinh).sample(frac=0.9, random_state=0)
     options = {"link": link, "method": "scores", "bins": 25}
     res, start = fit(data, cov_struct=name, **options), dense.Model(fit(data, **options))
-    model, multipliers = dense.Model(res), res._fit.tuning["multipliers"]
+    model, multipliers = dense.Model(res), res._fit.estimator.multipliers
     expected, residuals, _ = dense_multipliers(start, link, name, res._fit.alpha)
     assert np.abs(multipliers - expected).max() < 1e-4 * np.abs(expected).max()
     dense.check_equations(res, model, model.residual_equations(multipliers))
@@ -64,7 +64,7 @@ def test_equals_the_dense_version(link, name):
 
 def test_thinning_keeps_the_ends_and_steps_of_about_a_tenth():
     intercepts = FUNCTIONS["logit"].ppf(np.linspace(0.001, 0.999, 999))
-    kept = scores.thin(FUNCTIONS["logit"], intercepts, np.zeros(5))
+    kept = thin(FUNCTIONS["logit"], intercepts, np.zeros(5))
     assert_allclose(kept[[0, -1]], intercepts[[0, -1]])
     assert_allclose(np.diff(FUNCTIONS["logit"].cdf(kept)), 0.1, atol=0.03)
 

@@ -1,7 +1,8 @@
-"""The repolr GEE's sums over a row's cluster mates.
+"""The repolr GEE's sums over the rows that share a cluster with a given row.
 
 For row t and a point u_t, these are the sums over the rows s of its cluster of
-``inv(K)_ts s(u_t - eta_s) v_s``, and the same with s' for s.
+``inv(K)_ts sd(u_t - eta_s) v_s``, and the same with the derivative of sd in its place. "The
+repolr equations" on the method page calls sd, an indicator's standard deviation, s.
 """
 
 from __future__ import annotations
@@ -14,11 +15,11 @@ import numpy as np
 from scipy import sparse
 
 from cpmgee.arrays import Array
-from cpmgee.core import correlation, interpolation
-from cpmgee.core.correlation import Pairs, ScalarCorrelation
+from cpmgee.core import interpolation
 from cpmgee.core.likelihood import Point
+from cpmgee.core.precision import Pairs
 from cpmgee.core.sample import Rows
-from cpmgee.estimators.repolr import indicator_sd
+from cpmgee.estimators.repolr import indicator_sd, sd_and_tail
 
 #: The grid on which a large cluster's sums are interpolated, good to about six digits.
 _STEP, _ORDER = 0.25, 6
@@ -26,7 +27,10 @@ _STEP, _ORDER = 0.25, 6
 
 @dataclass(frozen=True)
 class Kernel:
-    """The (n, n) matrix of ``inv(K)_ts f(u_t - eta_s)``, for f = s or s'."""
+    """The (n, n) matrix of ``inv(K)_ts f(u_t - eta_s)``, for f = sd or its derivative.
+
+    It is a sparse matrix of the listed pairs, plus for large clusters a ``table`` of f on a grid.
+    """
 
     listed: sparse.csr_matrix
     grid: _Grid | None
@@ -56,69 +60,52 @@ class _Grid:
     """Interpolation in both u and eta, with a stretch of nodes for each large cluster."""
 
     rows: Array | slice
-    common: Array
+    constants: Array
     targets: sparse.csr_matrix
     sources: sparse.csc_matrix
 
     def spread(self, table: Array, values: Array) -> Array:
-        at_sources = (self.sources @ values).reshape(len(self.common), -1)
-        return self.targets @ (self.common[:, None] * at_sources @ table.T).ravel()
+        at_sources = (self.sources @ values).reshape(len(self.constants), -1)
+        return self.targets @ (self.constants[:, None] * at_sources @ table.T).ravel()
 
     def gather(self, table: Array, values: Array) -> Array:
-        at_targets = (self.targets.T @ values).reshape(len(self.common), -1)
-        return self.sources.T @ (self.common[:, None] * at_targets @ table).ravel()
+        at_targets = (self.targets.T @ values).reshape(len(self.constants), -1)
+        return self.sources.T @ (self.constants[:, None] * at_targets @ table).ravel()
 
 
 @dataclass(frozen=True)
-class Mates:
+class PairSums:
     """The rows of some clusters, each with its point u (n,) and linear predictor eta (n,)."""
 
-    structure: ScalarCorrelation
+    pairs: Pairs
     points: Array
     eta: Array
 
-    def kernels(self, pairs: Pairs, derivative: bool) -> list[Kernel]:
-        """Return the kernel of s and, if asked, that of s'."""
-        listed, (sd, tail) = pairs.listed, self._listed
-        entries = [sd * listed.data]
+    def kernels(self, alpha: float, entries: Array, derivative: bool = False) -> list[Kernel]:
+        """Return the kernel of sd and, if asked, of its derivative, given the pairs' entries."""
+        pairs, (sd, tail) = self.pairs, self._listed
+        listed = [sd * entries]
         if derivative:
-            entries.append(entries[0] * (tail - 0.5))
+            listed.append(listed[0] * (tail - 0.5))
         grid, tables = None, [None, None]
-        if pairs.common.any():
+        if alpha and pairs.large is not None:
             rows, targets, sources, tables = self._interpolation
-            grid = _Grid(rows, pairs.common[self._large], targets, sources)
-        return [
-            Kernel(
-                sparse.csr_matrix((values, listed.indices, listed.indptr), listed.shape),
-                grid,
-                table,
-            )
-            for values, table in zip(entries, tables, strict=False)
-        ]
+            grid = _Grid(rows, pairs.constant(alpha)[pairs.large], targets, sources)
+        return [Kernel(pairs.matrix(one), grid, tables[at]) for at, one in enumerate(listed)]
 
     @cached_property
     def _listed(self) -> tuple[Array, Array]:
-        """For each listed pair, s and 1 - F. One exponential a row serves every pair."""
-        columns, starts = self.structure.pattern
-        ratio = np.repeat(np.exp(self.points / 2), np.diff(starts))
-        ratio *= np.exp(-self.eta / 2).take(columns)
-        tail = 1.0 / (1.0 + ratio * ratio)
-        return ratio * tail, tail
+        """For each listed pair, sd and 1 - F."""
+        root_odds = np.repeat(np.exp(self.points / 2), np.diff(self.pairs.starts))
+        root_odds *= np.exp(-self.eta / 2).take(self.pairs.columns)
+        return sd_and_tail(root_odds)
 
     @cached_property
-    def _large(self) -> Array:
-        return self.structure.clusters.sizes > correlation.PAIRWISE_SIZE
-
-    @cached_property
-    def _interpolation(
-        self,
-    ) -> tuple[Array | slice, sparse.csr_matrix, sparse.csc_matrix, list[Any]]:
-        sizes = self.structure.clusters.sizes[self._large]
-        rows = (
-            slice(None)
-            if self._large.all()
-            else np.flatnonzero(self._large[self.structure.clusters.index])
-        )
+    def _interpolation(self) -> tuple[Any, sparse.csr_matrix, sparse.csc_matrix, list[Any]]:
+        """The large clusters' rows, their weights on the grids of u and eta, and the tables."""
+        clusters, large = self.pairs.clusters, np.asarray(self.pairs.large)
+        sizes = clusters.sizes[large]
+        rows = slice(None) if large.all() else np.flatnonzero(large[clusters.index])
         cluster = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes * _ORDER)
 
         def by_cluster(points: Array) -> tuple[Array, sparse.csr_matrix]:
@@ -133,7 +120,7 @@ class Mates:
 
 
 @dataclass(frozen=True)
-class End:
+class RowEnd:
     """One of the two intercepts of each row.
 
     Attributes
@@ -143,27 +130,27 @@ class End:
     score : (n,)
         The row's likelihood score g for it.
     weight : (n,)
-        The entry of inv(C) r there: s / P, negative at the lower end.
+        The entry of inv(C) r there: sd / P, negative at the lower end.
     log_slope : (n,)
-        s' / s.
-    mates : Mates
+        The derivative of log sd.
+    sums : PairSums
     """
 
     index: Array
     score: Array
     weight: Array
     log_slope: Array
-    mates: Mates
+    sums: PairSums
 
 
-def ends(rows: Rows, point: Point, structure: ScalarCorrelation) -> tuple[End, End]:
-    """Return the lower and upper ends of the rows that a structure spans."""
+def row_ends(rows: Rows, point: Point, pairs: Pairs) -> tuple[RowEnd, RowEnd]:
+    """Return the lower and upper ends of the rows that the pairs span."""
 
-    def end(index: Array, score: Array) -> End:
+    def end(index: Array, score: Array) -> RowEnd:
         points = point.intercepts[index]
         z = points - point.eta
-        mates = Mates(structure, points, point.eta)
-        return End(index, score, score / indicator_sd(z), -np.tanh(z / 2) / 2, mates)
+        sums = PairSums(pairs, points, point.eta)
+        return RowEnd(index, score, score / indicator_sd(z), -np.tanh(z / 2) / 2, sums)
 
     lower, upper = rows.intercept_indices()
     return end(lower, point.terms.lower_score), end(upper, point.terms.upper_score)

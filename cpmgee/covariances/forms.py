@@ -1,10 +1,11 @@
-"""Covariances of the intercepts and slopes, none of which needs the whole matrix."""
+"""The forms that a covariance takes, none of which needs the whole matrix."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -12,7 +13,7 @@ from scipy import special
 from cpmgee.arrays import Array, apply_columns, blocks, row_dot
 from cpmgee.core.arrowhead import Arrowhead
 from cpmgee.core.influence import Influence
-from cpmgee.estimators.estimate import Estimate
+from cpmgee.options import check_fraction
 
 
 class Covariance(ABC):
@@ -27,7 +28,7 @@ class Covariance(ABC):
     df: float | None
 
     @abstractmethod
-    def gram(self, at_intercepts: Array, at_slopes: Array) -> Array:
+    def quadratic_form(self, at_intercepts: Array, at_slopes: Array) -> Array:
         """Return c' V c, (k, k), for gradients c given as (J - 1, k) and (p, k)."""
 
     @property
@@ -54,7 +55,14 @@ class Covariance(ABC):
 
     def critical_value(self, alpha: float) -> float:
         """Return the multiple of a standard error in a two-sided interval."""
+        check_fraction("alpha", alpha)
         return -float(special.stdtrit(self.df, alpha / 2) if self.df else special.ndtri(alpha / 2))
+
+    def interval(self, estimate: Any, se: Any, alpha: float) -> dict[str, Any]:
+        """Return the columns of a table of estimates with symmetric intervals."""
+        margin = self.critical_value(alpha) * se
+        limits = {"ci_lower": estimate - margin, "ci_upper": estimate + margin}
+        return {"estimate": estimate, "se": se, **limits}
 
     def p_values(self, statistics: Array) -> Array:
         """Return two-sided p-values."""
@@ -73,17 +81,15 @@ class Sandwich(Covariance):
     on_slopes: Array
     df: float | None = None
 
-    def gram(self, at_intercepts: Array, at_slopes: Array) -> Array:
-        jacobian = self.influence.jacobian
+    def quadratic_form(self, at_intercepts: Array, at_slopes: Array) -> Array:
+        jacobian, scores = self.influence.jacobian, self.influence.intercept_scores
         solved = np.ascontiguousarray(jacobian.intercept_block.solve(at_intercepts))
         through_slopes = at_slopes - jacobian.shift.T @ at_intercepts
-        gram = np.zeros((solved.shape[1],) * 2)
-        for run in blocks(len(self.on_slopes), len(gram), 2**21):
-            by_cluster = (
-                self.influence.intercept_scores[run] @ solved + self.on_slopes[run] @ through_slopes
-            )
-            gram += by_cluster.T @ by_cluster
-        return gram
+        form = np.zeros((solved.shape[1],) * 2)
+        for run in blocks(len(self.on_slopes), len(form), 2**21):
+            by_cluster = scores[run] @ solved + self.on_slopes[run] @ through_slopes
+            form += by_cluster.T @ by_cluster
+        return form
 
     @cached_property
     def slopes(self) -> Array:
@@ -91,10 +97,8 @@ class Sandwich(Covariance):
 
     @cached_property
     def intercepts(self) -> tuple[Array, Array]:
-        jacobian = self.influence.jacobian
-        direct = jacobian.intercept_block.solve(
-            apply_columns(self.influence.intercept_scores.T, self.on_slopes)
-        )
+        jacobian, scores = self.influence.jacobian, self.influence.intercept_scores
+        direct = jacobian.intercept_block.solve(apply_columns(scores.T, self.on_slopes))
         cross = direct - jacobian.shift @ self.slopes
         variances = self.influence.direct_variances() - row_dot(jacobian.shift, direct + cross)
         return np.maximum(variances, 0.0), cross
@@ -107,7 +111,7 @@ class InverseInformation(Covariance):
     information: Arrowhead
     df: float | None = None
 
-    def gram(self, at_intercepts: Array, at_slopes: Array) -> Array:
+    def quadratic_form(self, at_intercepts: Array, at_slopes: Array) -> Array:
         intercepts, slopes = self.information.solve(at_intercepts, at_slopes)
         return at_intercepts.T @ intercepts + at_slopes.T @ slopes
 
@@ -123,7 +127,7 @@ class InverseInformation(Covariance):
 
 
 @dataclass(frozen=True)
-class Product(Covariance):
+class Factored(Covariance):
     """``left.T @ right``, for two (r, J - 1 + p) arrays with the intercepts first.
 
     Refits give their scaled deviations as both, and a whole matrix pairs with the identity.
@@ -134,7 +138,7 @@ class Product(Covariance):
     n_intercepts: int
     df: float | None = None
 
-    def gram(self, at_intercepts: Array, at_slopes: Array) -> Array:
+    def quadratic_form(self, at_intercepts: Array, at_slopes: Array) -> Array:
         gradients = np.vstack([at_intercepts, at_slopes])
         return (self.left @ gradients).T @ (self.right @ gradients)
 
@@ -147,63 +151,6 @@ class Product(Covariance):
         left = self.left[:, : self.n_intercepts].T
         right, slopes = np.split(self.right, [self.n_intercepts], axis=1)
         return row_dot(left, right.T), left @ slopes
-
-
-def robust(fit: Estimate) -> Covariance:
-    """Return the cluster sandwich."""
-    return Sandwich(fit.influence, fit.influence.on_slopes)
-
-
-def bias_reduced(fit: Estimate) -> Covariance:
-    """Return the sandwich with Mancl and DeRouen's correction, and N - p degrees of freedom.
-
-    A cluster's leverage on the intercepts is taken to be its share of the rows.
-    """
-    sample, influence = fit.sample, fit.influence
-    weights = sample.clusters.sum(
-        np.ones(len(sample.rank)) if sample.weights is None else sample.weights
-    )
-    factors = 1 / (1 - weights / weights.sum())[sample.clusters.index]
-    inflated = replace(
-        influence,
-        lower_score=influence.lower_score * factors,
-        upper_score=influence.upper_score * factors,
-    )
-    return Sandwich(inflated, deletion_influence(fit), len(sample.clusters) - len(fit.slopes))
-
-
-def deletion_influence(fit: Estimate) -> Array:
-    """Return inv(H - H_i) H a_i, (N, p): about how far the slopes fall without cluster i."""
-    influence = fit.influence
-    whole = influence.jacobian.slope_block
-    corrected = influence.on_slopes @ whole.T
-    if whole.size:
-        for run, shares in fit.cluster_shares():
-            corrected[run] = np.linalg.solve(whole - shares, corrected[run, :, None])[..., 0]
-    return corrected
-
-
-def naive(fit: Estimate) -> Covariance:
-    """Return the covariance that holds if the working correlation is true.
-
-    The one-step and scores estimators have no working model for their intercepts. So the
-    clusters' influences on the slopes are rescaled to give the model's covariance, and the
-    intercepts' own part stays robust.
-    """
-    if fit.equations in ("likelihood", "iterated"):
-        return InverseInformation(fit.influence.jacobian)
-    values, vectors = np.linalg.eigh(fit.model_information())
-    root = (vectors / np.sqrt(values)) @ vectors.T
-    left, _, right = np.linalg.svd(
-        fit.influence.on_slopes @ np.linalg.inv(root), full_matrices=False
-    )
-    return Sandwich(fit.influence, left @ right @ root)
-
-
-def repolr(fit: Estimate) -> Covariance:
-    """Return the sandwich of R's repolr."""
-    matrix = fit.repolr.covariance(fit.alpha)
-    return Product(np.eye(len(matrix)), matrix, len(fit.intercepts))
 
 
 def standard_error(variances: Array, scale: Array | float = 0.0) -> Array:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from cpmgee.core.correlation import CORRELATIONS
+from cpmgee.cov_struct import STRUCTURES
 from tests import dense
 from tests.helpers import fit, study
 
@@ -15,13 +15,14 @@ def res():
 @pytest.mark.parametrize("name", ["exchangeable", "ar1"])
 @pytest.mark.parametrize("alpha", [0.0, 0.4, 0.95])
 def test_every_form_of_the_inverse(res, name, alpha):
-    structure = CORRELATIONS[name](res._fit.sample.clusters)
+    structure, clusters = STRUCTURES[name](), res._fit.sample.clusters
     inverse = np.linalg.inv(dense.Model(res).correlation(name, alpha))
-    assert_allclose(structure.solve(alpha, np.eye(len(inverse))), inverse, atol=1e-10)
-    assert_allclose(structure.pairs(alpha).listed.toarray(), inverse, atol=1e-10)
+    assert_allclose(structure.inverse(clusters, alpha)(np.eye(len(inverse))), inverse, atol=1e-10)
+    pairs = structure.pairs(clusters)
+    assert_allclose(pairs.matrix(pairs.entries(alpha)).toarray(), inverse, atol=1e-10)
     parts = [
         part.sets.T.toarray() * part.weight(alpha, part.keys) @ part.sets.toarray()
-        for part in structure.components()
+        for part in structure.components(clusters)
     ]
     assert_allclose(sum(parts), inverse, atol=1e-10)
 
@@ -29,8 +30,8 @@ def test_every_form_of_the_inverse(res, name, alpha):
 def test_unstructured_inverse(res):
     alpha = np.corrcoef(np.random.default_rng(0).normal(size=(6, 12)))
     inverse = np.linalg.inv(dense.Model(res).correlation("unstructured", alpha))
-    structure = CORRELATIONS["unstructured"](res._fit.sample.clusters)
-    assert_allclose(structure.solve(alpha, np.eye(len(inverse))), inverse, atol=1e-10)
+    structure, clusters = STRUCTURES["unstructured"](), res._fit.sample.clusters
+    assert_allclose(structure.inverse(clusters, alpha)(np.eye(len(inverse))), inverse, atol=1e-10)
 
 
 def test_unstructured_keeps_a_pattern_that_no_line_fits():

@@ -1,0 +1,82 @@
+"""The AR1 working correlation, whose inverse is tridiagonal at any spacing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, sparse
+
+from cpmgee.arrays import Array
+from cpmgee.core.arrowhead import tridiagonal_product
+from cpmgee.core.clusters import Clusters
+from cpmgee.core.interpolation import selector
+from cpmgee.core.precision import Component, Pairs, consecutive_columns, markov_inverse
+from cpmgee.cov_struct.base import OneParameter, Residuals
+
+
+@dataclass(frozen=True)
+class Autoregressive(OneParameter):
+    """Correlation ``alpha ** gap`` between rows a gap apart in time. Also named ``AR1``.
+
+    Parameters
+    ----------
+    alpha : float, optional
+        The correlation at one unit of time (a day, for dates), in [0, 1), to hold fixed.
+        By default it is estimated.
+    """
+
+    name = "ar1"
+    distinct_times = True
+
+    def inverse(self, clusters: Clusters, alpha: float) -> Callable[[Array], Array]:
+        """Multiply by the tridiagonal inv(K)."""
+        bands = _bands(clusters, alpha)
+        return lambda values: tridiagonal_product(*bands, values.T).T
+
+    def pairs(self, clusters: Clusters) -> Pairs:
+        """List each row with itself and its two neighbours."""
+        rows = np.arange(len(clusters.time))
+        first = np.maximum(rows - 1, 0)
+        columns, starts = consecutive_columns(first, np.minimum(rows + 2, len(rows)) - first)
+
+        def entries(alpha: float) -> Array:
+            values, (diagonal, off_diagonal) = np.zeros((len(rows), 3)), _bands(clusters, alpha)
+            values[1:, 0], values[:, 1], values[:-1, 2] = off_diagonal, diagonal, off_diagonal
+            return values.ravel()[1:-1]
+
+        return Pairs(clusters, columns, starts, entries)
+
+    def components(self, clusters: Clusters) -> list[Component]:
+        """Return the rows, the differences between neighbours, and the two ends of each gap."""
+        first = np.flatnonzero(np.isfinite(clusters.gaps))
+        gaps, rows = clusters.gaps[first], len(clusters.time)
+        columns, starts = consecutive_columns(first, np.full(len(first), 2))
+        signs = np.tile([1.0, -1.0], len(first))
+        differences = sparse.csr_matrix((signs, columns, starts), (len(first), rows))
+        ends = selector(columns, rows)
+        return [
+            Component.identity(clusters, lambda alpha: 1.0),
+            Component(differences, gaps, lambda alpha, gap: alpha**gap / (1 - alpha ** (2 * gap))),
+            Component(ends, np.repeat(gaps, 2), lambda alpha, gap: 1 / (1 + alpha**gap) - 1),
+        ]
+
+    def residual_correlation(self, residuals: Residuals) -> float:
+        """Match the mean of ``alpha ** gap`` to the mean product of neighbours' residuals."""
+        clusters, observed = residuals.clusters, residuals.observed
+        values, together = residuals.values[observed], np.diff(clusters.index[observed]) == 0
+        if not together.any():
+            return np.nan
+        product = float(np.clip((values[1:] * values[:-1])[together].mean(), -1, 1))
+        if not 0 < product < 1:
+            return product
+        gaps = np.diff(clusters.time[observed])[together] / clusters.unit
+        gaps, counts = np.unique(gaps, return_counts=True)
+        shares = counts / counts.sum()
+        return optimize.brentq(lambda alpha: shares @ alpha**gaps - product, 0, 1, xtol=1e-14)
+
+
+def _bands(clusters: Clusters, alpha: float) -> tuple[Array, Array]:
+    """Return the diagonal and off-diagonal of inv(K)."""
+    return markov_inverse(clusters.gaps * (np.log(alpha) if alpha > 0 else -np.inf))

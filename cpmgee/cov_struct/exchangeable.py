@@ -1,0 +1,71 @@
+"""The exchangeable working correlation, whose inverse is a diagonal plus a constant."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from cpmgee.arrays import Array
+from cpmgee.core.clusters import Clusters
+from cpmgee.core.precision import Component, Pairs, consecutive_columns
+from cpmgee.cov_struct.base import OneParameter
+
+#: Clusters larger than this are not visited pair by pair.
+PAIRWISE_SIZE = 24
+
+
+@dataclass(frozen=True)
+class Exchangeable(OneParameter):
+    """The same correlation between any two rows of a cluster.
+
+    Parameters
+    ----------
+    alpha : float, optional
+        A value in [0, 1) to hold fixed. By default it is estimated.
+    """
+
+    name = "exchangeable"
+
+    def inverse(self, clusters: Clusters, alpha: float) -> Callable[[Array], Array]:
+        """Scale each row, and add a multiple of its cluster's total."""
+
+        def product(values: Array) -> Array:
+            totals = clusters.sum(values).T * _off_diagonal(alpha, clusters.sizes)
+            return values / (1 - alpha) + np.repeat(totals, clusters.sizes, axis=1).T
+
+        return product
+
+    def pairs(self, clusters: Clusters) -> Pairs:
+        """List every pair of a small cluster, and only the diagonal of a large one."""
+        sizes, rows = clusters.sizes, np.arange(len(clusters.time))
+        large = sizes > PAIRWISE_SIZE
+        first = np.where(large[clusters.index], rows, clusters.starts[clusters.index])
+        columns, starts = consecutive_columns(first, np.where(large, 1, sizes)[clusters.index])
+        constant = partial(_off_diagonal, sizes=sizes)
+
+        def entries(alpha: float) -> Array:
+            values = np.where(large, 0.0, constant(alpha)).repeat(np.where(large, sizes, sizes**2))
+            values[starts[:-1] + rows - first] += 1 / (1 - alpha)
+            return values
+
+        return Pairs(clusters, columns, starts, entries, large if large.any() else None, constant)
+
+    def components(self, clusters: Clusters) -> list[Component]:
+        """Return the rows and the clusters' totals, which serve the square of inv(K) too."""
+
+        def in_square(alpha: float, sizes: Array) -> Array:
+            entry = _off_diagonal(alpha, sizes)
+            return entry * (2 / (1 - alpha) + entry * sizes)
+
+        return [
+            Component.identity(clusters, lambda alpha: 1 / (1 - alpha)),
+            Component(clusters.membership, clusters.sizes, _off_diagonal, in_square),
+        ]
+
+
+def _off_diagonal(alpha: float, sizes: Array) -> Array:
+    """Return the off-diagonal entry of inv(K) for clusters of these sizes."""
+    return -alpha / ((1 - alpha) * (1 + (sizes - 1) * alpha))

@@ -1,0 +1,175 @@
+"""The jackknife and the bootstrap, which refit the whole estimator on sets of clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+from cpmgee import estimators, limits
+from cpmgee.arrays import Array
+from cpmgee.core.sample import Sample, padded
+from cpmgee.covariances.base import CovType
+from cpmgee.covariances.forms import Covariance, Factored
+from cpmgee.estimators.base import Estimate, Specification
+from cpmgee.exceptions import Caution, CPMGEEWarning, InputError, NoSolutionError
+
+#: Refits sent to a worker at once, so that the sample is not sent with each.
+_BATCH = 10
+
+
+class Refits(CovType):
+    """The covariance of refits, with N - 1 degrees of freedom."""
+
+    replicates: Array
+
+    @property
+    def failed(self) -> Array:
+        """Whether each refit failed."""
+        return np.isnan(self.replicates[:, 0])
+
+    def scale(self, count: int) -> float:
+        """Return the factor that turns the refits' sum of squares into a variance."""
+        return 1 / (count - 1)
+
+    def covariance(self, estimate: Estimate) -> Factored:
+        """Leave out the refits that failed."""
+        values, clusters = self.replicates[~self.failed], len(estimate.sample.clusters)
+        deviations = (values - values.mean(axis=0)) * np.sqrt(self.scale(len(values)))
+        return Factored(deviations, deviations, len(estimate.point.intercepts), clusters - 1)
+
+    def cautions(self, covariance: Covariance, bse: Array) -> Iterator[Caution]:
+        """Warn of refits that failed."""
+        if (failed := self.failed).any():
+            yield Caution(
+                f"{failed.sum():,} of {len(failed):,} refits failed (by separation, a lost "
+                "category or no convergence) and were left out. The standard errors may be too "
+                "small.",
+                CPMGEEWarning,
+            )
+
+    @classmethod
+    def refit(
+        cls, estimate: Estimate, choices: Iterable[Array], count: int, **running: Any
+    ) -> Refits:
+        """Refit on each of ``count`` choices of clusters."""
+        if not estimate.converged:
+            raise InputError(
+                f'The {cls.name} needs a fit that has converged. Fit with cov_type="robust" to see '
+                "why this one has not."
+            )
+        return cls(_refit_all(estimate, iter(choices), count, **running))
+
+
+class Jackknife(Refits):
+    """Refits without each cluster in turn."""
+
+    name = "jackknife"
+
+    @classmethod
+    def check(cls, spec: Specification, sample: Sample) -> None:
+        """Refuse too many refits."""
+        advice = 'Use cov_type="bias_reduced", which approximates it without refitting.'
+        clusters = len(sample.clusters)
+        limits.JACKKNIFE_CLUSTERS.check(clusters, "The jackknife", advice)
+        limits.REPLICATE_CELLS.check(clusters * len(sample.levels), "The jackknife", advice)
+
+    @classmethod
+    def prepare(cls, estimate: Estimate, group_labels: Any) -> Refits:
+        """Refit, and refuse if any refit fails."""
+        count = len(group_labels)
+        choices = (np.delete(np.arange(count), left_out) for left_out in range(count))
+        refits = cls.refit(estimate, choices, count)
+        if refits.failed.any():
+            raise NoSolutionError(
+                "The jackknife needs a fit without each cluster, and there is none without "
+                f"cluster {group_labels[refits.failed.argmax()]}: a term separates the outcomes or "
+                'loses a category. Merge rare categories, or use cov_type="bias_reduced".'
+            )
+        return refits
+
+    def scale(self, count: int) -> float:
+        """Allow for the clusters that the refits share."""
+        return (count - 1) / count
+
+    def replicate_labels(self, group_labels: Any) -> Any:
+        """Name each refit by the cluster left out."""
+        return group_labels
+
+
+class Bootstrap(Refits):
+    """Refits on clusters drawn with replacement."""
+
+    name = "bootstrap"
+
+    @classmethod
+    def check(cls, spec: Specification, sample: Sample) -> None:
+        """Refuse it by name alone, since it needs a count and a seed."""
+        raise InputError("For a bootstrap, fit as usual and call res.bootstrap(n, rng=seed).")
+
+    @classmethod
+    def draw(cls, estimate: Estimate, count: int, rng: Any, **running: Any) -> Refits:
+        """Refit ``count`` times. All draws are made here, in one order, whatever runs them."""
+        advice = 'Ask for fewer replicates, or use cov_type="bias_reduced".'
+        limits.REPLICATE_CELLS.check(count * len(estimate.sample.levels), "The bootstrap", advice)
+        clusters, rng = len(estimate.sample.clusters), np.random.default_rng(rng)
+        choices = (np.sort(rng.integers(clusters, size=clusters)) for _ in range(count))
+        refits = cls.refit(estimate, choices, count, **running)
+        if 2 * refits.failed.sum() >= count:
+            raise NoSolutionError(
+                f"{refits.failed.sum():,} of {count:,} bootstrap refits failed, by separation or "
+                'a lost category. Merge rare categories, or use cov_type="bias_reduced".'
+            )
+        return refits
+
+
+def _refit_all(
+    estimate: Estimate,
+    choices: Iterator[Array],
+    count: int,
+    n_jobs: Any = 1,
+    progress: bool = False,
+) -> Array:
+    """Return the intercepts and slopes of every refit, (count, J - 1 + p)."""
+    spec, z = estimate.spec, estimate.point.intercepts
+    batches = iter(lambda: list(islice(choices, _BATCH)), [])
+    values = np.empty((count, len(z) + len(estimate.slopes)))
+    jobs = (delayed(_refit)(estimate.sample, spec, batch, values.shape[1]) for batch in batches)
+    with tqdm(total=count, desc="refits", disable=not progress) as bar:
+        for number, batch in enumerate(Parallel(n_jobs=n_jobs, return_as="generator")(jobs)):
+            values[number * _BATCH : (number + 1) * _BATCH] = batch
+            bar.update(len(batch))
+
+    # A refit that lacks the most extreme levels has infinite intercepts there. Each is replaced
+    # by the step that, to first order, carries the tail's probability to zero.
+    link, intercepts = spec.link, values[:, : len(z)]
+    density = np.maximum(link.pdf(z), 1e-300)
+    np.copyto(intercepts, z - link.cdf(z) / density, where=intercepts == -np.inf)
+    np.copyto(intercepts, z + link.sf(z) / density, where=intercepts == np.inf)
+    return values
+
+
+def _refit(sample: Sample, spec: Specification, batch: list[Array], width: int) -> Array:
+    """Refit on each choice of clusters, and read the intercepts at the whole sample's levels."""
+    values = np.full((len(batch), width), np.nan)
+    for target, chosen in zip(values, batch, strict=True):
+        part = sample.resample(chosen)
+        centre = part.exog[part.observed].mean(axis=0)
+        part = replace(part, exog=part.exog - centre)
+        spread = part.exog[part.observed].T @ part.exog[part.observed] / len(part.exog)
+        if len(part.levels) < 2 or np.linalg.eigvalsh(spread).min(initial=1) < 1e-10:
+            continue
+        try:
+            refit = estimators.solve(spec, part)
+        except NoSolutionError:
+            continue
+        if refit.converged:
+            under = np.searchsorted(refit.sample.levels.last, sample.levels.last[:-1], "right")
+            intercepts = padded(refit.point.intercepts + centre @ refit.slopes)
+            target[:] = np.append(intercepts[under], refit.slopes)
+    return values

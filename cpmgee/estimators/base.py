@@ -1,0 +1,162 @@
+"""What every estimator declares and computes, and the record that it returns."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
+
+from cpmgee import options
+from cpmgee.arrays import Array
+from cpmgee.core.influence import Influence
+from cpmgee.core.likelihood import Control, Point
+from cpmgee.core.links import LINKS, Link
+from cpmgee.core.sample import Sample
+from cpmgee.cov_struct import CovStruct, Independence
+from cpmgee.estimators.residuals import ResidualModel
+from cpmgee.exceptions import Caution, InputError, NoSolutionError
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What to fit: the options of `cpmgee` that bear on the estimates, but not on the data."""
+
+    link_name: str = "logit"
+    method: str = "onestep"
+    cov_struct: CovStruct = field(default_factory=Independence)
+    alpha_updates: int | None = None
+    control: Control = field(default_factory=Control)
+
+    def __post_init__(self) -> None:
+        if self.alpha_updates is not None:
+            options.check_count("alpha_updates", self.alpha_updates, 1)
+        options.check_count("maxiter", self.control.maxiter, 1)
+        options.check_fraction("tol", self.control.tol)
+
+    @property
+    def link(self) -> Link:
+        """The link's functions."""
+        return LINKS[self.link_name]
+
+
+@dataclass(frozen=True)
+class Estimator(ABC):
+    """A set of estimating equations, and the way to solve them.
+
+    The class says what it supports. An instance's fields are the arrays that its equations hold
+    fixed, and a saved fit holds them under those names.
+
+    Attributes
+    ----------
+    name : str
+    label : str
+        What the summary shows as the method.
+    supports : tuple of str
+        The features, of those that `cpmgee.estimators.features` names, with which it is defined.
+    uses_correlation : bool
+    fallback : str
+        What to try if it does not converge.
+    """
+
+    name: ClassVar[str]
+    label: ClassVar[str]
+    supports: ClassVar[tuple[str, ...]] = ()
+    uses_correlation: ClassVar[bool] = True
+    fallback: ClassVar[str] = "another link"
+
+    @classmethod
+    def check(cls, spec: Specification, sample: Sample) -> None:
+        """Refuse options that mean nothing to this estimator, or a sample too large for it."""
+        if spec.alpha_updates is not None:
+            raise InputError(
+                'alpha_updates belongs to method="iterated"; the other methods estimate alpha once.'
+            )
+
+    @classmethod
+    def has_work(cls, sample: Sample) -> bool:
+        """Say whether a working correlation could move this estimator off the independence fit."""
+        return sample.exog.shape[1] > 0
+
+    @classmethod
+    @abstractmethod
+    def solve(cls, spec: Specification, sample: Sample, start: Point) -> Estimate:
+        """Solve from the independence fit. Raises `numpy.linalg.LinAlgError` on failure."""
+
+    @classmethod
+    @abstractmethod
+    def failure(cls, sample: Sample) -> NoSolutionError:
+        """Return the error to show when the equations cannot be solved."""
+
+    @abstractmethod
+    def linearise(self, spec: Specification, sample: Sample, alpha: Any, point: Point) -> Influence:
+        """Return the Jacobian and the scores at a solution, such as one that was saved."""
+
+    @abstractmethod
+    def cluster_shares(self, estimate: Estimate) -> Iterator[tuple[slice, Array]]:
+        """Yield runs of clusters with their shares H_i of the slopes' Jacobian, (run, p, p)."""
+
+    def model_information(self, estimate: Estimate) -> Array | None:
+        """Return the slopes' information, (p, p), if the working correlation were true.
+
+        None means that the Jacobian is already the information of all the parameters.
+        """
+        return None
+
+    def cautions(self, estimate: Estimate) -> Iterator[Caution]:
+        """Yield what the summary should say about this estimator's solution."""
+        yield from ()
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A solution of the estimating equations, on the solver's scale.
+
+    Attributes
+    ----------
+    spec : Specification
+    sample : Sample
+    estimator : Estimator
+        The equations that were solved. They are the likelihood's under independence, and
+        whenever there is nothing for a working correlation to do.
+    point : Point
+        The intercepts and slopes, with the likelihood there.
+    influence : Influence
+    converged : bool
+    steps : list of float
+        The size of each step, from the start of the independence fit.
+    alpha : float or array
+        The working correlation's parameter, or 0 if it was not applied.
+    resid_corr : float or None
+        The residual correlation at the independence fit, if that is not this fit.
+    weakened : bool
+        Whether the estimated alpha had to be made smaller to reach a solution.
+    separation_direction : (p,) or None
+        Under separation, the direction in which the slopes run off.
+    """
+
+    spec: Specification
+    sample: Sample
+    estimator: Estimator
+    point: Point
+    influence: Influence
+    converged: bool
+    steps: list[float]
+    alpha: Any = 0.0
+    resid_corr: float | None = None
+    weakened: bool = False
+    separation_direction: Array | None = None
+
+    @property
+    def slopes(self) -> Array:
+        """The slopes, (p,)."""
+        return self.point.slopes
+
+    @cached_property
+    def residual_correlation(self) -> float:
+        """The residual correlation at the independence fit, computed now if it was not needed."""
+        if self.resid_corr is not None:
+            return self.resid_corr
+        model = ResidualModel(self.sample, self.spec.link, self.point)
+        return self.spec.cov_struct.residual_correlation(model.residuals())
