@@ -29,6 +29,7 @@ lint: .venv/lint/ready
 	$(<D)/bin/ruff check .
 	$(<D)/bin/ruff format --check .
 	$(<D)/bin/mypy
+	$(<D)/bin/lint-imports --no-cache
 
 docs: .venv/docs/ready
 	$(<D)/bin/sphinx-build --fail-on-warning --keep-going --quiet docs build/docs

@@ -13,11 +13,9 @@ from cpmgee.exceptions import (
     SizeLimitError,
 )
 from cpmgee.model import CPMGEE, cpmgee
-from cpmgee.results.reports import compare
-from cpmgee.results.results import CPMGEEResults
-from cpmgee.storage import load
-
-__version__ = "0.1.0"
+from cpmgee.results.results import CPMGEEResults, compare
+from cpmgee.storage.archive import load
+from cpmgee.version import __version__ as __version__
 
 __all__ = [
     "AR1",

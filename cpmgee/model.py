@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cpmgee import estimators, options
 from cpmgee.arrays import Array
 from cpmgee.core.likelihood import Control
 from cpmgee.core.links import LINKS
-from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct, read_cov_struct
 from cpmgee.covariances import read_cov_type
-from cpmgee.design.assemble import Design, assemble
+from cpmgee.design.assemble import DataOptions, assemble
 from cpmgee.design.formula import Formula, caller_names
 from cpmgee.design.frame import Frame
+from cpmgee.design.unlabelled import read_arrays
 from cpmgee.estimators.base import Specification
-from cpmgee.exceptions import InputError, check_choice
-from cpmgee.results.results import CPMGEEResults, results_of
+from cpmgee.exceptions import check_choice
+from cpmgee.fit import Fit
+from cpmgee.results.results import CPMGEEResults, announce
 
 
 def cpmgee(
@@ -171,43 +172,11 @@ class CPMGEE:
         **unknown: Any,
     ) -> None:
         options.refuse_keywords(unknown, CPMGEE, CPMGEE.fit)
-        source = endog if isinstance(endog, _Source) else _Source.of_arrays(endog, exog)
-        self.cov_struct: CovStruct = read_cov_struct(cov_struct)
-        self.link = check_choice(
-            "link", {"logistic": "logit"}.get(link, link) if isinstance(link, str) else link, LINKS
-        )
-        self._features = estimators.features(
-            self.link, self.cov_struct, weights is not None, censored is not None
-        )
-        self.method = estimators.choose_method(method, self._features)
-        if bins is not None:
-            options.check_count("bins", bins, 2)
-        if decimals is not None:
-            options.check_count("decimals", decimals)
-        if bins is not None and decimals is not None:
-            raise InputError("Give bins or decimals, not both: each is a way to merge outcomes.")
-        if censored is not None and (bins is not None or decimals is not None):
-            raise InputError(
-                "bins and decimals could move a value across a detection limit. Leave them out: "
-                "the scores method needs neither."
-            )
-        self._design, self._sample = assemble(
-            source.formula,
-            source.frame,
-            source.names,
-            {
-                "groups": groups,
-                "time": time,
-                "weights": weights,
-                "offset": offset,
-                "censored": censored,
-            },
-            structure=self.cov_struct,
-            subset=subset,
-            missing=check_choice("missing", missing, ("drop", "raise")),
-            bins=bins,
-            decimals=decimals,
-        )
+        self._prepare(
+            *read_arrays(endog, exog), {}, groups=groups, time=time, cov_struct=cov_struct,
+            link=link, method=method, bins=bins, decimals=decimals, weights=weights, offset=offset,
+            censored=censored, subset=subset, missing=missing,
+        )  # fmt: skip
 
     @classmethod
     def from_formula(
@@ -235,8 +204,12 @@ class CPMGEE:
         -------
         CPMGEE
         """
-        source = _Source(Formula.parse(formula), Frame(data), caller_names(eval_env))
-        return cls(source, None, groups, time, subset=subset, offset=offset, **keywords)
+        known = inspect.signature(CPMGEE).parameters.keys() - {"endog", "exog", "unknown"}
+        options.refuse_keywords(keywords.keys() - known, CPMGEE, CPMGEE.fit)
+        model, source = cls.__new__(cls), (Formula.parse(formula), Frame(data))
+        keywords |= {"groups": groups, "time": time, "subset": subset, "offset": offset}
+        model._prepare(*source, caller_names(eval_env), **keywords)
+        return model
 
     def fit(
         self,
@@ -269,7 +242,7 @@ class CPMGEE:
         chosen = read_cov_type(cov_type, spec, self._sample)
         estimate = estimators.solve(spec, self._sample)
         prepared = chosen.prepare(estimate, self._design.group_labels)
-        return results_of(self, self._design, estimate, prepared)
+        return announce(self, Fit(self._design, estimate, prepared))
 
     @property
     def formula(self) -> str | None:
@@ -302,51 +275,25 @@ class CPMGEE:
         """The clusters of the rows used."""
         return self._design.group_labels.to_numpy()[self._sample.clusters.index[self._design.rows]]
 
+    def _prepare(
+        self, formula: Formula, frame: Frame, caller: Mapping[str, Any], **keywords: Any
+    ) -> None:
+        """Check the constructor's keywords, and build the design."""
+        link, method = keywords.pop("link", "logit"), keywords.pop("method", None)
+        self.cov_struct: CovStruct = read_cov_struct(keywords.pop("cov_struct", None))
+        self.link = check_choice("link", "logit" if str(link) == "logistic" else link, LINKS)
+        given = DataOptions(**keywords)
+        weighted, censored = given.weights is not None, given.censored is not None
+        self._features = estimators.features(self.link, self.cov_struct, weighted, censored)
+        self.method = estimators.choose_method(method, self._features)
+        self._design, self._sample = assemble(formula, frame, caller, given, self.cov_struct)
+
     @classmethod
-    def _restore(
-        cls, design: Design, sample: Sample, cov_struct: CovStruct, link: str, method: str
-    ) -> CPMGEE:
+    def _of_fit(cls, fit: Fit) -> CPMGEE:
         """Rebuild the model of a saved fit."""
-        model = cls.__new__(cls)
-        model._design, model._sample = design, sample
-        model.cov_struct, model.link, model.method = cov_struct, link, method
+        model, spec, sample = cls.__new__(cls), fit.estimate.spec, fit.estimate.sample
+        model._design, model._sample = fit.design, sample.with_all_levels()
+        model.cov_struct, model.link, model.method = spec.cov_struct, spec.link_name, spec.method
         weighted, censored = sample.weights is not None, bool(sample.status.any())
-        model._features = estimators.features(link, cov_struct, weighted, censored)
+        model._features = estimators.features(model.link, model.cov_struct, weighted, censored)
         return model
-
-
-class _Source:
-    """A formula, its data and its caller's names."""
-
-    def __init__(self, formula: Formula, frame: Frame, names: Mapping[str, Any]) -> None:
-        self.formula, self.frame, self.names = formula, frame, names
-
-    @classmethod
-    def of_arrays(cls, endog: Any, exog: Any) -> _Source:
-        if isinstance(endog, str):
-            raise TypeError(
-                "CPMGEE takes arrays. For a formula, call cpmgee(formula, data) or "
-                "CPMGEE.from_formula."
-            )
-        if exog is None or isinstance(exog, pd.DataFrame | Mapping) or hasattr(exog, "get_columns"):
-            names = [] if exog is None else list(getattr(exog, "columns", exog))
-            pairs = [(str(name), exog[name]) for name in names]
-        elif isinstance(exog, pd.Series):
-            pairs = [(str(exog.name or "x1"), exog)]
-        else:
-            array = exog if isinstance(exog, np.ndarray) else np.asarray(exog)
-            if array.ndim not in (1, 2):
-                raise InputError(
-                    f"exog must have one or two dimensions, but its shape is {array.shape}."
-                )
-            pairs = [
-                (f"x{place + 1}", column)
-                for place, column in enumerate(array.T if array.ndim == 2 else [array])
-            ]
-        covariates = dict(pairs)
-        if len(covariates) < len(pairs):
-            raise InputError("exog has two columns of one name. Rename or drop one.")
-        outcome = str(getattr(endog, "name", None) or "y")
-        outcome = f"{outcome} (outcome)" if outcome in covariates else outcome
-        frame = Frame({outcome: endog, **covariates}, "endog and exog")
-        return cls(Formula.of_columns(outcome, list(covariates)), frame, {})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -25,7 +25,7 @@ def check_fraction(argument: str, value: Any) -> None:
         raise InputError(f"{argument} must lie strictly between 0 and 1; it is {value!r}.")
 
 
-def refuse_keywords(unknown: Mapping[str, Any], *functions: Callable[..., Any]) -> None:
+def refuse_keywords(unknown: Iterable[str], *functions: Callable[..., Any]) -> None:
     """Refuse keywords that the first function does not take, pointing to the nearest of any."""
     for name in unknown:
         known = [

@@ -25,7 +25,7 @@ class Model:
     """The data of a fit, on the solver's scale, and its parameters as one vector."""
 
     def __init__(self, res):
-        fit, sample = res._fit, res._fit.sample
+        fit, sample = res._fit.estimate, res._fit.estimate.sample
         self.x, self.time, self.cluster = (
             np.array(sample.exog),
             sample.clusters.time,
@@ -42,7 +42,7 @@ class Model:
         self.theta = np.concatenate([fit.point.intercepts, fit.slopes])
         self.member = self.cluster == np.arange(res.n_groups)[:, None]
         # From these parameters to the user's.
-        scaling = res._design.covariates.scaling
+        scaling = res._fit.design.covariates.scaling
         self.to_user = np.eye(len(self.theta))
         self.to_user[self.m :, self.m :] = scaling.transform
         self.to_user[: self.m, self.m :] = scaling.centre @ scaling.transform

@@ -68,6 +68,11 @@ class CovStruct:
     suits_repolr: ClassVar[bool] = False
     dep_params: Any = field(default=None, kw_only=True, compare=False)
 
+    @property
+    def phrase(self) -> str:
+        """How a message names it."""
+        return f"{'an' if self.name[0] in 'aeiou' else 'a'} {self.name} correlation"
+
     def summary(self) -> str:
         """Describe the structure and its parameter.
 

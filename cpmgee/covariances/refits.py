@@ -11,7 +11,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from cpmgee import estimators, limits
+from cpmgee import estimators, limits, options
 from cpmgee.arrays import Array
 from cpmgee.core.sample import Sample, padded
 from cpmgee.covariances.base import CovType
@@ -115,6 +115,7 @@ class Bootstrap(Refits):
     @classmethod
     def draw(cls, estimate: Estimate, count: int, rng: Any, **running: Any) -> Refits:
         """Refit ``count`` times. All draws are made here, in one order, whatever runs them."""
+        options.check_count("n", count, 2)
         advice = 'Ask for fewer replicates, or use cov_type="bias_reduced".'
         limits.REPLICATE_CELLS.check(count * len(estimate.sample.levels), "The bootstrap", advice)
         clusters, rng = len(estimate.sample.clusters), np.random.default_rng(rng)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpmgee import options
 from cpmgee.arrays import Array
 from cpmgee.core.levels import MISSED, Levels
 from cpmgee.core.sample import Sample
@@ -22,7 +23,10 @@ from cpmgee.design.grouping import Grouping
 from cpmgee.design.matrix import MatrixBuilder, Variables, evaluate
 from cpmgee.design.outcome import Outcome, read_status
 from cpmgee.design.scaling import Scaling
-from cpmgee.exceptions import InputError, quoted, warn
+from cpmgee.exceptions import InputError, check_choice, quoted, warn
+
+#: The options that have a value for each row.
+_ROLES = ("groups", "time", "weights", "offset", "censored")
 
 
 @dataclass(frozen=True)
@@ -58,22 +62,40 @@ class Design:
     notes: list[str]
 
 
-def assemble(
-    formula: Formula,
-    frame: Frame,
-    caller: Mapping[str, Any],
-    arguments: Mapping[str, Any],
-    *,
-    structure: CovStruct,
-    subset: Any,
-    missing: str,
-    bins: int | None,
-    decimals: int | None,
-) -> tuple[Design, Sample]:
-    """Build the design and the sample.
+@dataclass(frozen=True)
+class DataOptions:
+    """The options of `cpmgee` that say how to read the data, as the user gave them."""
 
-    ``arguments`` holds groups, time, weights, offset and censored, each possibly None.
-    """
+    groups: Any = None
+    time: Any = None
+    weights: Any = None
+    offset: Any = None
+    censored: Any = None
+    subset: Any = None
+    missing: str = "drop"
+    bins: int | None = None
+    decimals: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.bins is not None:
+            options.check_count("bins", self.bins, 2)
+        if self.decimals is not None:
+            options.check_count("decimals", self.decimals)
+        if self.bins is not None and self.decimals is not None:
+            raise InputError("Give bins or decimals, not both: each is a way to merge outcomes.")
+        if self.censored is not None and (self.bins is not None or self.decimals is not None):
+            raise InputError(
+                "bins and decimals could move a value across a detection limit. Leave them out: "
+                "the scores method needs neither."
+            )
+
+
+def assemble(
+    formula: Formula, frame: Frame, caller: Any, given: DataOptions, structure: CovStruct
+) -> tuple[Design, Sample]:
+    """Build the design and the sample. ``caller`` holds the names visible to the formula."""
+    bins, decimals = given.bins, given.decimals
+    arguments = {role: getattr(given, role) for role in _ROLES}
     columns, names = formula.resolve(frame, caller)
     extras = {
         role: frame.argument(value, role) for role, value in arguments.items() if value is not None
@@ -82,7 +104,7 @@ def assemble(
         role: f"{value!r} ({role})" if isinstance(value, str) else role
         for role, value in arguments.items()
     }
-    selection = _Selection(frame.subset(subset), missing)
+    selection = _Selection(frame.subset(given.subset), given.missing)
     extras.setdefault("groups", pd.Series(np.arange(len(frame))))
     if "time" not in extras:
         extras["time"] = grouping.positions(extras["groups"], selection.kept)
@@ -186,7 +208,7 @@ class _Selection:
     def __init__(self, kept: Array, missing: str) -> None:
         self.kept, self.missed = kept.copy(), np.zeros(len(kept), dtype=bool)
         self.dropped: dict[str, int] = {}
-        self._missing = missing
+        self._missing = check_choice("missing", missing, ("drop", "raise"))
 
     def rows(self, observed: bool = False) -> Array:
         rows = np.flatnonzero(self.kept & ~self.missed if observed else self.kept)

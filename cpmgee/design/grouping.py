@@ -48,7 +48,7 @@ class Grouping:
         if structure.visit_limit:
             distinct, visit = ties.rank(times)
             advice = "Give time= the planned visit, or use Autoregressive() or Exchangeable()."
-            structure.visit_limit.check(len(distinct), f"The {structure.name} correlation", advice)
+            structure.visit_limit.check(len(distinct), structure.phrase.capitalize(), advice)
             visits = pd.Index(time.iloc[np.unique(visit, return_index=True)[1]].array)
             times = distinct[visit]
         steps = np.diff(codes)

@@ -26,7 +26,7 @@ def features(link: str, cov_struct: CovStruct, weighted: bool, censored: bool) -
         ("link", link != "logit", f"the {link} link"),
         ("weights", weighted, "weights"),
         ("censored", censored, "detection limits"),
-        ("cov_struct", not cov_struct.suits_repolr, f"the {cov_struct.name} correlation"),
+        ("cov_struct", not cov_struct.suits_repolr, cov_struct.phrase),
     ]
     return {feature: words for feature, present, words in every if present}
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from cpmgee.arrays import Array
-from cpmgee.core import interpolation, likelihood
+from cpmgee.core import interpolation
 from cpmgee.core.levels import MISSED, Levels
 from cpmgee.core.sample import Sample, padded
 from cpmgee.estimators import solve
@@ -16,32 +16,30 @@ from cpmgee.estimators.base import Estimate, Specification
 from cpmgee.exceptions import NoSolutionError
 
 
-def probability_range(fit: Estimate) -> tuple[Array, Array]:
+def probability_range(estimate: Estimate) -> tuple[Array, Array]:
     """Return each row's fitted P(Y < y) and P(Y <= y); a censored row's span its whole range."""
-    ends, rows, eta = padded(fit.point.intercepts), fit.sample.rows, fit.point.eta
-    return fit.spec.link.cdf(ends[rows.lower] - eta), fit.spec.link.cdf(ends[rows.upper] - eta)
+    ends, rows, eta = padded(estimate.point.intercepts), estimate.sample.rows, estimate.point.eta
+    return estimate.spec.link.cdf(ends[rows.lower] - eta), estimate.spec.link.cdf(
+        ends[rows.upper] - eta
+    )
 
 
-def probability_residuals(fit: Estimate) -> Array:
+def probability_residuals(estimate: Estimate) -> Array:
     """Return P(Y < y) - P(Y > y) for each row, (n,)."""
-    below, at_or_below = probability_range(fit)
+    below, at_or_below = probability_range(estimate)
     return below + at_or_below - 1
 
 
-def lag_correlations(fit: Estimate, max_lag: int) -> dict[str, Array]:
+def lag_correlations(estimate: Estimate, max_lag: int) -> Array:
     """Correlate the residuals of rows a whole number of median gaps apart.
 
-    Only rows at most ``max_lag`` places apart are paired, which keeps the cost linear.
+    Only rows at most ``max_lag`` places apart are paired, which keeps the cost linear. A row of
+    the result has the lag, its mean gap, the number of pairs, the correlation and its error.
     """
-    seen, clusters = fit.sample.observed, fit.sample.clusters
-    residuals, cluster, time = (
-        probability_residuals(fit)[seen],
-        clusters.index[seen],
-        clusters.time[seen],
-    )
-    firsts = [
-        np.flatnonzero(cluster[apart:] == cluster[:-apart]) for apart in range(1, max_lag + 1)
-    ]
+    seen, clusters = estimate.sample.observed, estimate.sample.clusters
+    residuals = probability_residuals(estimate)[seen]
+    cluster, time = clusters.index[seen], clusters.time[seen]
+    firsts = [np.flatnonzero(cluster[lag:] == cluster[:-lag]) for lag in range(1, max_lag + 1)]
     first = np.concatenate(firsts)
     second = first + np.repeat(np.arange(1, max_lag + 1), list(map(len, firsts)))
     gaps = time[second] - time[first]
@@ -53,39 +51,30 @@ def lag_correlations(fit: Estimate, max_lag: int) -> dict[str, Array]:
         pairs = np.array([residuals[first[chosen]], residuals[second[chosen]]])
         pairs -= pairs.mean()
         owner = cluster[first[chosen]]
-        products, squares = (
-            np.bincount(owner, pairs.prod(axis=0)),
-            np.bincount(owner, (pairs**2).mean(axis=0)),
-        )
+        products = np.bincount(owner, pairs.prod(axis=0))
+        squares = np.bincount(owner, (pairs**2).mean(axis=0))
         total, count = max(squares.sum(), 1e-300), np.count_nonzero(np.bincount(owner))
         correlation = products.sum() / total
         inflation = np.sqrt(count / (count - 1)) if count > 1 else np.nan
         se = inflation * np.linalg.norm(products - correlation * squares) / total
         rows.append((lag, gaps[chosen].mean(), chosen.sum(), correlation, se))
-    return dict(
-        zip(
-            ("lag", "mean_gap", "pairs", "correlation", "se"),
-            np.reshape(rows, (-1, 5)).T,
-            strict=True,
-        )
-    )
+    return np.reshape(rows, (-1, 5))
 
 
 def independence_fit(sample: Sample, link: str) -> Estimate | None:
     """Return the maximum likelihood fit, or None if there is none."""
     try:
-        fit = solve(Specification(link), sample)
+        estimate = solve(Specification(link), sample)
     except NoSolutionError:
         return None
-    return fit if fit.converged else None
+    return estimate if estimate.converged else None
 
 
 def usable_cuts(sample: Sample) -> Array:
     """Return the intercepts at which every row, censored or not, is known to lie on one side."""
     rows = sample.rows[np.flatnonzero(sample.observed)]
-    spanning = np.bincount(rows.lower + 1, minlength=rows.n_levels + 1) - np.bincount(
-        rows.upper, minlength=rows.n_levels + 1
-    )
+    size = rows.n_levels + 1
+    spanning = np.bincount(rows.lower + 1, None, size) - np.bincount(rows.upper, None, size)
     return np.flatnonzero(np.cumsum(spanning)[1:-1] == 0)
 
 
@@ -94,24 +83,20 @@ def spread_cuts(sample: Sample, count: int) -> Array:
     usable = usable_cuts(sample)
     if len(usable) <= count:
         return usable
-    shares = (
-        np.cumsum(np.bincount(sample.rows.upper - 1, sample.observed))[usable]
-        / sample.observed.sum()
-    )
+    counts = np.cumsum(np.bincount(sample.rows.upper - 1, sample.observed))
+    shares = counts[usable] / sample.observed.sum()
     margin = (shares[-1] - shares[0]) / (count + 1)
     targets = np.linspace(max(shares[0], margin), min(shares[-1], 1 - margin), count)
     return usable[np.searchsorted(shares, interpolation.nearest(shares, targets))]
 
 
-def binary_fit(fit: Estimate, cut: int) -> Estimate | None:
+def binary_fit(estimate: Estimate, cut: int) -> Estimate | None:
     """Fit the binary model for lying above one intercept's level."""
-    sample = fit.sample
+    sample = estimate.sample
     rank = (sample.rows.lower > cut).astype(np.intp)
     status = np.where(sample.observed, 0, MISSED).astype(np.int8)
-    return independence_fit(
-        replace(sample, rank=rank, status=status, levels=Levels.of(rank, status)),
-        fit.spec.link.name,
-    )
+    binary = replace(sample, rank=rank, status=status, levels=Levels.of(rank, status))
+    return independence_fit(binary, estimate.spec.link_name)
 
 
 def equality_test(slopes: Array, influence: Array) -> tuple[float, int, int, float]:
@@ -126,17 +111,6 @@ def equality_test(slopes: Array, influence: Array) -> tuple[float, int, int, flo
     variance = (moves / scale).T @ (moves / scale)
     if clusters <= count + 1 or np.linalg.eigvalsh(variance)[0] < 1e-10:
         return np.nan, count, max(clusters - count, 0), np.nan
-    statistic = (
-        gaps
-        / scale
-        @ np.linalg.solve(variance, gaps / scale)
-        * (clusters - count)
-        / (count * (clusters - 1))
-    )
+    wald = gaps / scale @ np.linalg.solve(variance, gaps / scale)
+    statistic = wald * (clusters - count) / (count * (clusters - 1))
     return statistic, count, clusters - count, stats.f.sf(statistic, count, clusters - count)
-
-
-def information_criterion(fit: Estimate, covariance: Array) -> float:
-    """Return CIC: the trace of the slopes' independence information times their covariance."""
-    information = likelihood.information(fit.sample.rows, fit.point.terms)[0].slope_block
-    return float(np.sum(information * covariance))

@@ -10,7 +10,6 @@ import numpy as np
 from cpmgee.arrays import Array, blocks
 from cpmgee.core.links import Link
 from cpmgee.covariances.forms import Covariance
-from cpmgee.estimators.base import Estimate
 from cpmgee.inference.gradient import Gradient
 
 
@@ -40,8 +39,8 @@ class Answer:
 
     estimate: Array
     se: Array
-    lower: Array
-    upper: Array
+    ci_lower: Array
+    ci_upper: Array
     at_least: Array
     at_most: Array
 
@@ -71,7 +70,8 @@ class Distributions:
 
     Attributes
     ----------
-    fit : Estimate
+    link : Link
+    intercepts : (J - 1,)
     covariance : Covariance
     support : Support
     exog : (rows, p)
@@ -79,17 +79,13 @@ class Distributions:
     average : bool
     """
 
-    fit: Estimate
+    link: Link
+    intercepts: Array
     covariance: Covariance
     support: Support
     exog: Array
     eta: Array
     average: bool = False
-
-    @property
-    def link(self) -> Link:
-        """The link."""
-        return self.fit.spec.link
 
     def pair(self, values: Array) -> tuple[Distributions, Array]:
         """Pair every distribution with every value, those of one distribution together."""
@@ -100,15 +96,12 @@ class Distributions:
 
     def cuts(self, index: Array) -> Cuts:
         """Evaluate each paired distribution at its intercept, moved into range."""
-        index = np.clip(index, 0, len(self.fit.point.intercepts) - 1)
-        intercepts = self.fit.point.intercepts[index]
+        index = np.clip(index, 0, len(self.intercepts) - 1)
+        intercepts = self.intercepts[index]
         if not self.average:
             return Cuts(index, intercepts - self.eta, self.exog, np.ones(len(index)))
-        z, density, exog = (
-            np.empty(len(index)),
-            np.empty(len(index)),
-            np.empty((len(index), self.exog.shape[1])),
-        )
+        z, density = np.empty((2, len(index)))
+        exog = np.empty((len(index), self.exog.shape[1]))
         for block in blocks(len(index), len(self.eta)):
             each = intercepts[block, None] - self.eta
             z[block] = self.link.ppf(np.clip(self.link.cdf(each).mean(axis=1), 1e-300, 1 - 1e-16))
@@ -131,4 +124,4 @@ class Distributions:
         """Return the gradient of `cdf`."""
         cuts = self.cuts(index)
         factors = self.link.pdf(cuts.z) * cuts.scale * (index == cuts.index)
-        return Gradient.of_cuts(cuts.index, cuts.exog, len(self.fit.point.intercepts)) * factors
+        return Gradient.of_cuts(cuts.index, cuts.exog, len(self.intercepts)) * factors

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -30,7 +31,7 @@ class Mean:
     def gradient(self) -> Gradient:
         """Return the gradients of the means."""
         at, (nodes, mix) = self.at, self._nodes
-        intercepts, rises = at.fit.point.intercepts, np.diff(at.support.low)
+        intercepts, rises = at.intercepts, np.diff(at.support.low)
 
         def basis(columns: Array) -> Array:
             vectors = np.empty((len(columns), len(intercepts)))
@@ -40,9 +41,8 @@ class Mean:
 
         every = np.arange(len(nodes))
         by_eta = [-basis(every[block]).sum(axis=0) for block in blocks(len(nodes), len(intercepts))]
-        gradient = Gradient(
-            mix, basis, at.exog * (mix @ np.concatenate(by_eta))[:, None], len(intercepts)
-        )
+        at_slopes = at.exog * (mix @ np.concatenate(by_eta))[:, None]
+        gradient = Gradient(mix, basis, at_slopes, len(intercepts))
         return gradient.average() if at.average else gradient
 
     def answer(self, alpha: float) -> Answer:
@@ -50,8 +50,7 @@ class Mean:
         if self.at.support.hidden.any():
             return Answer.undetermined(*self._bounds)
         mean, se = self.estimate, self.gradient().standard_errors(self.at.covariance)
-        margin = self.at.covariance.critical_value(alpha) * se
-        return Answer(mean, se, mean - margin, mean + margin, mean, mean)
+        return Answer(**self.at.covariance.interval(mean, se, alpha), at_least=mean, at_most=mean)
 
     @cached_property
     def _nodes(self) -> tuple[Array, sparse.csr_matrix]:
@@ -69,14 +68,12 @@ class Mean:
 
     def _mean(self, values: Array) -> Array:
         """Sum outward from the middle level, so that a far outlier costs no digits."""
-        (nodes, mix), link, intercepts = self._nodes, self.at.link, self.at.fit.point.intercepts
+        (nodes, mix), link, intercepts = self._nodes, self.at.link, self.at.intercepts
         rises, middle = np.diff(values), len(values) // 2
         means = np.empty(len(nodes))
         for block in blocks(len(nodes), len(intercepts)):
-            z = intercepts - nodes[block, None]
-            means[block] = (
-                link.sf(z[:, middle:]) @ rises[middle:] - link.cdf(z[:, :middle]) @ rises[:middle]
-            )
+            below, above = np.split(intercepts - nodes[block, None], [middle], axis=1)
+            means[block] = link.sf(above) @ rises[middle:] - link.cdf(below) @ rises[:middle]
         means = np.clip(values[middle] + mix @ means, values[0], values[-1])
         return means.mean(keepdims=True) if self.at.average else means
 
@@ -96,31 +93,20 @@ class Probability:
 
     def gradient(self) -> Gradient:
         """Return the gradients of the probabilities."""
-        return self.at.cdf_gradient(self._index) * np.full(
-            len(self.y), -1.0 if self.exceedance else 1.0
-        )
+        signs = np.full(len(self.y), -1.0 if self.exceedance else 1.0)
+        return self.at.cdf_gradient(self._index) * signs
 
     def answer(self, alpha: float) -> Answer:
         """Return the probabilities with intervals built on the link scale."""
         cuts = self.at.cuts(self._index)
-        errors = np.where(
-            self._hidden, np.nan, self.at.cut_errors(cuts) * (cuts.index == self._index)
-        )
+        errors = self.at.cut_errors(cuts) * (cuts.index == self._index)
         margin = self.at.covariance.critical_value(alpha) * errors
-        ends = [
-            np.where(self._hidden, np.nan, self._tail(self._index, side * margin))
-            for side in (-1, 1)
-        ]
-        known = [self._tail(self._index), self._tail(self._index + self._hidden)]
-        se = self.at.link.pdf(cuts.z) * errors
-        return Answer(
-            self.estimate,
-            se,
-            np.minimum(*ends),
-            np.maximum(*ends),
-            np.minimum(*known),
-            np.maximum(*known),
+        ends = np.sort([self._tail(self._index, side * margin) for side in (-1, 1)], axis=0)
+        known = np.sort([self._tail(self._index), self._tail(self._index + self._hidden)], axis=0)
+        se, lower, upper = np.where(
+            self._hidden, np.nan, [self.at.link.pdf(cuts.z) * errors, *ends]
         )
+        return Answer(self.estimate, se, lower, upper, *known)
 
     @cached_property
     def _index(self) -> Array:
@@ -155,9 +141,7 @@ class Quantile:
     @cached_property
     def level(self) -> Array:
         """The first level whose CDF reaches q."""
-        return self._crossing(
-            np.full(len(self.q), -1), np.full(len(self.q), len(self.at.support.low) - 1), 0.0
-        )
+        return self._crossing(-1, len(self.at.support.low) - 1, 0.0)
 
     @cached_property
     def estimate(self) -> Array:
@@ -171,27 +155,26 @@ class Quantile:
         width of the 95% interval. The density at a single level would be mostly noise.
         """
         at, share = self.at, self._share(self.level, 0.0)
-        gradient = (
-            at.cdf_gradient(self.level - 1) * (1 - share) + at.cdf_gradient(self.level) * share
-        )
+        under, over = at.cdf_gradient(self.level - 1), at.cdf_gradient(self.level)
+        gradient = under * (1 - share) + over * share
         se, errors = self.answer(0.05).se, gradient.standard_errors(at.covariance)
         return gradient * (-np.where(se > 0, se, np.nan) / np.maximum(errors, 1e-300))
 
     def answer(self, alpha: float) -> Answer:
         """Return the quantiles with their limits, and errors derived from the limits."""
         support, critical = self.at.support, self.at.covariance.critical_value(alpha)
-        first = self._crossing(np.full(len(self.q), -1), self.level, critical)
-        last = self._crossing(self.level - 1, np.full(len(self.q), len(support.low) - 1), -critical)
+        first = self._crossing(-1, self.level, critical)
+        last = self._crossing(self.level - 1, len(support.low) - 1, -critical)
         lower = np.where(support.hidden[first], support.low[first], self._value(first, critical))
         upper = np.where(support.hidden[last], support.high[last], self._value(last, -critical))
         measured = ~(support.hidden[first] | support.hidden[last] | support.hidden[self.level])
         se = np.where(measured, (upper - lower) / (2 * critical), np.nan)
-        return Answer(
-            self.estimate, se, lower, upper, support.low[self.level], support.high[self.level]
-        )
+        known = support.low[self.level], support.high[self.level]
+        return Answer(self.estimate, se, lower, upper, *known)
 
-    def _crossing(self, under: Array, over: Array, errors: float) -> Array:
+    def _crossing(self, under: Any, over: Any, errors: float) -> Array:
         """Bisect for the level in (under, over] at which the CDF, or its band, reaches q."""
+        under, over, _ = np.broadcast_arrays(under, over, self.q)
         while (over - under > 1).any():
             middle = np.where(over - under > 1, (under + over) // 2, over)
             reached = (self.at.cdf(middle, errors) >= self.q - 1e-12) | (middle == over)
@@ -226,28 +209,27 @@ class Quantile:
 
 
 Quantity = Mean | Probability | Quantile
+CONTRAST_COLUMNS = ("estimate", "se", "ci_lower", "ci_upper", "pvalue")
 
 
-def contrast(first: Quantity, second: Quantity, ratio: bool, alpha: float) -> tuple[Answer, Array]:
-    """Return ``first - second``, or their ratio with a log-scale interval, and p-values.
+def contrast(first: Quantity, second: Quantity, ratio: bool, alpha: float) -> dict[str, Array]:
+    """Return ``first - second``, or their ratio with a log-scale interval, as columns.
 
     A ratio is NaN unless both quantities are positive.
     """
     a, b = first.estimate, second.estimate
     known = (a > 0) & (b > 0) if ratio else np.isfinite(a - b)
     if not known.any():
-        return Answer.undetermined(a * np.nan, a * np.nan), a * np.nan
+        return dict.fromkeys(CONTRAST_COLUMNS, a * np.nan)
     a, b = np.where(known, a, np.nan), np.where(known, b, np.nan)
     effect = np.log(a / b) if ratio else a - b
     scales = (1 / a, -1 / b) if ratio else (np.ones(len(a)), -np.ones(len(b)))
     covariance = first.at.covariance
     se = (first.gradient() * scales[0] + second.gradient() * scales[1]).standard_errors(covariance)
     se[~known] = np.nan
-    margin = covariance.critical_value(alpha) * se
-    p_values = covariance.p_values(effect / np.maximum(se, 1e-300))
-    values = [effect, effect - margin, effect + margin]
+    columns = covariance.interval(effect, se, alpha)
     if ratio:
         with np.errstate(over="ignore"):
-            values = [np.exp(value) for value in values]
-        se = se * values[0]
-    return Answer(values[0], se, values[1], values[2], values[0], values[0]), p_values
+            columns = {name: np.exp(values) for name, values in columns.items()}
+        columns["se"] = se * columns["estimate"]
+    return columns | {"pvalue": covariance.p_values(effect / np.maximum(se, 1e-300))}

@@ -9,15 +9,17 @@ import pandas as pd
 
 from cpmgee import options
 from cpmgee.arrays import Array, row_dot
+from cpmgee.core import likelihood
 from cpmgee.core.links import LINKS
 from cpmgee.core.ties import count_at_or_below
 from cpmgee.covariances.bias_reduced import deletion_influence
 from cpmgee.covariances.robust import Robust
 from cpmgee.exceptions import FewClustersWarning, InputError, check_choice, quoted, warn
+from cpmgee.fit import Fit
 from cpmgee.inference import diagnostics
-from cpmgee.results import drawing
-from cpmgee.results.predictions import Predictions
+from cpmgee.results import coefficients, drawing, predictions
 from cpmgee.results.rendering import Table, TableReport
+from cpmgee.results.targets import read_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,212 +70,106 @@ class ProportionalOddsTest(TableReport):
         return figure
 
 
-class Checks(Predictions):
-    """The part of `CPMGEEResults` that checks the model."""
+def response_residuals(fit: Fit) -> pd.Series:
+    """Return the outcome less its fitted mean; NaN for a censored row."""
+    sample, rows = fit.estimate.sample, fit.design.rows
+    outcome = np.where(sample.status, np.nan, fit.design.outcome.values[sample.rank])[rows]
+    return outcome - predictions.predict(fit, read_rows(fit, None), "mean")
 
-    @property
-    def resid(self) -> pd.Series:
-        """The outcome less `fittedvalues`, as in statsmodels; NaN for a censored row.
 
-        For checking the model, use `resid_prob`.
-        """
-        measured = self._fit.sample.status[self._design.rows] == 0
-        fitted = self.fittedvalues
-        return np.where(measured, self.model.endog, np.nan) - fitted
+def probability_residuals(fit: Fit) -> pd.Series:
+    """Return the fitted P(Y < y) - P(Y > y), in the order of the caller's rows."""
+    residuals = diagnostics.probability_residuals(fit.estimate)
+    return pd.Series(residuals[fit.design.rows], fit.design.index)
 
-    @property
-    def resid_prob(self) -> pd.Series:
-        """Probability-scale residuals: the fitted P(Y < y) - P(Y > y), between -1 and 1.
 
-        They have mean 0 under the model, and are uniform for a continuous outcome.
-        """
-        return self._by_row(diagnostics.probability_residuals(self._fit))
+def correlation_by_lag(fit: Fit, max_lag: int = 10, alpha: float = 0.05) -> Table:
+    """Tabulate the correlation of `probability_residuals` by the time between rows."""
+    options.check_count("max_lag", max_lag, 1)
+    names = ["lag", "mean_gap", "pairs", "correlation", "se"]
+    table = Table(diagnostics.lag_correlations(fit.estimate, max_lag), columns=names)
+    interval = fit.covariance.interval(table["correlation"], table["se"], alpha)
+    limits = {end: interval[end].clip(-1, 1) for end in ("ci_lower", "ci_upper")}
+    return table.astype({"lag": int, "pairs": int}).assign(**limits).set_index("lag")
 
-    def resid_corr_by_lag(self, max_lag: int = 10, alpha: float = 0.05) -> Table:
-        """Correlate `resid_prob` within clusters, by the time between rows.
 
-        A flat profile suits `Exchangeable`, and one that decays toward zero `Autoregressive`.
-
-        Parameters
-        ----------
-        max_lag : int
-            The longest lag. A lag is the gap in time, rounded to a multiple of the median gap.
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        Table
-            For each lag: ``mean_gap``, ``pairs``, ``correlation``, ``se``, ``ci_lower`` and
-            ``ci_upper``. It is empty if no cluster has two rows.
-        """
-        options.check_count("max_lag", max_lag, 1)
-        options.check_fraction("alpha", alpha)
-        table = Table(diagnostics.lag_correlations(self._fit, max_lag)).astype(
-            {"lag": int, "pairs": int}
+def proportional_odds(fit: Fit, cuts: Any) -> ProportionalOddsTest:
+    """Compare the slopes of binary fits at several cuts."""
+    estimate, covariates, levels = fit.estimate, fit.design.covariates, coefficients.levels(fit)
+    chosen, width = _read_cuts(fit, cuts), len(estimate.slopes)
+    tried = {cut: diagnostics.binary_fit(estimate, cut) for cut in chosen if width}
+    good = {cut: binary for cut, binary in tried.items() if binary is not None}
+    if len(good) < 2:
+        raise InputError(
+            "The test compares slopes between cut points, so it needs a slope and two cuts "
+            f"with no separation, inside any detection limits. This fit has {width} "
+            f"slopes and {len(good)} such cuts among the {len(chosen)} tried."
         )
-        margin = self._covariance.critical_value(alpha) * table["se"]
-        table["ci_lower"] = (table["correlation"] - margin).clip(-1, 1)
-        table["ci_upper"] = (table["correlation"] + margin).clip(-1, 1)
-        return table.set_index("lag")
-
-    def test_proportional_odds(self, cuts: Any = 4) -> ProportionalOddsTest:
-        """Test whether the slopes are the same at every cut point of the outcome.
-
-        A binary model is fitted at each of a few cuts, with this fit's link and weights and
-        under working independence. Their slopes are compared by a Wald test whose covariance
-        comes from the clusters, with the small-sample correction. Under another link than the
-        logit, this tests that link's parallel slopes.
-
-        Parameters
-        ----------
-        cuts : int or list
-            How many cuts to spread evenly over the outcomes, or the outcomes to cut at. With
-            detection limits, only cuts at which every row's side is known can be used.
-
-        Returns
-        -------
-        ProportionalOddsTest
-        """
-        chosen = self._cuts(cuts)
-        fits = (
-            {cut: diagnostics.binary_fit(self._fit, cut) for cut in chosen} if self.df_model else {}
+    if lost := [levels[cut] for cut in tried if cut not in good]:
+        warn(
+            f"A term separates the outcomes at the cuts {quoted(lost)}, so the test leaves "
+            "those out."
         )
-        good = {cut: fit for cut, fit in fits.items() if fit is not None}
-        if len(good) < 2:
-            raise InputError(
-                "The test compares slopes between cut points, so it needs a slope and two cuts "
-                f"with no separation, inside any detection limits. This fit has {self.df_model} "
-                f"slopes and {len(good)} such cuts among the {len(chosen)} tried."
-            )
-        if len(good) < len(fits):
-            lost = self.levels[[cut for cut in fits if cut not in good]]
-            warn(
-                f"A term separates the outcomes at the cuts {quoted(lost)}, so the test leaves "
-                "those out."
-            )
-        slopes = np.array([fit.slopes for fit in good.values()])
-        moves = np.array([deletion_influence(fit) for fit in good.values()])
-        tests = [("overall", diagnostics.equality_test(slopes, moves))]
-        slopes, moves = slopes @ self._transform.T, moves @ self._transform.T
-        for name, columns in self._design.covariates.terms.items():
-            tests.append(
-                (name, diagnostics.equality_test(slopes[:, columns], moves[:, :, columns]))
-            )
-        table = Table(
-            [test for _, test in tests],
-            [name for name, _ in tests],
-            ["statistic", "df_num", "df_denom", "pvalue"],
+    slopes = np.array([binary.slopes for binary in good.values()])
+    moves = np.array([deletion_influence(binary) for binary in good.values()])
+    tests = [diagnostics.equality_test(slopes, moves)]
+    slopes, moves = slopes @ fit.transform.T, moves @ fit.transform.T
+    for columns in covariates.terms.values():
+        tests.append(diagnostics.equality_test(slopes[:, columns], moves[:, :, columns]))
+    names = ["statistic", "df_num", "df_denom", "pvalue"]
+    table = Table(tests, ["overall", *covariates.terms], names)
+    if table["pvalue"].isna().any():
+        message = "clusters cannot support every test; those are NaN. Try fewer cuts."
+        warn(f"{moves.shape[1]} {message}", FewClustersWarning)
+    index = pd.MultiIndex.from_product([covariates.slope_names, levels[list(good)]])
+    se = np.linalg.norm(moves, axis=1).T.ravel()
+    by_cut = Table(fit.covariance.interval(slopes.T.ravel(), se, 0.05), index)
+    pooled = diagnostics.independence_fit(estimate.sample, estimate.spec.link_name) or estimate
+    common = coefficients.by_slope(fit, fit.transform @ pooled.slopes)
+    by_cut = by_cut.rename_axis(["slope", "cut"])
+    return ProportionalOddsTest(table, by_cut, common, fit.design.outcome.name)
+
+
+def compare_links(fit: Fit, links: list[str] | None) -> Table:
+    """Rank the links by their independence log-likelihoods."""
+    sample = fit.estimate.sample.with_all_levels()
+    values = pd.DataFrame(index=range(len(sample.clusters)))
+    for name in links or LINKS:
+        other = diagnostics.independence_fit(sample, check_choice("link", name, LINKS))
+        values[name] = sample.clusters.sum(other.point.terms.log_prob) if other else np.nan
+    totals = values.sum(skipna=False).sort_values(ascending=False)
+    se = values.sub(values[totals.index[0]], axis=0).std() * np.sqrt(len(values))
+    return Table({"llf": totals, "difference": totals - totals.iloc[0], "se": se}, totals.index)
+
+
+def qic(fit: Fit) -> pd.Series:
+    """Return QIC, QICu and CIC, which needs a covariance that compares clusters."""
+    estimate, deviance = fit.estimate, -2 * fit.estimate.point.loglike
+    robust = fit.covariance if fit.cov_type.compares_clusters else Robust().covariance(estimate)
+    information = likelihood.information(estimate.sample.rows, estimate.point.terms)[0].slope_block
+    cic, width = float(np.sum(information * robust.slopes)), len(estimate.slopes)
+    return pd.Series({"qic": deviance + 2 * cic, "qicu": deviance + 2 * width, "cic": cic})
+
+
+def cluster_influence(fit: Fit, standardized: bool = False) -> Table:
+    """Return each cluster's influence on the slopes, and its Cook's distance."""
+    moves = deletion_influence(fit.estimate)
+    distance = row_dot(moves @ np.linalg.pinv(fit.covariance.slopes), moves)
+    values = moves @ fit.transform.T / (fit.errors(fit.transform) if standardized else 1.0)
+    table = Table(values, fit.design.group_labels, fit.design.covariates.slope_names)
+    return table.assign(cooks_distance=distance / max(moves.shape[1], 1))
+
+
+def _read_cuts(fit: Fit, cuts: Any) -> Array:
+    """Return the intercepts that a count of cuts, or a list of outcomes, stands for."""
+    if not np.ndim(cuts):
+        options.check_count("cuts", cuts, 2)
+        return diagnostics.spread_cuts(fit.estimate.sample, cuts)
+    chosen = count_at_or_below(fit.support.high, fit.design.outcome.encode(cuts)) - 1
+    usable = np.isin(chosen, diagnostics.usable_cuts(fit.estimate.sample))
+    if not usable.all():
+        raise InputError(
+            f"The cuts {quoted(np.asarray(cuts)[~usable])} do not split the rows in two: they "
+            "lie outside the observed outcomes, or beyond a detection limit."
         )
-        if table["pvalue"].isna().any():
-            warn(
-                f"{self.n_groups} clusters cannot support every test; those are NaN. Try fewer "
-                "cuts.",
-                FewClustersWarning,
-            )
-        estimate, se = slopes.T.ravel(), np.linalg.norm(moves, axis=1).T.ravel()
-        margin = self._covariance.critical_value(0.05) * se
-        index = pd.MultiIndex.from_product(
-            [self.model.exog_names, self.levels[list(good)]], names=["slope", "cut"]
-        )
-        by_cut = Table(
-            {
-                "estimate": estimate,
-                "se": se,
-                "ci_lower": estimate - margin,
-                "ci_upper": estimate + margin,
-            },
-            index,
-        )
-        pooled = diagnostics.independence_fit(self._fit.sample, self.link) or self._fit
-        return ProportionalOddsTest(
-            table, by_cut, self._by_slope(self._transform @ pooled.slopes), self.model.endog_names
-        )
-
-    def compare_links(self, links: list[str] | None = None) -> Table:
-        """Fit the model under several links, and compare their independence log-likelihoods.
-
-        Parameters
-        ----------
-        links : list of str, optional
-            By default, all five.
-
-        Returns
-        -------
-        Table
-            Best first: ``llf``, its ``difference`` from the best, and that difference's ``se``
-            over clusters. A difference under two standard errors is no reason to switch. A link
-            whose fit fails has NaN. Weights are scaled to average 1.
-        """
-        sample = self._fit.sample.with_all_levels()
-        by_cluster = {}
-        for name in links or LINKS:
-            fit = diagnostics.independence_fit(sample, check_choice("link", name, LINKS))
-            by_cluster[name] = (
-                sample.clusters.sum(fit.point.terms.log_prob)
-                if fit
-                else np.full(self.n_groups, np.nan)
-            )
-        values = pd.DataFrame(by_cluster)
-        totals = values.sum(skipna=False).sort_values(ascending=False)
-        se = values.sub(values[totals.index[0]], axis=0).std() * np.sqrt(self.n_groups)
-        return Table({"llf": totals, "difference": totals - totals.iloc[0], "se": se}, totals.index)
-
-    def qic(self) -> pd.Series:
-        """Return Pan's QIC and Hin and Wang's CIC. Smaller is better.
-
-        CIC is the trace of the slopes' independence information times their covariance, and
-        compares working correlations. QIC is ``-2 llf + 2 CIC`` and QICu ``-2 llf + 2 p``; they
-        compare sets of terms on the same rows and levels. The intercepts, common to all such
-        models, are not counted, and weights are scaled to average 1.
-
-        Returns
-        -------
-        pandas.Series
-            ``qic``, ``qicu`` and ``cic``.
-        """
-        robust = (
-            self._covariance if self._cov_type.compares_clusters else Robust().covariance(self._fit)
-        )
-        cic, deviance = (
-            diagnostics.information_criterion(self._fit, robust.slopes),
-            -2 * self._fit.point.loglike,
-        )
-        return pd.Series(
-            {"qic": deviance + 2 * cic, "qicu": deviance + 2 * self.df_model, "cic": cic}
-        )
-
-    def cluster_influence(self, standardized: bool = False) -> Table:
-        """Return each cluster's influence on the slopes, without refitting.
-
-        Parameters
-        ----------
-        standardized : bool
-            Divide by the slopes' standard errors.
-
-        Returns
-        -------
-        Table
-            A row for each cluster: for each slope, about how much higher it is with the cluster
-            than without; then ``cooks_distance``, which sums that up over the slopes.
-        """
-        moves = deletion_influence(self._fit)
-        distance = row_dot(moves @ np.linalg.pinv(self._covariance.slopes), moves) / max(
-            self.df_model, 1
-        )
-        table = Table(moves @ self._transform.T, self._design.group_labels, self.model.exog_names)
-        return (table / self.bse if standardized else table).assign(cooks_distance=distance)
-
-    def _cuts(self, cuts: Any) -> Array:
-        sample = self._fit.sample
-        if not np.ndim(cuts):
-            options.check_count("cuts", cuts, 2)
-            return diagnostics.spread_cuts(sample, cuts)
-        chosen = count_at_or_below(self._support.high, self._design.outcome.encode(cuts)) - 1
-        usable = np.isin(chosen, diagnostics.usable_cuts(sample))
-        if not usable.all():
-            raise InputError(
-                f"The cuts {quoted(np.asarray(cuts)[~usable])} do not split the rows in two: they "
-                "lie outside the observed outcomes, or beyond a detection limit."
-            )
-        return np.unique(chosen)
+    return np.unique(chosen)

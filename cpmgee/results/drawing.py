@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cpmgee.arrays import Array
 from cpmgee.exceptions import InputError
 from cpmgee.results.rendering import short
 
@@ -50,14 +51,10 @@ def curve(
     """Draw a table's estimates as a line, in its band."""
     colour, dash = _COLOURS[series % len(_COLOURS)], _DASHES[series % len(_DASHES)]
     lower, upper = (table[end].to_numpy(float) for end in ("ci_lower", "ci_upper"))
-    style: dict[str, Any] = {
-        "color": colour,
-        "linestyle": dash,
-        "drawstyle": "steps-post" if steps else "default",
-    }
-    axis.plot(x, table["estimate"].to_numpy(float), linewidth=1.8, label=plain(name), **style)
+    style: dict[str, Any] = {"linestyle": dash, "drawstyle": "steps-post" if steps else "default"}
+    axis.plot(x, table["estimate"].to_numpy(float), c=colour, lw=1.8, label=plain(name), **style)
     axis.fill_between(
-        x, lower, upper, color=colour, alpha=0.12, linewidth=0, step="post" if steps else None
+        x, lower, upper, color=colour, alpha=0.12, lw=0, step="post" if steps else None
     )
 
 
@@ -66,19 +63,12 @@ def points(
 ) -> None:
     """Draw a table's estimates as markers on their intervals, which run across if asked."""
     colour, marker = _COLOURS[series % len(_COLOURS)], _MARKERS[series % len(_MARKERS)]
-    estimate, lower, upper = (
-        table[name].to_numpy(float) for name in ("estimate", "ci_lower", "ci_upper")
-    )
+    estimate, lower, upper = table[["estimate", "ci_lower", "ci_upper"]].to_numpy(float).T
     # One broken line, not a collection, so that the legend keeps clear of it.
     bars = np.repeat(np.asarray(x), 3), np.column_stack([lower, upper, np.nan * lower]).ravel()
     axis.plot(*(bars[::-1] if across else bars), color=colour, linewidth=1.3)
-    axis.plot(
-        *((estimate, x) if across else (x, estimate)),
-        marker,
-        color=colour,
-        markersize=5,
-        label=plain(name),
-    )
+    spots = (estimate, x) if across else (x, estimate)
+    axis.plot(*spots, marker, color=colour, markersize=5, label=plain(name))
 
 
 def name_ticks(axis: Axis, names: Iterable[Any]) -> None:
@@ -115,3 +105,8 @@ def label(axis: Axes, x: str, y: str, title: str = "") -> None:
 def plain(value: Any) -> str:
     """Write a value so that Matplotlib does not read it as mathematics."""
     return short(value).replace("$", r"\$")
+
+
+def thinned(count: int, most: int) -> Array:
+    """Return up to ``most`` evenly spread places among ``count``, so that a figure stays light."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))

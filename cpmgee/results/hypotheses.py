@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from cpmgee.arrays import Array
 from cpmgee.exceptions import FewClustersWarning, InputError, quoted, warn
-from cpmgee.results.estimates import Estimates
+from cpmgee.fit import Fit
 from cpmgee.results.rendering import Table, TableReport
 
 
@@ -26,150 +26,83 @@ class TermTests(WaldTestResults, TableReport):
     """
 
 
-class Hypotheses(Estimates):
-    """The part of `CPMGEEResults` that tests linear constraints."""
+def t_test(fit: Fit, constraints: Any) -> ContrastResults:
+    """Test each constraint on its own."""
+    rows, values = _read_constraints(fit, constraints)
+    effect, errors = rows @ fit.estimate.slopes, fit.errors(rows)
+    statistic = (effect - values) / errors
+    if df := fit.covariance.df:
+        return ContrastResults(effect=effect, t=statistic, sd=errors, df_denom=df)
+    return ContrastResults(effect=effect, statistic=statistic, sd=errors, distribution="norm")
 
-    def t_test(self, r_matrix: Any) -> ContrastResults:
-        """Test linear constraints on the slopes, each on its own.
 
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            As in statsmodels: text such as ``"age = 0, trt = 2 * years"``, a matrix R, or a
-            pair (R, q) for ``R @ params = q``.
+def wald_test(fit: Fit, constraints: Any, use_f: bool | None) -> ContrastResults:
+    """Test constraints jointly."""
+    statistic, count = _wald(fit, *_read_constraints(fit, constraints))
+    if fit.covariance.df if use_f is None else use_f:
+        df = fit.covariance.df or len(fit.design.group_labels) - 1
+        return ContrastResults(F=statistic / count, df_denom=df, df_num=count)
+    return ContrastResults(
+        statistic=statistic, distribution="chi2", dist_args=(count,), df_denom=count
+    )
 
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        matrix, values = self._constraints(r_matrix)
-        effect = matrix @ self.params.to_numpy()
-        errors = self._errors(matrix @ self._transform)
-        statistic = (effect - values) / errors
-        if self.use_t:
-            return ContrastResults(effect=effect, t=statistic, sd=errors, df_denom=self.df_resid)
-        return ContrastResults(effect=effect, statistic=statistic, sd=errors, distribution="norm")
 
-    def wald_test(
-        self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
-    ) -> ContrastResults:
-        """Test linear constraints on the slopes jointly.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            As for `t_test`.
-        use_f : bool, optional
-            Use the F distribution, not chi-squared. By default, when intervals use t.
-        scalar : bool
-            Accepted for statsmodels' sake. The statistic is always a scalar.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-            With a NaN statistic, and a warning, if the clusters are too few for the test.
-        """
-        statistic, count = self._wald(*self._constraints(r_matrix))
-        if self.use_t if use_f is None else use_f:
-            df = self._covariance.df or self.n_groups - 1
-            return ContrastResults(F=statistic / count, df_denom=df, df_num=count)
-        return ContrastResults(
-            statistic=statistic, distribution="chi2", dist_args=(count,), df_denom=count
+def term_tests(fit: Fit, skip_single: bool, extra: Any, combined: list[str] | None) -> TermTests:
+    """Test each term, then each set of terms that a name picks, then any extra constraints."""
+    terms, identity = fit.design.covariates.terms, np.eye(len(fit.transform))
+    rows = [(name, identity[slopes]) for name, slopes in terms.items() if len(slopes) > skip_single]
+    for part in combined or []:
+        if not (found := [slopes for name, slopes in terms.items() if part in name]):
+            raise InputError(f"No term contains {part!r}. The terms are {quoted(terms, 12)}.")
+        rows.append((part, identity[np.concatenate(found)]))
+    rows += extra or []
+    tests = np.reshape([_wald(fit, *_read_constraints(fit, given)) for _, given in rows], (-1, 2))
+    statistic, count = tests[:, 0], tests[:, 1].astype(int)
+    columns = {"statistic": statistic, "pvalue": stats.chi2.sf(statistic, count)}
+    table = Table(columns, pd.Index([name for name, _ in rows])).assign(df_constraint=count)
+    if df := fit.covariance.df:
+        statistic = statistic / count
+        table = table.assign(
+            statistic=statistic, pvalue=stats.f.sf(statistic, count, df), df_denom=df
         )
+    return TermTests(None, "F" if df else "chi2", None, table)
 
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: list[tuple[str, Any]] | None = None,
-        combine_terms: list[str] | None = None,
-        scalar: bool = True,
-    ) -> TermTests:
-        """Test each term of the formula: all of a factor's dummies, or all of a spline.
 
-        Parameters
-        ----------
-        skip_single : bool
-            Leave out terms with one slope.
-        extra_constraints : list of (name, constraint), optional
-            More rows, each a constraint as for `t_test`.
-        combine_terms : list of str, optional
-            For each, a row that tests together every term whose name contains it, such as a
-            variable with all its interactions.
-        scalar : bool
-            Accepted for statsmodels' sake.
+def _read_constraints(fit: Fit, given: Any) -> tuple[Array, Array]:
+    """Return R (m, p) on the solver's scale, and q (m,), for the constraints R slopes = q."""
+    names = fit.design.covariates.slope_names
+    try:
+        constraint = patsy.DesignInfo(names).linear_constraint(given)
+    except (patsy.PatsyError, ValueError, AssertionError) as error:
+        raise InputError(
+            f"The constraint cannot be read: {getattr(error, 'message', error)}. "
+            f"The {len(names)} slopes are {quoted(names, 12) or 'none'}."
+        ) from None
+    if not constraint.coefs.any(axis=1).all():
+        raise InputError("A constraint involves no slope.")
+    return constraint.coefs @ fit.transform, constraint.constants[:, 0]
 
-        Returns
-        -------
-        TermTests
-        """
-        terms, identity = self._design.covariates.terms, np.eye(self.df_model)
-        rows = [
-            (name, identity[slopes]) for name, slopes in terms.items() if len(slopes) > skip_single
-        ]
-        for part in combine_terms or []:
-            found = [slopes for name, slopes in terms.items() if part in name]
-            if not found:
-                raise InputError(f"No term contains {part!r}. The terms are {quoted(terms, 12)}.")
-            rows.append((part, identity[np.concatenate(found)]))
-        rows += extra_constraints or []
-        tests = np.reshape([self._wald(*self._constraints(matrix)) for _, matrix in rows], (-1, 2))
-        statistic, count = tests[:, 0], tests[:, 1].astype(int)
-        columns = {
-            "statistic": statistic,
-            "pvalue": stats.chi2.sf(statistic, count),
-            "df_constraint": count,
-        }
-        if self.use_t:
-            statistic = statistic / count
-            columns.update(statistic=statistic, pvalue=stats.f.sf(statistic, count, self.df_resid))
-            columns["df_denom"] = np.full(len(count), self.df_resid)
-        return TermTests(
-            None,
-            "F" if self.use_t else "chi2",
-            None,
-            Table(columns, pd.Index([name for name, _ in rows])),
-        )
 
-    def _constraints(self, given: Any) -> tuple[Array, Array]:
-        names = self.model.exog_names
-        try:
-            constraint = patsy.DesignInfo(names).linear_constraint(given)
-        except (patsy.PatsyError, ValueError, AssertionError) as error:
-            raise InputError(
-                f"The constraint cannot be read: {getattr(error, 'message', error)}. "
-                f"The {len(names)} slopes are {quoted(names, 12) or 'none'}."
-            ) from None
-        if not constraint.coefs.any(axis=1).all():
-            raise InputError("A constraint involves no slope.")
-        return constraint.coefs, constraint.constants[:, 0]
-
-    def _wald(self, matrix: Array, values: Array) -> tuple[float, int]:
-        """Return the chi-squared statistic and the number of independent constraints."""
-        rows = matrix @ self._transform
-        scale = np.abs(rows).max(axis=1)
-        rows, values = rows / scale[:, None], values / scale
-        left, singular, basis = np.linalg.svd(rows, full_matrices=False)
-        count = int((singular > 1e-10 * singular[0]).sum())
-        left, basis = left[:, :count], basis[:count]
-        if not np.allclose(left @ (left.T @ values), values):
-            raise InputError("The constraints contradict each other.")
-        gap = basis @ self._fit.slopes - left.T @ values / singular[:count]
-        variance = basis @ self._covariance.slopes @ basis.T
-        if self._escapes(rows).any():
-            return np.nan, count
-        extremes, robust = np.linalg.eigvalsh(variance)[[0, -1]], self._cov_type.compares_clusters
-        if (robust and count >= self.n_groups) or extremes[0] <= 1e-12 * extremes[1]:
-            message = (
-                f"{self.n_groups} clusters cannot support this joint test of {count} constraints: "
-                "its statistic is NaN."
-            )
-            warn(message, FewClustersWarning)
-            return np.nan, count
-        if robust and count > 1 and self.n_groups < (5 if self.use_t else 10) * count:
-            advice = "" if self.use_t else ' cov_type="bias_reduced" helps.'
-            message = (
-                f"A joint test of {count} constraints on {self.n_groups} clusters rejects too "
-                f"often.{advice}"
-            )
-            warn(message, FewClustersWarning)
-        return float(gap @ np.linalg.solve(variance, gap)), count
+def _wald(fit: Fit, rows: Array, values: Array) -> tuple[float, int]:
+    """Return the chi-squared statistic and the number of independent constraints."""
+    scale, clusters = np.abs(rows).max(axis=1), len(fit.design.group_labels)
+    rows, values = rows / scale[:, None], values / scale
+    left, singular, basis = np.linalg.svd(rows, full_matrices=False)
+    count = int((singular > 1e-10 * singular[0]).sum())
+    left, basis = left[:, :count], basis[:count]
+    if not np.allclose(left @ (left.T @ values), values):
+        raise InputError("The constraints contradict each other.")
+    gap = basis @ fit.estimate.slopes - left.T @ values / singular[:count]
+    variance = basis @ fit.covariance.slopes @ basis.T
+    if fit.is_separated(rows).any():
+        return np.nan, count
+    extremes, robust = np.linalg.eigvalsh(variance)[[0, -1]], fit.cov_type.compares_clusters
+    if (robust and count >= clusters) or extremes[0] <= 1e-12 * extremes[1]:
+        message = f"{clusters} clusters cannot support this joint test of {count} constraints"
+        warn(f"{message}: its statistic is NaN.", FewClustersWarning)
+        return np.nan, count
+    if robust and count > 1 and clusters < (5 if fit.covariance.df else 10) * count:
+        advice = "" if fit.covariance.df else ' cov_type="bias_reduced" helps.'
+        message = f"A joint test of {count} constraints on {clusters} clusters rejects too often."
+        warn(message + advice, FewClustersWarning)
+    return float(gap @ np.linalg.solve(variance, gap)), count

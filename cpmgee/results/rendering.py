@@ -23,6 +23,7 @@ _LATEX = {
     "\n": " ",
 }
 _WIDTH = 78
+_Cells = list[list[str]]
 
 
 class Table(pd.DataFrame):
@@ -95,21 +96,11 @@ class FitSummary(Summary):
     """
 
     def __init__(
-        self,
-        title: str,
-        facts: list[list[str]],
-        header: list[str],
-        slopes: list[list[str]],
-        notes: list[str],
+        self, title: str, facts: _Cells, header: list[str], slopes: _Cells, notes: list[str]
     ) -> None:
         super().__init__()
-        self._title, self._facts, self._header, self._slopes, self._notes = (
-            title,
-            facts,
-            header,
-            slopes,
-            notes,
-        )
+        self._title, self._facts, self._header = title, facts, header
+        self._slopes, self._notes = slopes, notes
         self.tables = [SimpleTable(facts, title=title), SimpleTable([header, *slopes])]
         self.extra_txt = "\n".join(notes) or None
 
@@ -117,49 +108,29 @@ class FitSummary(Summary):
         """Return the summary as text."""
         half = max(len(row[at]) + len(row[at + 1]) + 1 for row in self._facts for at in (0, 2))
         rows = [self._header, *self._slopes]
-        widths = [
-            max(len(row[at]) for row in rows) + 2 * (at > 0) for at in range(len(self._header))
-        ]
+        widths = [max(map(len, cells)) + 2 for cells in zip(*rows, strict=True)]
+        widths[0] -= 2
         width = max(_WIDTH, 2 * half + 4, sum(widths))
         half, spare = (width - 4) // 2, (width - sum(widths)) // (len(widths) - 1)
-        widths = [
-            width - sum(widths[1:]) - spare * len(widths[1:]),
-            *(size + spare for size in widths[1:]),
-        ]
+        widths = [size + spare for size in widths[1:]]
         facts = [
             (a + b.rjust(half - len(a))).ljust(width - half) + c + d.rjust(half - len(c))
             for a, b, c, d in self._facts
         ]
-        table = [
-            row[0].ljust(widths[0]) + "".join(map(str.rjust, row[1:], widths[1:])) for row in rows
-        ]
+        first = width - sum(widths)
+        table = [row[0].ljust(first) + "".join(map(str.rjust, row[1:], widths)) for row in rows]
         notes = [textwrap.fill(note, width, subsequent_indent="  ") for note in self._notes]
         rule = "=" * width
-        lines = [
-            self._title.center(width),
-            rule,
-            *facts,
-            rule,
-            table[0],
-            "-" * width,
-            *table[1:],
-            rule,
-            *notes,
-        ]
+        lines = [self._title.center(width), rule, *facts, rule, table[0], "-" * width]
+        lines += [*table[1:], rule, *notes]
         return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
 
         def row(cells: list[str], tags: Sequence[str]) -> str:
-            return (
-                "<tr>"
-                + "".join(
-                    f"<{tag}>{html.escape(cell)}</{tag}>"
-                    for cell, tag in zip(cells, tags, strict=False)
-                )
-                + "</tr>"
-            )
+            tagged = zip(map(html.escape, cells), tags, strict=False)
+            return "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell, tag in tagged) + "</tr>"
 
         return "\n".join(
             [
@@ -180,12 +151,8 @@ class FitSummary(Summary):
             _tabular([], self._facts, "lrlr"),
             _tabular([self._header], self._slopes, "l" + "r" * (len(self._header) - 1)),
         ]
-        return "\n\n".join(
-            [
-                "\\begin{center}\n" + "\n\n\\medskip\n".join(parts) + "\n\\end{center}",
-                *map(latex, self._notes),
-            ]
-        )
+        tables = "\\begin{center}\n" + "\n\n\\medskip\n".join(parts) + "\n\\end{center}"
+        return "\n\n".join([tables, *map(latex, self._notes)])
 
 
 def number(value: float) -> str:
@@ -195,13 +162,9 @@ def number(value: float) -> str:
 
 def short(value: Any) -> str:
     """Write a covariate's or outcome's value for a label."""
-    return (
-        f"{value:.6g}"
-        if isinstance(value, float) and abs(value) >= 1000
-        else f"{value:.4g}"
-        if isinstance(value, float)
-        else str(value)
-    )
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.6g}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
 def latex(text: Any) -> str:
@@ -211,14 +174,8 @@ def latex(text: Any) -> str:
 
 def _tabular(heads: Sequence[Sequence[Any]], body: Sequence[Sequence[Any]], alignment: str) -> str:
     head, rows = ([" & ".join(map(latex, row)) + r" \\" for row in part] for part in (heads, body))
-    lines = [
-        rf"\begin{{tabular}}{{{alignment}}}",
-        r"\toprule",
-        *head,
-        *[r"\midrule"] * bool(head),
-        *rows,
-    ]
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
+    top = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", *head, *[r"\midrule"] * bool(head)]
+    return "\n".join([*top, *rows, r"\bottomrule", r"\end{tabular}"])
 
 
 def _first_of_runs(labels: pd.Index) -> list[Any]:

@@ -1,24 +1,43 @@
-"""The results of a fit, put together from their parts."""
+"""`CPMGEEResults`, the public face of a fit: docstrings, and calls to the functions of a `Fit`."""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from cpmgee import options
-from cpmgee.covariances import Bootstrap, CovType, read_cov_type
-from cpmgee.design.assemble import Design
-from cpmgee.estimators.base import Estimate
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from cpmgee.cov_struct import CovStruct
+from cpmgee.covariances import Bootstrap, read_cov_type
 from cpmgee.exceptions import warn
+from cpmgee.file_format import container
+from cpmgee.fit import Fit
+from cpmgee.results import (
+    checks,
+    coefficients,
+    contrasts,
+    diagnostic_plots,
+    effects,
+    hypotheses,
+    plots,
+    predictions,
+)
 from cpmgee.results.cautions import cautions
-from cpmgee.results.hypotheses import Hypotheses
-from cpmgee.results.plots import Plots
+from cpmgee.results.rendering import FitSummary, Table
+from cpmgee.results.summary import summary
+from cpmgee.results.targets import read_rows, read_target
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from cpmgee.model import CPMGEE
 
 
-class CPMGEEResults(Hypotheses, Plots):
+class CPMGEEResults:
     """A fitted cumulative probability model, as `cpmgee` and `CPMGEE.fit` return it.
 
     `params` and all that is named as in statsmodels refer to the slopes alone.
@@ -29,6 +48,721 @@ class CPMGEEResults(Hypotheses, Plots):
     cov_type : str
         The covariance behind every standard error, interval and test.
     """
+
+    def __init__(self, model: CPMGEE, fit: Fit) -> None:
+        self.model, self._fit, self.cov_type = model, fit, fit.cov_type.name
+
+    @property
+    def params(self) -> pd.Series:
+        """The slopes."""
+        return coefficients.by_slope(self._fit, self._fit.transform @ self._fit.estimate.slopes)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The slopes' standard errors; NaN for a slope that separation makes infinite."""
+        return coefficients.by_slope(self._fit, self._fit.errors(self._fit.transform))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The slopes over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of the slopes."""
+        return self.summary_frame()["pvalue"].rename(None)
+
+    @property
+    def levels(self) -> pd.Index:
+        """The outcome's levels. One that detection limits hide is text, such as ``"< 0.5"``."""
+        return coefficients.levels(self._fit)
+
+    @property
+    def intercepts(self) -> pd.Series:
+        """The intercept of each level but the last: P(Y <= level) = F(intercept - x'params)."""
+        return coefficients.intercepts(self._fit)
+
+    @property
+    def intercepts_bse(self) -> pd.Series:
+        """The intercepts' standard errors."""
+        return coefficients.intercept_errors(self._fit)
+
+    @property
+    def cov_struct(self) -> CovStruct:
+        """The working correlation, with the parameter used in ``dep_params``.
+
+        That is alpha, per unit of time for AR1, or a DataFrame for an unstructured correlation.
+        """
+        return coefficients.working_correlation(self._fit)
+
+    @property
+    def resid_corr(self) -> float:
+        """The within-cluster correlation of the score residuals, at the independence fit.
+
+        Under AR1 it is that of neighbours at the median gap, and otherwise that of all pairs.
+        """
+        return self._fit.estimate.residual_correlation
+
+    @property
+    def method(self) -> str:
+        """The method: "onestep", "iterated" or "scores"."""
+        return self._fit.estimate.spec.method
+
+    @property
+    def link(self) -> str:
+        """The link's name."""
+        return self._fit.estimate.spec.link_name
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimating equations were solved."""
+        return self._fit.estimate.converged
+
+    @property
+    def fit_history(self) -> dict[str, int | list[float]]:
+        """The number of ``iterations``, and the size of each ``step``, over all stages."""
+        return {"iterations": len(self._fit.estimate.steps), "step": list(self._fit.estimate.steps)}
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return len(self._fit.design.rows)
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows dropped for missing values."""
+        return self._fit.design.n_dropped
+
+    @property
+    def n_groups(self) -> int:
+        """The number of clusters."""
+        return len(self._fit.design.group_labels)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether intervals and tests use t and F distributions."""
+        return self._fit.covariance.df is not None
+
+    @property
+    def df_model(self) -> int:
+        """The number of slopes."""
+        return len(self._fit.estimate.slopes)
+
+    @property
+    def df_resid(self) -> float:
+        """The degrees of freedom of the intervals; infinite for normal ones."""
+        return self._fit.covariance.df or np.inf
+
+    @property
+    def llf(self) -> float:
+        """The independence log-likelihood at the estimates. It supports no ratio test."""
+        return self._fit.estimate.point.loglike * self._fit.design.mean_weight
+
+    @property
+    def replicates(self) -> pd.DataFrame | None:
+        """The slopes of each bootstrap or jackknife refit, NaN where it failed; else None."""
+        return coefficients.replicates(self._fit)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals for the slopes.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The lower limits in column 0 and the upper in column 1, as in statsmodels.
+        """
+        limits = self.summary_frame(alpha)
+        return pd.DataFrame({0: limits["ci_lower"], 1: limits["ci_upper"]})
+
+    def cov_params(self, intercepts: bool = False) -> pd.DataFrame:
+        """Return the covariance of the slopes.
+
+        Parameters
+        ----------
+        intercepts : bool
+            Return the whole matrix, intercepts first. Its size is limited.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return coefficients.covariance_matrix(self._fit, intercepts)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> FitSummary:
+        """Summarise the model and its slopes.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the outcome, the slopes and the table.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call ``as_text``, ``as_html`` or ``as_latex``.
+        """
+        return summary(self._fit, yname, xname, title, alpha)
+
+    def summary_frame(self, alpha: float = 0.05) -> Table:
+        """Return the slope table.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        Table
+            ``estimate``, ``se``, ``statistic``, ``pvalue``, ``ci_lower`` and ``ci_upper``.
+        """
+        return coefficients.slope_table(self._fit, alpha)
+
+    def odds_ratios(
+        self,
+        changes: Mapping[str, Any] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+        **named: Any,
+    ) -> Table:
+        """Return the effects on the link's own scale, with intervals and p-values.
+
+        The first column is named for the link. Under the logit it is ``odds_ratio``: of a larger
+        outcome, at any cut point. Under the cloglog it is ``hazard_ratio``, exp(-slope), and
+        under the loglog ``reverse_hazard_ratio``, exp(slope). The probit and cauchit have no
+        ratio, and give the ``latent_shift``, the slope itself.
+
+        Parameters
+        ----------
+        changes : dict, optional
+            Covariates with the change to report: a step (``age=10``), a pair (from, to)
+            (``years=(0, 5)``), or a list of those. A step starts from the median, which matters
+            only for a nonlinear term. By default, every slope is reported, per unit.
+        at : dict, optional
+            Values for the covariates that a changed one interacts with. By default, as in `grid`.
+        alpha : float
+            One minus the confidence level.
+        **named
+            `changes`, as keywords.
+
+        Returns
+        -------
+        Table
+            The effect, ``ci_lower``, ``ci_upper`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> from cpmgee import cpmgee, datasets
+        >>> res = cpmgee("bili ~ age + sex", datasets.load_pbcseq(), groups="id")
+        >>> list(res.odds_ratios(age=10, sex=("f", "m")).index)
+        ['age (per 10)', 'sex (m vs f)']
+        """
+        return effects.effect_table(self._fit, {**(changes or {}), **named}, at, alpha).iloc[:, :4]
+
+    def t_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear constraints on the slopes, each on its own.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels: text such as ``"age = 0, trt = 2 * years"``, a matrix R, or a
+            pair (R, q) for ``R @ params = q``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return hypotheses.t_test(self._fit, r_matrix)
+
+    def wald_test(
+        self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear constraints on the slopes jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for `t_test`.
+        use_f : bool, optional
+            Use the F distribution, not chi-squared. By default, when intervals use t.
+        scalar : bool
+            Accepted for statsmodels' sake. The statistic is always a scalar.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With a NaN statistic, and a warning, if the clusters are too few for the test.
+        """
+        return hypotheses.wald_test(self._fit, r_matrix, use_f)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: list[tuple[str, Any]] | None = None,
+        combine_terms: list[str] | None = None,
+        scalar: bool = True,
+    ) -> hypotheses.TermTests:
+        """Test each term of the formula: all of a factor's dummies, or all of a spline.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms with one slope.
+        extra_constraints : list of (name, constraint), optional
+            More rows, each a constraint as for `t_test`.
+        combine_terms : list of str, optional
+            For each, a row that tests together every term whose name contains it, such as a
+            variable with all its interactions.
+        scalar : bool
+            Accepted for statsmodels' sake.
+
+        Returns
+        -------
+        TermTests
+        """
+        return hypotheses.term_tests(self._fit, skip_single, extra_constraints, combine_terms)
+
+    def grid(self, /, **values: Any) -> pd.DataFrame:
+        """Return every combination of the values given, with the other covariates held typical.
+
+        Parameters
+        ----------
+        **values
+            A value or a list for each covariate to set. The others are at their median over
+            the fit's rows, or at their mode if the model treats them as categories.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The last covariate given varies fastest.
+        """
+        return self._fit.design.covariates.grid(values)
+
+    def predict_mean(
+        self, new: Any = None, alpha: float = 0.05, *, average: bool = False, offset: Any = None
+    ) -> pd.DataFrame:
+        """Estimate the conditional mean, with a delta-method interval.
+
+        Parameters
+        ----------
+        new : DataFrame or dict, optional
+            The covariates, and the offset's column if the model has one. By default, the
+            rows of the fit. A row with a missing value gets NaN.
+        alpha : float
+            One minus the confidence level.
+        average : bool
+            Average the rows' distributions first, and return one row. The rows count equally
+            and are taken as fixed: the interval does not allow for sampling them.
+        offset : float or array_like, optional
+            The offset, if `new` has no column for it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``, with the index of `new`. A fit
+            with detection limits adds ``bound``: where the limits leave the quantity
+            undetermined, the estimate is NaN, and this column says what is known.
+        """
+        return self.get_prediction(new, average=average, offset=offset).summary_frame(alpha)
+
+    def predict_quantile(
+        self,
+        new: Any = None,
+        q: Any = 0.5,
+        alpha: float = 0.05,
+        *,
+        discrete: bool | None = None,
+        average: bool = False,
+        offset: Any = None,
+    ) -> pd.DataFrame:
+        """Estimate conditional quantiles, with limits from the CDF's pointwise band.
+
+        Parameters
+        ----------
+        new, alpha, average, offset
+            As for `predict_mean`.
+        q : float or list of float
+            Probabilities strictly between 0 and 1. A list gives a row for each pair of a row
+            and a probability, and a ``q`` column.
+        discrete : bool, optional
+            Return the least level whose CDF reaches `q`, instead of interpolating. Choose it
+            for counts and for an outcome with many zeros. It is the default for ordered
+            categories and binary outcomes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As for `predict_mean`. ``se`` is the interval's width over twice the critical value.
+        """
+        target = read_target(self._fit, "quantile", q, None, discrete, average)
+        return predictions.table(self._fit, read_rows(self._fit, new, offset), target, alpha)
+
+    def predict_cdf(
+        self,
+        new: Any = None,
+        y: Any = None,
+        alpha: float = 0.05,
+        *,
+        average: bool = False,
+        offset: Any = None,
+    ) -> pd.DataFrame:
+        """Estimate P(Y <= y), with an interval built on the link scale.
+
+        Parameters
+        ----------
+        new, alpha, average, offset
+            As for `predict_mean`.
+        y : value or list of values
+            Outcomes. A list gives a row for each pair of a row and a value, and a ``y`` column.
+            Beyond the observed outcomes the estimate is exactly 0 or 1, with no interval to
+            speak of: the data say nothing more.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As for `predict_mean`.
+        """
+        found = self.get_prediction(new, "cdf", y=y, average=average, offset=offset)
+        return found.summary_frame(alpha)
+
+    def predict_exceedance(
+        self,
+        new: Any = None,
+        y: Any = None,
+        alpha: float = 0.05,
+        *,
+        average: bool = False,
+        offset: Any = None,
+    ) -> pd.DataFrame:
+        """Estimate P(Y > y), with an interval built on the link scale.
+
+        Parameters
+        ----------
+        new, y, alpha, average, offset
+            As for `predict_cdf`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As for `predict_mean`.
+        """
+        found = self.get_prediction(new, "exceedance", y=y, average=average, offset=offset)
+        return found.summary_frame(alpha)
+
+    def predict(
+        self,
+        new: Any = None,
+        which: str = "mean",
+        *,
+        q: Any = None,
+        y: Any = None,
+        offset: Any = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Return point predictions.
+
+        Parameters
+        ----------
+        new, offset
+            As for `predict_mean`.
+        which : {"mean", "median", "quantile", "cdf", "exceedance", "linear", "prob"}
+            "linear" is ``x'params + offset``, and "prob" the probability of every level.
+        q, y : optional
+            The probability for "quantile", and the outcome for "cdf" and "exceedance".
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            A DataFrame, with a column for each level, for "prob".
+        """
+        return predictions.predict(self._fit, read_rows(self._fit, new, offset), which, q, y)
+
+    def get_prediction(
+        self,
+        new: Any = None,
+        which: str = "mean",
+        *,
+        q: Any = None,
+        y: Any = None,
+        average: bool = False,
+        offset: Any = None,
+    ) -> predictions.PredictionResults:
+        """Return predictions with intervals, by statsmodels' route.
+
+        Parameters
+        ----------
+        new, average, offset
+            As for `predict_mean`.
+        which : {"mean", "median", "quantile", "cdf", "exceedance", "linear"}
+            The quantity.
+        q, y : optional
+            As for `predict_quantile` and `predict_cdf`.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        rows = read_rows(self._fit, new, offset)
+        return predictions.with_intervals(self._fit, rows, which, q, y, average)
+
+    def contrast(
+        self,
+        a: Any,
+        b: Any,
+        which: str = "mean",
+        q: Any = None,
+        y: Any = None,
+        kind: str = "difference",
+        average: bool = False,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Compare two covariate settings on the outcome's scale.
+
+        Parameters
+        ----------
+        a, b : DataFrame or dict
+            Covariates, compared row by row in the order given. One of them may be a single row.
+        which : {"mean", "median", "quantile", "cdf", "exceedance"}
+            The quantity.
+        q, y : optional
+            As for `predict_quantile` and `predict_cdf`.
+        kind : {"difference", "ratio"}
+            ``a - b``, or ``a / b`` with its interval and test on the log scale.
+        average : bool
+            Compare the average distribution over `a` with that over `b`. As for `predict_mean`.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and ``pvalue``, with the index of `a`.
+        """
+        target = read_target(self._fit, which, q, y, average=average)
+        return contrasts.contrast(self._fit, a, b, target, kind, alpha)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The conditional mean of each row used."""
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcome less `fittedvalues`, as in statsmodels; NaN for a censored row.
+
+        For checking the model, use `resid_prob`.
+        """
+        return checks.response_residuals(self._fit)
+
+    @property
+    def resid_prob(self) -> pd.Series:
+        """Probability-scale residuals: the fitted P(Y < y) - P(Y > y), between -1 and 1.
+
+        They have mean 0 under the model, and are uniform for a continuous outcome.
+        """
+        return checks.probability_residuals(self._fit)
+
+    def resid_corr_by_lag(self, max_lag: int = 10, alpha: float = 0.05) -> Table:
+        """Correlate `resid_prob` within clusters, by the time between rows.
+
+        A flat profile suits `Exchangeable`, and one that decays toward zero `Autoregressive`.
+
+        Parameters
+        ----------
+        max_lag : int
+            The longest lag. A lag is the gap in time, rounded to a multiple of the median gap.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        Table
+            For each lag: ``mean_gap``, ``pairs``, ``correlation``, ``se``, ``ci_lower`` and
+            ``ci_upper``. It is empty if no cluster has two rows.
+        """
+        return checks.correlation_by_lag(self._fit, max_lag, alpha)
+
+    def test_proportional_odds(self, cuts: Any = 4) -> checks.ProportionalOddsTest:
+        """Test whether the slopes are the same at every cut point of the outcome.
+
+        A binary model is fitted at each of a few cuts, with this fit's link and weights and
+        under working independence. Their slopes are compared by a Wald test whose covariance
+        comes from the clusters, with the small-sample correction. Under another link than the
+        logit, this tests that link's parallel slopes.
+
+        Parameters
+        ----------
+        cuts : int or list
+            How many cuts to spread evenly over the outcomes, or the outcomes to cut at. With
+            detection limits, only cuts at which every row's side is known can be used.
+
+        Returns
+        -------
+        ProportionalOddsTest
+        """
+        return checks.proportional_odds(self._fit, cuts)
+
+    def compare_links(self, links: list[str] | None = None) -> Table:
+        """Fit the model under several links, and compare their independence log-likelihoods.
+
+        Parameters
+        ----------
+        links : list of str, optional
+            By default, all five.
+
+        Returns
+        -------
+        Table
+            Best first: ``llf``, its ``difference`` from the best, and that difference's ``se``
+            over clusters. A difference under two standard errors is no reason to switch. A link
+            whose fit fails has NaN. Weights are scaled to average 1.
+        """
+        return checks.compare_links(self._fit, links)
+
+    def qic(self) -> pd.Series:
+        """Return Pan's QIC and Hin and Wang's CIC. Smaller is better.
+
+        CIC is the trace of the slopes' independence information times their covariance, and
+        compares working correlations. QIC is ``-2 llf + 2 CIC`` and QICu ``-2 llf + 2 p``; they
+        compare sets of terms on the same rows and levels. The intercepts, common to all such
+        models, are not counted, and weights are scaled to average 1.
+
+        Returns
+        -------
+        pandas.Series
+            ``qic``, ``qicu`` and ``cic``.
+        """
+        return checks.qic(self._fit)
+
+    def cluster_influence(self, standardized: bool = False) -> Table:
+        """Return each cluster's influence on the slopes, without refitting.
+
+        Parameters
+        ----------
+        standardized : bool
+            Divide by the slopes' standard errors.
+
+        Returns
+        -------
+        Table
+            A row for each cluster: for each slope, about how much higher it is with the cluster
+            than without; then ``cooks_distance``, which sums that up over the slopes.
+        """
+        return checks.cluster_influence(self._fit, standardized)
+
+    def plot_conditional(
+        self,
+        x: str,
+        by: str | None = None,
+        which: str = "mean",
+        *,
+        q: Any = None,
+        y: Any = None,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Figure:
+        """Plot a conditional quantity against a covariate, with a pointwise band.
+
+        Parameters
+        ----------
+        x : str
+            The covariate along the axis. With ``which="cdf"`` or ``"exceedance"`` it may be the
+            outcome, which draws the whole distribution.
+        by : str, optional
+            A covariate with a curve for each value; for one with many values, its quartiles.
+        which : {"mean", "median", "quantile", "cdf", "exceedance"}
+            The quantity. Where detection limits leave it undetermined, nothing is drawn.
+        q, y : optional
+            As for `predict_quantile` and `predict_cdf`. A list gives a curve for each.
+        at : dict, optional
+            The values of `x` and `by` to use, and one value for any other covariate. The rest
+            are as in `grid`.
+        alpha : float
+            One minus the confidence level.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.conditional(self._fit, x, by, which, q, y, dict(at or {}), alpha, ax)
+
+    def plot_effects(
+        self,
+        changes: Mapping[str, Any] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        **named: Any,
+    ) -> Figure:
+        """Draw a forest plot of `odds_ratios`.
+
+        Parameters
+        ----------
+        changes, at, alpha, **named
+            As for `odds_ratios`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.forest(self._fit, {**(changes or {}), **named}, at, alpha, ax)
+
+    def plot_transformation(self, alpha: float = 0.05, ax: Any = None) -> Figure:
+        """Plot the estimated transformation of the outcome, with a pointwise band.
+
+        It is the intercepts against the levels, shifted to the mean covariates. Were it
+        straight, a linear model of the outcome would do; on a log axis, one of its log.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.transformation(self._fit, alpha, ax)
+
+    def plot_diagnostics(self, ax: Any = None) -> Figure:
+        """Draw four checks of the fit.
+
+        Residuals against the linear predictor should average 0 everywhere. The histogram of
+        fitted probabilities should be flat; a hump or a slope points to another link. The
+        correlation by lag suggests a working correlation. Cook's distance finds clusters
+        that move the slopes.
+
+        Parameters
+        ----------
+        ax : sequence of four Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return diagnostic_plots.overview(self._fit, ax)
 
     def get_robustcov_results(self, cov_type: str = "robust") -> CPMGEEResults:
         """Return the same estimates with another covariance.
@@ -42,9 +776,9 @@ class CPMGEEResults(Hypotheses, Plots):
         -------
         CPMGEEResults
         """
-        chosen = read_cov_type(cov_type, self._fit.spec, self._fit.sample)
-        prepared = chosen.prepare(self._fit, self._design.group_labels)
-        return results_of(self.model, self._design, self._fit, prepared)
+        estimate, labels = self._fit.estimate, self._fit.design.group_labels
+        chosen = read_cov_type(cov_type, estimate.spec, estimate.sample).prepare(estimate, labels)
+        return announce(self.model, replace(self._fit, cov_type=chosen))
 
     def bootstrap(
         self, n: int = 500, rng: Any = None, n_jobs: int | None = 1, progress: bool = True
@@ -70,9 +804,8 @@ class CPMGEEResults(Hypotheses, Plots):
         -------
         CPMGEEResults
         """
-        options.check_count("n", n, 2)
-        refits = Bootstrap.draw(self._fit, n, rng, n_jobs=n_jobs, progress=progress)
-        return results_of(self.model, self._design, self._fit, refits)
+        refits = Bootstrap.draw(self._fit.estimate, n, rng, n_jobs=n_jobs, progress=progress)
+        return announce(self.model, replace(self._fit, cov_type=refits))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a file that `cpmgee.load` opens in this and every later release.
@@ -84,17 +817,10 @@ class CPMGEEResults(Hypotheses, Plots):
         path : str or path-like
             The file, which is replaced whole or not at all.
         """
-        from cpmgee import storage  # It builds models, which sit above results.
-
-        storage.save(self, path)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        from cpmgee import storage
-
-        return storage.from_bytes, (storage.to_bytes(self),)
+        container.save(self._fit, path)
 
     def __deepcopy__(self, memo: Any = None) -> CPMGEEResults:
-        return CPMGEEResults(self.model, self._design, self._fit, self._cov_type)
+        return CPMGEEResults(self.model, self._fit)
 
     __copy__ = __deepcopy__
 
@@ -105,15 +831,42 @@ class CPMGEEResults(Hypotheses, Plots):
         )
 
 
-def results_of(
-    model: CPMGEE,
-    design: Design,
-    fit: Estimate,
-    cov_type: CovType,
-) -> CPMGEEResults:
-    """Label a new fit or covariance, and issue its warnings."""
-    results = CPMGEEResults(model, design, fit, cov_type)
-    for caution in cautions(results):
+def announce(model: CPMGEE, fit: Fit) -> CPMGEEResults:
+    """Issue the warnings of a new fit or covariance, and return its results."""
+    for caution in cautions(fit):
         if caution.category:
             warn(caution.text, caution.category)
-    return results
+    return CPMGEEResults(model, fit)
+
+
+def compare(
+    results: Mapping[str, CPMGEEResults],
+    changes: Mapping[str, Any] | None = None,
+    *,
+    at: Mapping[str, Any] | None = None,
+    alpha: float = 0.05,
+    **named: Any,
+) -> Table:
+    """Set the odds ratios of several fits side by side.
+
+    Parameters
+    ----------
+    results : dict of CPMGEEResults
+        The fits, by the names to show. The first is the reference.
+    changes, at, alpha, **named
+        As for `CPMGEEResults.odds_ratios`.
+
+    Returns
+    -------
+    Table
+        Under each fit's name: the effect, ``ci_lower``, ``ci_upper`` and ``variance_ratio``. That
+        is the variance of its slope over the first fit's, so under 1 means more precise. It is
+        NaN between links, whose slopes are on different scales.
+    """
+    given = results.values() if isinstance(results, Mapping) else []
+    if not (given and all(isinstance(res, CPMGEEResults) for res in given)):
+        raise TypeError(
+            'compare takes a dict of fits, such as {"independence": res1, "exchangeable": res2}.'
+        )
+    fits = {name: res._fit for name, res in results.items()}
+    return effects.side_by_side(fits, {**(changes or {}), **named}, at, alpha)

@@ -7,7 +7,7 @@ from tests.helpers import few_clusters, fit, study
 
 @pytest.mark.parametrize("link", ["logit", "cauchit"])
 def test_every_intercepts_variance_equals_a_direct_solve_at_many_levels(link):
-    influence = fit(study(6000, link=link, transform="identity"), link=link)._fit.influence
+    influence = fit(study(6000, link=link, transform="identity"), link=link)._fit.estimate.influence
     count = influence.sample.rows.n_levels - 1
     chosen = np.r_[0, 1, 2, np.linspace(3, count - 3, 15).astype(int), count - 2, count - 1]
     units = np.zeros((count, len(chosen)))

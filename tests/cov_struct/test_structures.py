@@ -15,7 +15,7 @@ def res():
 @pytest.mark.parametrize("name", ["exchangeable", "ar1"])
 @pytest.mark.parametrize("alpha", [0.0, 0.4, 0.95])
 def test_every_form_of_the_inverse(res, name, alpha):
-    structure, clusters = STRUCTURES[name](), res._fit.sample.clusters
+    structure, clusters = STRUCTURES[name](), res._fit.estimate.sample.clusters
     inverse = np.linalg.inv(dense.Model(res).correlation(name, alpha))
     assert_allclose(structure.inverse(clusters, alpha)(np.eye(len(inverse))), inverse, atol=1e-10)
     pairs = structure.pairs(clusters)
@@ -30,7 +30,7 @@ def test_every_form_of_the_inverse(res, name, alpha):
 def test_unstructured_inverse(res):
     alpha = np.corrcoef(np.random.default_rng(0).normal(size=(6, 12)))
     inverse = np.linalg.inv(dense.Model(res).correlation("unstructured", alpha))
-    structure, clusters = STRUCTURES["unstructured"](), res._fit.sample.clusters
+    structure, clusters = STRUCTURES["unstructured"](), res._fit.estimate.sample.clusters
     assert_allclose(structure.inverse(clusters, alpha)(np.eye(len(inverse))), inverse, atol=1e-10)
 
 

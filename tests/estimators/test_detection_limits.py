@@ -37,7 +37,9 @@ def test_limits_by_site_solve_the_dense_equations(link, structure):
     res = fit(data, "y ~ x + t", censored="flag", link=link, cov_struct=structure)
     model = dense.Model(res)
     dense.check_equations(
-        res, model, model.residual_equations(getattr(res._fit.estimator, "multipliers", model.x))
+        res,
+        model,
+        model.residual_equations(getattr(res._fit.estimate.estimator, "multipliers", model.x)),
     )
 
 

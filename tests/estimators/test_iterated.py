@@ -41,14 +41,14 @@ def test_estimates_repolrs_alpha(stored):
 def test_equals_the_dense_equations_on_unbalanced_clusters(structure):
     res = iterate(structure, study().sample(frac=0.85, random_state=0), bins=6, offset="z")
     model = dense.Model(res)
-    scores, breads = model.repolr(model.theta, structure.name, res._fit.alpha)
+    scores, breads = model.repolr(model.theta, structure.name, res._fit.estimate.alpha)
     assert_allclose(scores.sum(axis=0), 0, atol=1e-5)
     dense.check_covariances(res, model, scores, breads, rtol=1e-8)
 
 
 def test_one_update_takes_alpha_at_the_independence_fit():
     once, settled = iterate("exchangeable", alpha_updates=1), iterate("exchangeable")
-    first, alpha = iterate("independence")._fit, once.cov_struct.dep_params
+    first, alpha = iterate("independence")._fit.estimate, once.cov_struct.dep_params
     start = RepolrEquations.at(first.sample, Exchangeable(), first.point)
     values = [np.linalg.slogdet(start.covariance(alpha + step))[1] for step in (-1e-3, 0, 1e-3)]
     assert np.argmin(values) == 1

@@ -43,7 +43,7 @@ def test_equals_the_dense_kronecker_equations(structure, decimals):
     with few_clusters():
         options = {"data": uneven(12), "formula": "y ~ x + z", "offset": "t", "decimals": decimals}
         res, start = fit(cov_struct=structure, **options), dense.Model(fit(**options))
-        model, alpha = dense.Model(res), res._fit.alpha
+        model, alpha = dense.Model(res), res._fit.estimate.alpha
         start.unit = model.unit
         b, _ = projection(start, structure.name, alpha)
 
@@ -61,14 +61,14 @@ def test_equals_the_dense_kronecker_equations(structure, decimals):
 def test_alpha_minimises_the_dense_criterion(name):
     data = uneven(60)
     res, start = fit(data, cov_struct=name, decimals=0), dense.Model(fit(data, decimals=0))
-    start.unit = res._fit.sample.clusters.unit
+    start.unit = res._fit.estimate.sample.clusters.unit
 
     def criterion(alpha):
         b, bread = projection(start, name, alpha)
         influence = np.linalg.solve(bread, slope_equations(start, start.theta, name, alpha, b).T)
         return np.linalg.slogdet(influence @ influence.T)[1]
 
-    alpha = res._fit.alpha
+    alpha = res._fit.estimate.alpha
     others = np.r_[np.linspace(0, res.resid_corr, 7), alpha - 0.002, alpha + 0.002]
     assert 0 <= alpha <= res.resid_corr
     assert criterion(alpha) <= min(map(criterion, np.clip(others, 0, res.resid_corr))) + 1e-9
@@ -109,7 +109,7 @@ def test_tuning_on_a_subset_costs_little_and_ignores_order_and_labels(monkeypatc
 
 def test_the_subset_keeps_a_rare_category():
     data = study(8000).assign(rare=lambda rows: rows["id"].isin([5, 50, 500, 5000]))
-    start = fit(data, "y ~ x + t + rare")._fit
+    start = fit(data, "y ~ x + t + rare")._fit.estimate
     chosen = onestep.tuning_clusters(start.sample, Exchangeable(), start.point)
     assert np.isin([4, 49, 499, 4999], chosen).any()
 

@@ -44,12 +44,12 @@ def test_equals_the_dense_version(link, name):
     data = study(link=link, transform=np.arcsinh).sample(frac=0.9, random_state=0)
     options = {"link": link, "method": "scores", "bins": 25}
     res, start = fit(data, cov_struct=name, **options), dense.Model(fit(data, **options))
-    model, multipliers = dense.Model(res), res._fit.estimator.multipliers
-    expected, residuals, _ = dense_multipliers(start, link, name, res._fit.alpha)
+    model, multipliers = dense.Model(res), res._fit.estimate.estimator.multipliers
+    expected, residuals, _ = dense_multipliers(start, link, name, res._fit.estimate.alpha)
     assert np.abs(multipliers - expected).max() < 1e-4 * np.abs(expected).max()
     dense.check_equations(res, model, model.residual_equations(multipliers))
 
-    information = dense_multipliers(model, link, name, res._fit.alpha)[2]
+    information = dense_multipliers(model, link, name, res._fit.estimate.alpha)[2]
     back = model.to_user[model.m :, model.m :]
     assert_allclose(
         res.get_robustcov_results("naive").bse ** 2,

@@ -37,7 +37,9 @@ def test_weighted_equations_and_their_scale(structure):
     assert (res.nobs, res.n_dropped) == (data["y"].count(), 0)
     assert res.fittedvalues.index.equals(data.dropna().index)
     dense.check_equations(
-        res, model, model.residual_equations(getattr(res._fit.estimator, "multipliers", model.x))
+        res,
+        model,
+        model.residual_equations(getattr(res._fit.estimate.estimator, "multipliers", model.x)),
     )
     assert_same_fit(fit(data, weights=data["w"] * 1e6, cov_struct=structure, decimals=0), res)
 

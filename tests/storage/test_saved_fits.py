@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import cpmgee
 from cpmgee import CPMGEEWarning, InputError, load
-from cpmgee.storage import archive
+from cpmgee.file_format import container
 from tests.helpers import REFERENCE, ROOT, assert_same_fit, every_estimator, fit, study
 from tests.reference.saved.write import FORMULA, numbers
 
@@ -126,7 +126,7 @@ def test_damaged_and_newer_files(tmp_path, pbc_fit):
             load(path)
     with zipfile.ZipFile(path, "w") as file:
         file.writestr(
-            "fit.json", json.dumps({"version": archive.FORMAT_VERSION + 1, "written_by": "9.0"})
+            "fit.json", json.dumps({"version": container.FORMAT_VERSION + 1, "written_by": "9.0"})
         )
     with pytest.raises(InputError, match=r"cpmgee 9.0.*upgrade"):
         load(path)

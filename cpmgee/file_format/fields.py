@@ -22,8 +22,7 @@ from cpmgee.design.outcome import Outcome
 from cpmgee.design.scaling import Scaling
 from cpmgee.estimators import METHODS, MaximumLikelihood
 from cpmgee.estimators.base import Estimate, Specification
-from cpmgee.model import CPMGEE
-from cpmgee.results.results import CPMGEEResults
+from cpmgee.fit import Fit
 
 #: For each section, the attributes that are saved under their own names.
 _PLAIN = {
@@ -40,9 +39,9 @@ _PLAIN = {
 }
 
 
-def sections(res: CPMGEEResults) -> dict[str, dict[str, Any]]:
+def sections(fit: Fit) -> dict[str, dict[str, Any]]:
     """Take a fit apart, leaving out the names that its formula took from the caller."""
-    estimate, design, covariates = res._fit, res._design, res._design.covariates
+    estimate, design, covariates = fit.estimate, fit.design, fit.design.covariates
     spec, sample, estimator = estimate.spec, estimate.sample, estimate.estimator
     owners = {"control": spec.control, "estimate": estimate, "sample": sample, "design": design}
     owners |= {"levels": sample.levels, "clusters": sample.clusters, "outcome": design.outcome}
@@ -71,14 +70,14 @@ def sections(res: CPMGEEResults) -> dict[str, dict[str, Any]]:
         "variables": dict(covariates.variables),
         "terms": {name: (span.start, span.stop) for name, span in covariates.term_slices.items()},
         "results": {
-            "cov_type": res.cov_type,
-            "replicates": res._cov_type.replicates,
+            "cov_type": fit.cov_type.name,
+            "replicates": fit.cov_type.replicates,
             "fixed_alpha": getattr(spec.cov_struct, "alpha", None),
         },
     }
 
 
-def results(saved: Mapping[str, dict[str, Any]], names: Mapping[str, Any]) -> CPMGEEResults:
+def rebuild(saved: Mapping[str, dict[str, Any]], names: Mapping[str, Any]) -> Fit:
     """Put a fit together again."""
     sample = Sample(
         **saved["sample"], levels=Levels(**saved["levels"]), clusters=Clusters(**saved["clusters"])
@@ -93,13 +92,8 @@ def results(saved: Mapping[str, dict[str, Any]], names: Mapping[str, Any]) -> CP
         exog=sample.exog,
     )
     design = Design(**saved["design"], outcome=Outcome(**saved["outcome"]), covariates=covariates)
-    estimate = _estimate(saved, sample)
-    spec = estimate.spec
-    model = CPMGEE._restore(
-        design, sample.with_all_levels(), spec.cov_struct, spec.link_name, spec.method
-    )
     cov_type = COV_TYPES[saved["results"]["cov_type"]](saved["results"]["replicates"])
-    return CPMGEEResults(model, design, estimate, cov_type)
+    return Fit(design, _estimate(saved, sample), cov_type)
 
 
 def _estimate(saved: Mapping[str, dict[str, Any]], sample: Sample) -> Estimate:

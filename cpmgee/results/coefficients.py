@@ -1,0 +1,81 @@
+"""The slopes and intercepts, in the user's units and under the user's names."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cpmgee import limits
+from cpmgee.arrays import Array
+from cpmgee.cov_struct import CovStruct
+from cpmgee.fit import Fit
+from cpmgee.results.rendering import Table
+
+
+def by_slope(fit: Fit, values: Array) -> pd.Series:
+    """Label (p,) values with the slopes' names."""
+    return pd.Series(values, fit.design.covariates.slope_names, dtype=float)
+
+
+def slope_table(fit: Fit, alpha: float = 0.05) -> Table:
+    """Return the slopes with their errors, tests and intervals."""
+    slopes, se = fit.transform @ fit.estimate.slopes, fit.errors(fit.transform)
+    table = Table(fit.covariance.interval(slopes, se, alpha), fit.design.covariates.slope_names)
+    table.insert(2, "statistic", table["estimate"] / table["se"])
+    table.insert(3, "pvalue", fit.covariance.p_values(table["statistic"].to_numpy()))
+    return table
+
+
+def levels(fit: Fit) -> pd.Index:
+    """Return the outcome's levels as users know them."""
+    return fit.design.outcome.labels(fit.estimate.sample.levels)
+
+
+def intercepts(fit: Fit) -> pd.Series:
+    """Return the intercepts at covariates and an offset of zero."""
+    eta = fit.origin @ fit.estimate.slopes - fit.design.covariates.offset_centre
+    return pd.Series(fit.estimate.point.intercepts - eta, levels(fit)[:-1])
+
+
+def intercept_errors(fit: Fit) -> pd.Series:
+    """Return the standard errors of `intercepts`."""
+    labels = levels(fit)[:-1]
+    origin = np.broadcast_to(fit.origin, (len(labels), len(fit.origin)))
+    return pd.Series(fit.covariance.cut_errors(np.arange(len(labels)), origin), labels)
+
+
+def covariance_matrix(fit: Fit, with_intercepts: bool) -> pd.DataFrame:
+    """Return the covariance of the slopes, after that of the intercepts if asked."""
+    names, count = fit.design.covariates.slope_names, 0
+    if with_intercepts:
+        names, count = [*levels(fit)[:-1], *names], len(fit.support.low) - 1
+        advice = (
+            "Use intercepts_bse, or the intervals of the predict_ methods, which have no limit."
+        )
+        limits.FULL_COVARIANCE.check(len(names), "The whole covariance", advice)
+        at_slopes = np.hstack([np.tile(-fit.origin[:, None], count), fit.transform.T])
+        matrix = fit.covariance.quadratic_form(np.eye(count, len(names)), at_slopes)
+    else:
+        matrix = fit.transform @ fit.covariance.slopes @ fit.transform.T
+    matrix = (matrix + matrix.T) / 2
+    infinite = count + np.flatnonzero(fit.is_separated(fit.transform))
+    matrix[infinite] = matrix[:, infinite] = np.nan
+    return pd.DataFrame(matrix, names, names)
+
+
+def working_correlation(fit: Fit) -> CovStruct:
+    """Return a copy of the user's working correlation that holds the parameter used."""
+    estimate, structure = fit.estimate, fit.estimate.spec.cov_struct
+    reported = structure.reported(estimate.alpha, estimate.sample.clusters, fit.design.visits)
+    return replace(structure, dep_params=reported)
+
+
+def replicates(fit: Fit) -> pd.DataFrame | None:
+    """Return the slopes of each refit, if the covariance came from any."""
+    if (values := fit.cov_type.replicates) is None:
+        return None
+    slopes = values[:, values.shape[1] - len(fit.transform) :] @ fit.transform.T
+    index = fit.cov_type.replicate_labels(fit.design.group_labels)
+    return pd.DataFrame(slopes, index, fit.design.covariates.slope_names)

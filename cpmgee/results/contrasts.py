@@ -1,0 +1,60 @@
+"""Differences and ratios of a quantity between two covariate settings."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpmgee import options
+from cpmgee.design.covariates import Settings
+from cpmgee.exceptions import InputError, check_choice, warn
+from cpmgee.fit import Fit
+from cpmgee.inference import quantities
+from cpmgee.results.targets import Target, read_rows
+
+
+def contrast(fit: Fit, a: Any, b: Any, target: Target, kind: str, alpha: float) -> pd.DataFrame:
+    """Return the table of ``a - b`` or ``a / b``."""
+    options.check_fraction("alpha", alpha)
+    ratio = check_choice("kind", kind, ("difference", "ratio")) == "ratio"
+    if target.discrete:
+        raise InputError(
+            "The quantiles of a binary or categorical outcome are labels, with no difference "
+            'or ratio. Compare probabilities: which="cdf" or "exceedance".'
+        )
+    sides = [read_rows(fit, side) for side in (a, b)]
+    sides = sides if target.average else _matched(*sides)
+    columns = dict.fromkeys(quantities.CONTRAST_COLUMNS, np.empty(0))
+    if target.average or len(sides[0].exog):
+        first, second = (target.at(fit, side) for side in sides)
+        columns |= quantities.contrast(first, second, ratio, alpha)
+        target.warn_undetermined(known := first.estimate + second.estimate)
+        if (np.isnan(columns["estimate"]) & ~np.isnan(known)).any():
+            warn(
+                "A ratio needs both quantities to be positive; where one is not, it is NaN. "
+                "Use a difference."
+            )
+        if (np.isnan(columns["se"]) & ~np.isnan(columns["estimate"])).any():
+            warn(
+                "A quantile's interval has no width, or reaches past a detection limit, so its "
+                "contrast has no standard error. Compare probabilities instead."
+            )
+    return target.table(fit, sides[0], columns)
+
+
+def _matched(first: Settings, second: Settings) -> list[Settings]:
+    """Pair two sets of rows, repeating a single one, and keep the pairs that are complete."""
+    sizes = len(first.index), len(second.index)
+    if sizes[0] != sizes[1] and 1 not in sizes:
+        raise InputError(
+            f"a has {sizes[0]:,} rows and b has {sizes[1]:,}. Give the same number, or one row "
+            "for either."
+        )
+    complete, sides = first.complete & second.complete, []
+    index = first.index if sizes[0] == len(complete) else second.index
+    for side in (first, second):
+        rows = np.broadcast_to(np.cumsum(side.complete) - 1, complete.shape)[complete]
+        sides.append(Settings(index, complete, side.exog[rows], side.offset[rows]))
+    return sides

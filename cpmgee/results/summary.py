@@ -1,0 +1,74 @@
+"""The summary of a fit."""
+
+from __future__ import annotations
+
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from cpmgee.core.levels import ABOVE, BELOW
+from cpmgee.exceptions import InputError
+from cpmgee.fit import Fit
+from cpmgee.results.cautions import cautions
+from cpmgee.results.coefficients import slope_table
+from cpmgee.results.rendering import FitSummary
+
+
+def summary(fit: Fit, yname: str | None, xname: Any, title: str | None, alpha: float) -> FitSummary:
+    """Return the model's description, the slopes and the notes."""
+    table, letter = slope_table(fit, alpha), "t" if fit.covariance.df else "z"
+    if xname is not None and len(xname) != len(table):
+        raise InputError(f"xname has {len(xname)} names for {len(table)} slopes.")
+    header = ["", "coef", "std err", letter, f"P>|{letter}|"]
+    header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    formats = [_coefficient] * 2 + ["{:.3f}".format] * 2 + [_coefficient] * 2
+    slopes = [
+        [str(name), *(write(value) for write, value in zip(formats, row, strict=True))]
+        for name, row in zip(xname or table.index, table.to_numpy(), strict=True)
+    ]
+    sides = _model_facts(fit, yname or fit.design.outcome.name), _data_facts(fit)
+    cells = ([[f"{name}:", value] for name, value in side.items()] for side in sides)
+    facts = [left + right for left, right in zip_longest(*cells, fillvalue=["", ""])]
+    notes = [f"{'Warning' if note.category else 'Note'}: {note.text}" for note in cautions(fit)]
+    return FitSummary(title or "Cumulative Probability Model (GEE)", facts, header, slopes, notes)
+
+
+def _model_facts(fit: Fit, outcome: str) -> dict[str, str]:
+    estimate, structure = fit.estimate, fit.estimate.spec.cov_struct
+    resid_corr = estimate.residual_correlation
+    return {
+        "Dep. Variable": outcome,
+        "Link": estimate.spec.link_name,
+        "Method": estimate.estimator.label,
+        "Working correlation": type(structure).__name__,
+        **structure.facts(estimate.alpha, estimate.sample.clusters),
+        "Residual correlation": f"{resid_corr:.3f}" if np.isfinite(resid_corr) else "n/a",
+        "Covariance type": fit.cov_type.name,
+    }
+
+
+def _data_facts(fit: Fit) -> dict[str, str]:
+    estimate, sample = fit.estimate, fit.estimate.sample
+    sizes = sample.clusters.sum(sample.observed.astype(int))
+    facts = {
+        "Rows used": str(sizes.sum()),
+        "Rows dropped": str(fit.design.n_dropped),
+        "Clusters": str(len(sizes)),
+        "Cluster size": f"{sizes.min()} to {sizes.max()}, mean {sizes.mean():.1f}",
+        "Outcome levels": str(len(sample.levels)),
+    }
+    below, above = ((sample.status == side).sum() for side in (BELOW, ABOVE))
+    if below or above:
+        facts["Censored"] = f"{below} below, {above} above"
+    if sample.weights is not None:
+        weights = sample.weights[sample.observed] * fit.design.mean_weight
+        facts["Weights"] = f"{weights.min():.3g} to {weights.max():.3g}"
+    if fit.covariance.df:
+        facts["Degrees of freedom"] = f"{fit.covariance.df:g}"
+    facts["Converged"] = f"{'yes' if estimate.converged else 'NO'} ({len(estimate.steps)} steps)"
+    return facts
+
+
+def _coefficient(value: float) -> str:
+    return f"{value:.4f}" if 1e-3 <= abs(value) < 1e4 or value == 0 else f"{value:.3g}"
