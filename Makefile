@@ -1,5 +1,7 @@
 # Each target makes the environment that it needs, under .venv/.
 PYTHON ?= python3
+# The libraries are installed uncompiled, so each process would otherwise compile them anew.
+unexport PYTHONDONTWRITEBYTECODE
 PYTEST = OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m pytest --quiet --numprocesses auto
 .PHONY: example test test-oldest lint docs simulations speed real-data
 
