@@ -135,17 +135,11 @@ def dropout_weights(
             "fit. Simplify the dropout model, or end the study earlier."
         )
     used = pd.DataFrame(np.where(seen, weights, np.nan))
-    columns = {
-        "observed": seen.sum(axis=0),
-        "dropouts": leaving.sum(axis=0),
-        "min": used.min(),
-        "median": used.median(),
-        "max": used.max(),
-    }
+    counts = Table({"observed": seen.sum(axis=0), "dropouts": leaving.sum(axis=0)})
+    table = counts.assign(min=used.min(), median=used.median(), max=used.max())
     planned[name] = weights.ravel()
-    return DropoutWeights(
-        planned, planned[name], model, Table(columns).set_axis(pd.Index(planned[time][:count]))
-    )
+    table = table.set_axis(pd.Index(planned[time][:count]))
+    return DropoutWeights(planned, planned[name], model, table)
 
 
 def _planned_visits(
@@ -156,36 +150,21 @@ def _planned_visits(
         raise TypeError(
             "groups and time must be column names, since rows are added for missed visits."
         )
-    table = {
-        column: frame.column(column)
-        for column in dict.fromkeys([*frame.names, groups, time, outcome])
-    }
+    table = {name: frame.column(name) for name in [*frame.names, groups, time, outcome]}
     for column in (groups, time):
         if table[column].hasnans:
             raise InputError(
                 f"{column!r} is missing in {table[column].isna().sum():,} rows, which cannot be "
                 "placed. Fill or drop them."
             )
-    schedule = (
-        table[time]
-        if visits is None
-        else pd.Series(
-            visits, dtype=table[time].dtype if tidying.is_categorical(table[time]) else None
-        )
-    )
-    schedule = schedule.drop_duplicates()
-    limits.PLANNED_VISITS.check(
-        len(schedule),
-        "dropout_weights",
-        "Give time= the planned visit, not the date on which it happened.",
-    )
-    schedule = pd.Index(schedule).take(
-        np.argsort(read_times(tidying.settle(schedule, np.arange(len(schedule)))))
-    )
-    (cluster, ids), visit = (
-        pd.factorize(table[groups], sort=True),
-        schedule.get_indexer(table[time]),
-    )
+    dtype = table[time].dtype if tidying.is_categorical(table[time]) else None
+    schedule = (table[time] if visits is None else pd.Series(visits, dtype=dtype)).drop_duplicates()
+    advice = "Give time= the planned visit, not the date on which it happened."
+    limits.PLANNED_VISITS.check(len(schedule), "dropout_weights", advice)
+    times = read_times(tidying.settle(schedule, np.arange(len(schedule))))
+    schedule = pd.Index(schedule).take(np.argsort(times))
+    cluster, ids = pd.factorize(table[groups], sort=True)
+    visit = schedule.get_indexer(table[time])
     if (visit < 0).any():
         raise InputError(
             "These times are not among the planned visits: "
@@ -239,18 +218,11 @@ def _staying(
         def visit_Call(self, node: ast.Call) -> ast.AST:
             if getattr(node.func, "id", None) != "lag":
                 return self.generic_visit(node)
-            if (
-                len(node.args) != 1
-                or node.keywords
-                or "lag" in expression(ast.unparse(node.args[0])).calls
-            ):
+            code, label = ", ".join(map(ast.unparse, node.args)), ast.unparse(node)
+            if len(node.args) != 1 or node.keywords or "lag" in expression(code).calls:
                 raise InputError("lag() takes one expression, and looks back one observed visit.")
-            code, label = ast.unparse(node.args[0]), ast.unparse(node)
             columns, names = Formula(code, code, ()).resolve(Frame(planned), caller)
-            variables = Variables(
-                {key: tidying.settle(column, previous) for key, column in columns.items()},
-                len(previous),
-            )
+            variables = Variables.of(columns, columns, previous)
             lags[label] = tidying.tidy(evaluate(code, names, variables), label)
             return ast.parse(f"Q({label!r})", mode="eval").body
 
@@ -259,14 +231,9 @@ def _staying(
         for term in formula.terms
     ]
     table = planned.assign(**lags, **{"(stayed)": present})[at_risk]
+    text = f"Q('(stayed)') ~ {' + '.join(terms) or 1}"
     try:
-        design = CPMGEE.from_formula(
-            f"Q('(stayed)') ~ {' + '.join(terms) or 1}",
-            None,
-            table,
-            missing="raise",
-            eval_env=caller,
-        )
+        design = CPMGEE.from_formula(text, None, table, missing="raise", eval_env=caller)
     except InputError as error:
         raise InputError(
             "The dropout model cannot be built on the visits at which dropout could happen: "
@@ -282,9 +249,7 @@ def _staying(
             "exist. Merge its categories, or remove it."
         )
     names = [re.sub(r"Q\(['\"](lag\(.*?\))['\"]\)", r"\1", column) for column in design.exog_names]
-    exog = pd.DataFrame(
-        np.column_stack([np.ones(len(table)), design.exog]), table.index, ["Intercept", *names]
-    )
-    return Logit(table["(stayed)"].astype(float).rename("stayed"), exog).fit(
-        np.append(-start.intercepts, start.params), disp=False
-    )
+    exog = pd.DataFrame(design.exog, table.index, names)
+    exog.insert(0, "Intercept", 1.0)
+    stayed = table["(stayed)"].astype(float).rename("stayed")
+    return Logit(stayed, exog).fit(np.append(-start.intercepts, start.params), disp=False)

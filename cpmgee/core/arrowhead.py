@@ -42,7 +42,7 @@ class Tridiagonal:
 
     def inverse_diagonal(self) -> Array:
         """Return the diagonal of the inverse."""
-        return carry(1.0 / self.pivots[::-1], self.multipliers[::-1] ** 2)[::-1]
+        return recurrence(1.0 / self.pivots[::-1], self.multipliers[::-1] ** 2)[::-1]
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,8 @@ class Arrowhead:
     shift : (J - 1, p)
         inv(T) B: the intercepts move by ``-shift @ d`` when the slopes move by d.
     dual : (J - 1, p)
-        inv(T) L.
+        inv(T) L: the multiple of the intercepts' equations to take from the slopes', so that
+        those no longer depend on the intercepts to first order.
     slope_block : (p, p)
         H = D - L' inv(T) B.
     """
@@ -78,7 +79,7 @@ class Arrowhead:
         return self.intercept_block.solve(at_intercepts) - self.shift @ slopes, slopes
 
 
-def carry(inputs: Array, factors: Array) -> Array:
+def recurrence(inputs: Array, factors: Array) -> Array:
     """Run the recurrence ``x[j] = inputs[j] + factors[j - 1] * x[j - 1]``.
 
     This is a bidiagonal solve, and must not pivot: factors may be 0 or exceed 1.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -66,25 +66,29 @@ class Clusters:
         sizes = self.sizes[chosen]
         starts = np.concatenate([[0], np.cumsum(sizes)])
         rows = np.arange(starts[-1]) + np.repeat(self.starts[chosen] - starts[:-1], sizes)
-        return Clusters(starts, self.time[rows], self.unit), rows
+        return replace(self, starts=starts, time=self.time[rows]), rows
 
     def split(self, rows: int) -> list[Block]:
         """Cut into runs of whole clusters with about ``rows`` rows each."""
-        return [
-            Block(
-                Clusters(
-                    self.starts[run.start : run.stop + 1] - span.start, self.time[span], self.unit
-                ),
-                run,
-                span,
-            )
-            for run, span in runs(self.starts, rows)
-        ]
+        found = []
+        for run, span in runs(self.starts, rows):
+            starts = self.starts[run.start : run.stop + 1] - span.start
+            found.append(Block(replace(self, starts=starts, time=self.time[span]), run, span))
+        return found
 
 
 @dataclass(frozen=True)
 class Block:
-    """A run of whole clusters, with its place among all the clusters and all the rows."""
+    """A run of whole clusters, with its place among all the clusters and all the rows.
+
+    Attributes
+    ----------
+    clusters : Clusters
+    run : slice
+        Which clusters they are.
+    span : slice
+        Which rows they hold.
+    """
 
     clusters: Clusters
     run: slice

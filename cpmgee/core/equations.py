@@ -25,9 +25,9 @@ class SlopeTerms:
     ----------
     block : Block
     scores : (m, p)
-        phi.
+        Each row's term phi in the slope equations.
     by_lower, by_upper : (m, p)
-        Its derivatives in the row's two intercepts.
+        Its derivatives in the row's lower and upper intercept.
     by_slopes : list of pairs of (m, p)
         A cluster's derivative in the slopes is the sum of ``left.T @ right`` over its rows.
     """
@@ -57,12 +57,11 @@ class WeightedResiduals:
         """Evaluate the equations, block by block."""
         for block in row_blocks(self.sample):
             terms, weights = point.terms[block.span], self.multipliers[block.span]
-            by_lower = weights * terms.lower_mass[:, None]
-            by_upper = weights * terms.upper_mass[:, None]
+            by_lower = weights * terms.lower_info[:, None]
+            by_upper = weights * terms.upper_info[:, None]
             by_slopes = [(-(by_lower + by_upper), self.sample.exog[block.span])]
-            yield SlopeTerms(
-                block, weights * terms.residual[:, None], by_lower, by_upper, by_slopes
-            )
+            scores = weights * terms.residual[:, None]
+            yield SlopeTerms(block, scores, by_lower, by_upper, by_slopes)
 
 
 def row_blocks(sample: Sample) -> list[Block]:
@@ -73,9 +72,12 @@ def row_blocks(sample: Sample) -> list[Block]:
 def differentiate(
     sample: Sample, link: Link, equations: SlopeEquations, point: Point
 ) -> tuple[Point, Arrowhead, Array]:
-    """Settle the intercepts, and return the point, its Jacobian and the clusters' (N, p) scores."""
+    """Settle the intercepts, and return the point, its Jacobian and the clusters' (N, p) scores.
+
+    "One engine" on the method page names the Jacobian's blocks; ``left`` here is L.
+    """
     rows, width = sample.rows, sample.exog.shape[1]
-    point, intercept_block = likelihood.profile(rows, link, point)
+    point, intercept_block = likelihood.settle_intercepts(rows, link, point)
     shift = intercept_block.solve(likelihood.border(rows, point.terms))
     scores = np.empty((len(sample.clusters), width))
     left = np.zeros((rows.n_levels + 1, width), order="F")
@@ -90,11 +92,8 @@ def differentiate(
     slope_block = corner - left[1:-1].T @ shift
     if not (np.isfinite(slope_block).all() and np.isfinite(scores).all()):
         raise np.linalg.LinAlgError("the slope equations overflowed")
-    return (
-        point,
-        Arrowhead(intercept_block, shift, intercept_block.solve(left[1:-1]), slope_block),
-        scores,
-    )
+    dual = intercept_block.solve(left[1:-1])
+    return point, Arrowhead(intercept_block, shift, dual, slope_block), scores
 
 
 def solve(
@@ -119,10 +118,10 @@ def solve(
             return Solution(point, jacobian, converged, steps), scores
         origin, slope_block = (point.intercepts, point.slopes), jacobian.slope_block
         del state, point, jacobian, scores  # Each holds arrays of the size of the design.
-        state = _advance(sample, link, equations, origin, (step, slope_step), slope_block)
+        state = _shrink_equations(sample, link, equations, origin, (step, slope_step), slope_block)
 
 
-def _advance(
+def _shrink_equations(
     sample: Sample,
     link: Link,
     equations: SlopeEquations,
@@ -164,8 +163,8 @@ def cluster_shares(
             *((-first, second) for first, second in terms.by_slopes),
             (terms.by_lower, shift_low),
             (terms.by_upper, shift_up),
-            (dual_low * row_terms.lower_mass[:, None], shift_low + rows.exog),
-            (dual_up * row_terms.upper_mass[:, None], shift_up + rows.exog),
+            (dual_low * row_terms.lower_info[:, None], shift_low + rows.exog),
+            (dual_up * row_terms.upper_info[:, None], shift_up + rows.exog),
             ((dual_up - dual_low) * row_terms.coupling[:, None], shift_up - shift_low),
         ]
         shares = [

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from cpmgee.arrays import Array, apply_columns, blocks
-from cpmgee.core.arrowhead import Arrowhead, carry
+from cpmgee.core.arrowhead import Arrowhead, recurrence
 from cpmgee.core.interpolation import selector
 from cpmgee.core.likelihood import Point
 from cpmgee.core.sample import Sample
@@ -80,14 +80,14 @@ class Influence:
 
         enter_forward = upper + forward[level] * lower
         enter_backward = lower + backward[level] * upper
-        ahead = carry(enter_forward, product(here + 1, there + 1, together))
+        ahead = recurrence(enter_forward, product(here + 1, there + 1, together))
         decay = product(here, there, together) * delta[there] / delta[here]
-        behind = carry(enter_backward[::-1], decay[::-1])[::-1]
+        behind = recurrence(enter_backward[::-1], decay[::-1])[::-1]
 
         gained = np.bincount(level, enter_forward * (2 * ahead - enter_forward), count)
-        squares = carry(gained[:-1], forward[1:-1] ** 2)
+        squares = recurrence(gained[:-1], forward[1:-1] ** 2)
         gained = np.bincount(level, enter_backward * (2 * behind - enter_backward), count)
-        squares += carry(gained[:0:-1], backward[-2:0:-1] ** 2)[::-1]
+        squares += recurrence(gained[:0:-1], backward[-2:0:-1] ** 2)[::-1]
         # delta * A * C is constant between a cluster's successive rows.
         cross = product(here + 1, there, together & (there > here))
         cross *= delta[there] * ahead[:-1] * behind[1:]

@@ -15,13 +15,13 @@ from scipy import sparse
 from cpmgee.arrays import Array, blocks
 
 
-def exactly(points: Array) -> tuple[Array, sparse.csr_matrix]:
+def distinct_nodes(points: Array) -> tuple[Array, sparse.csr_matrix]:
     """Use the distinct points as nodes, so that nothing is approximated."""
     nodes, index = np.unique(points, return_inverse=True)
     return nodes, selector(index, len(nodes))
 
 
-def on_grid(points: Array, step: float, order: int = 8) -> tuple[Array, sparse.csr_matrix]:
+def grid_nodes(points: Array, step: float, order: int = 8) -> tuple[Array, sparse.csr_matrix]:
     """Interpolate each point from the ``order`` nearest multiples of ``step``."""
     scaled = points / step
     cell = np.floor(scaled)

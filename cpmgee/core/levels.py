@@ -11,7 +11,7 @@ from cpmgee.arrays import Array
 #: A row's status: under its value, equal to it, over it, or a planned visit that was missed.
 BELOW, MEASURED, ABOVE, MISSED = -1, 0, 1, 2
 #: The position of an open end.
-FAR = 2**60
+OPEN_END = 2**60
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Levels:
 
     Level j runs from position ``first[j]`` to ``last[j]``. The value of rank r has
     position 2r, so "just under" and "just over" it are 2r - 1 and 2r + 1: a measured
-    value is one even position, and a stretch that limits hide has odd or `FAR` ends.
+    value is one even position, and a stretch that limits hide has odd or `OPEN_END` ends.
     """
 
     first: Array
@@ -66,6 +66,6 @@ def _ranges(rank: Array, status: Array) -> tuple[Array, Array]:
     position = 2 * rank.astype(np.int64) + status
     missed = status == MISSED
     return (
-        np.where((status == BELOW) | missed, -FAR, position),
-        np.where((status == ABOVE) | missed, FAR, position),
+        np.where((status == BELOW) | missed, -OPEN_END, position),
+        np.where((status == ABOVE) | missed, OPEN_END, position),
     )

@@ -90,6 +90,7 @@ def maximize(rows: Rows, link: Link, control: Control) -> Solution:
 
 
 def _newton(rows: Rows, link: Link, control: Control) -> Solution:
+    """Iterate until the step is small, or the slopes run off at no gain, as under separation."""
     point = Point.at(rows, link, _start(rows, link), np.zeros(rows.exog.shape[1]))
     steps: list[float] = []
     jacobian, damped = information(rows, point.terms)
@@ -103,7 +104,7 @@ def _newton(rows: Rows, link: Link, control: Control) -> Solution:
             return Solution(point, jacobian, True, steps)
         if gain < _FLAT and largest(rows.exog @ slope_step) > 1e-3:
             return Solution(point, jacobian, False, steps, slope_step)
-        ahead = _climb(rows, link, point, step, slope_step, damped)
+        ahead = _line_search(rows, link, point, step, slope_step, damped)
         if ahead is None or len(steps) > control.maxiter:
             break
         try:
@@ -115,7 +116,7 @@ def _newton(rows: Rows, link: Link, control: Control) -> Solution:
     return Solution(point, jacobian, False, steps, slope_step if running_off else None)
 
 
-def profile(rows: Rows, link: Link, point: Point) -> tuple[Point, Tridiagonal]:
+def settle_intercepts(rows: Rows, link: Link, point: Point) -> tuple[Point, Tridiagonal]:
     """Bring the intercepts within one accurate Newton step of their maximum at fixed slopes.
 
     Raises `numpy.linalg.LinAlgError` if that fails.
@@ -126,7 +127,7 @@ def profile(rows: Rows, link: Link, point: Point) -> tuple[Point, Tridiagonal]:
         step = block.solve(gradient)
         if not damped and gradient @ step < 1e-3:
             return point, block
-        ahead = _climb(rows, link, point, step, np.zeros_like(point.slopes), damped)
+        ahead = _line_search(rows, link, point, step, np.zeros_like(point.slopes), damped)
         if ahead is None:
             break
         point = ahead
@@ -150,7 +151,7 @@ def border(rows: Rows, terms: RowTerms) -> Array:
     """Return B: minus the derivative of the intercepts' equations in the slopes."""
     matrix = np.empty((rows.n_levels - 1, rows.exog.shape[1]), order="F")
     for target, column in zip(matrix.T, rows.exog.T, strict=True):
-        np.negative(rows.scatter(terms.lower_mass * column, terms.upper_mass * column), out=target)
+        np.negative(rows.scatter(terms.lower_info * column, terms.upper_info * column), out=target)
     return matrix
 
 
@@ -190,7 +191,7 @@ def _start(rows: Rows, link: Link) -> Array:
     return intercepts if rows.offset is None else intercepts * np.hypot(1.0, rows.offset.std())
 
 
-def _climb(
+def _line_search(
     rows: Rows, link: Link, point: Point, step: Array, slope_step: Array, damped: bool
 ) -> Point | None:
     """Halve a step until the likelihood rises, to within rounding.
@@ -199,20 +200,17 @@ def _climb(
     """
 
     def moved(fraction: float) -> Point:
-        return Point.at(
-            rows, link, point.intercepts + fraction * step, point.slopes + fraction * slope_step
-        )
+        intercepts = point.intercepts + fraction * step
+        return Point.at(rows, link, intercepts, point.slopes + fraction * slope_step)
 
     floor = point.loglike - 1e-12 * (1.0 + abs(point.loglike))
     fraction = ordered_fraction(rows, point.intercepts, step)
     for _ in range(_HALVINGS):
         ahead = moved(fraction)
         if ahead.loglike >= floor:
-            while (
-                damped
-                and fraction < 1000
-                and (further := moved(2 * fraction)).loglike > ahead.loglike
-            ):
+            while damped and fraction < 1000:
+                if not (further := moved(2 * fraction)).loglike > ahead.loglike:
+                    break
                 ahead, fraction = further, 2 * fraction
             return ahead
         fraction /= 2
@@ -220,8 +218,9 @@ def _climb(
 
 
 def _intercept_block(rows: Rows, terms: RowTerms) -> Tridiagonal:
+    """Return T, the intercepts' information, factorised."""
     coupling = np.bincount(rows.lower, terms.coupling, rows.n_levels)
-    diagonal = rows.scatter(terms.lower_mass, terms.upper_mass) + coupling[:-1] + coupling[1:]
+    diagonal = rows.scatter(terms.lower_info, terms.upper_info) + coupling[:-1] + coupling[1:]
     return Tridiagonal.factor(diagonal + 1e-300, -coupling[1:-1])
 
 
@@ -230,7 +229,7 @@ def _arrowhead(rows: Rows, terms: RowTerms) -> Arrowhead:
     block, corner = _intercept_block(rows, terms), np.zeros((rows.exog.shape[1],) * 2)
     for run in blocks(*rows.exog.shape):
         exog = rows.exog[run]
-        corner += (exog.T * (terms.lower_mass[run] + terms.upper_mass[run])) @ exog
+        corner += (exog.T * (terms.lower_info[run] + terms.upper_info[run])) @ exog
     matrix = Arrowhead.symmetric(block, border(rows, terms), corner)
     if not np.isfinite(np.linalg.cholesky(matrix.slope_block)).all():
         raise np.linalg.LinAlgError("the information overflowed")
@@ -251,11 +250,11 @@ def _damp(rows: Rows, terms: RowTerms, damping: float) -> RowTerms:
     """Raise the diagonal of each row's information by a multiple of its negative eigenvalue."""
     if not damping:
         return terms
-    half = (terms.upper_mass - terms.lower_mass) / 2
+    half = (terms.upper_info - terms.lower_info) / 2
     spread = half**2 / (terms.coupling + np.hypot(half, terms.coupling) + 1e-300)
-    extra = damping * np.maximum(spread - (terms.upper_mass + terms.lower_mass) / 2, 0.0)
+    extra = damping * np.maximum(spread - (terms.upper_info + terms.lower_info) / 2, 0.0)
     return replace(
         terms,
-        upper_mass=terms.upper_mass + extra * (rows.upper < rows.n_levels),
-        lower_mass=terms.lower_mass + extra * (rows.lower > 0),
+        upper_info=terms.upper_info + extra * (rows.upper < rows.n_levels),
+        lower_info=terms.lower_info + extra * (rows.lower > 0),
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -18,16 +19,22 @@ _MAX_EXPONENT = 700.0
 class RowTerms:
     """Derivatives of log P, where P = F(upper - eta) - F(lower - eta). All arrays are (n,).
 
-    A row's information about its two intercepts is ``diag(upper_mass, lower_mass)``
-    plus ``coupling * [[1, -1], [-1, 1]]``. The coupling grows as the intercepts close
-    in and would swamp the masses, so the three are kept apart.
+    Attributes
+    ----------
+    log_prob
+    upper_score, lower_score
+        g: the derivatives in the row's two intercepts.
+    upper_info, lower_info, coupling
+        The row's information about those intercepts is ``diag(upper_info, lower_info)`` plus
+        ``coupling * [[1, -1], [-1, 1]]``. The coupling grows as the intercepts close in and
+        would swamp the diagonal, so the three are kept apart.
     """
 
     log_prob: Array
     upper_score: Array
     lower_score: Array
-    upper_mass: Array
-    lower_mass: Array
+    upper_info: Array
+    lower_info: Array
     coupling: Array
 
     @property
@@ -93,14 +100,8 @@ class Link:
         with np.errstate(all="ignore"):
             (above, upper_slope), (below, lower_slope) = end(upper), end(lower)
             residual = below - above
-            return RowTerms(
-                log_prob,
-                above,
-                -below,
-                -above * (residual + upper_slope),
-                below * (residual + lower_slope),
-                above * below,
-            )
+            own = -above * (residual + upper_slope), below * (residual + lower_slope)
+            return RowTerms(log_prob, above, -below, *own, above * below)
 
 
 class _Logit(Link):
@@ -109,7 +110,7 @@ class _Logit(Link):
     def terms(self, lower: Array, upper: Array, eta: Array) -> RowTerms:
         with np.errstate(all="ignore"):
             barrier = 1.0 / np.expm1(upper - lower)
-            log_prob, tails, masses = -np.log1p(barrier), [], []
+            log_prob, tails, diagonal = -np.log1p(barrier), [], []
             for z in (eta - upper, lower - eta):
                 if z.max(initial=0.0) > _MAX_EXPONENT:
                     log_prob -= np.maximum(z - _MAX_EXPONENT, 0.0)
@@ -118,15 +119,9 @@ class _Logit(Link):
                 inside = 1.0 / (1.0 + odds)
                 log_prob += np.log(inside)
                 tails.append(odds * inside)
-                masses.append(tails[-1] * inside)
-            return RowTerms(
-                log_prob,
-                tails[0] + barrier,
-                -(tails[1] + barrier),
-                masses[0],
-                masses[1],
-                barrier * (1.0 + barrier),
-            )
+                diagonal.append(tails[-1] * inside)
+            scores = tails[0] + barrier, -(tails[1] + barrier)
+            return RowTerms(log_prob, *scores, diagonal[0], diagonal[1], barrier * (1.0 + barrier))
 
 
 def _exp(z: Array) -> Array:
@@ -145,20 +140,10 @@ def _gumbel_log_cdf(z: Array) -> Array:
     return np.where(z < -40, z, np.log(-np.expm1(-_exp(z))))
 
 
-def _symmetric(
-    kind: type[Link],
-    name: str,
-    cdf: _Function,
-    ppf: _Function,
-    log_cdf: _Function,
-    log_pdf: _Function,
-    pdf_slope: _Function,
-    grid_step: float,
-) -> Link:
-    return kind(
-        name, cdf, lambda z: cdf(-z), ppf, log_cdf, lambda z: log_cdf(-z), log_pdf, pdf_slope,
-        grid_step,
-    )  # fmt: skip
+def _symmetric(kind: type[Link], name: str, **parts: Any) -> Link:
+    """Build a link whose upper tail mirrors its lower one."""
+    cdf, log_cdf = parts["cdf"], parts["log_cdf"]
+    return kind(name, sf=lambda z: cdf(-z), log_sf=lambda z: log_cdf(-z), **parts)
 
 
 _CLOGLOG = Link(

@@ -141,5 +141,5 @@ class Sample:
 
 
 def padded(intercepts: Array) -> Array:
-    """Return the intercepts between -inf and +inf."""
+    """Return the intercepts with -inf before them and +inf after."""
     return np.concatenate([[-np.inf], intercepts, [np.inf]])

@@ -11,7 +11,7 @@ from scipy import special
 
 from cpmgee import options
 from cpmgee.arrays import Array
-from cpmgee.core.arrowhead import carry
+from cpmgee.core.arrowhead import recurrence
 from cpmgee.core.links import LINKS
 from cpmgee.exceptions import InputError, check_choice
 
@@ -23,15 +23,9 @@ def chi2_transform(latent: Array) -> Array:
     inside = np.clip(latent, -70, 70)
     tail, low = special.ndtr(-np.abs(inside) / 2), inside < 0
     values = np.empty(latent.shape)
-    values[low], values[~low] = (
-        special.gammaincinv(2.5, tail[low]),
-        special.gammainccinv(2.5, tail[~low]),
-    )
-    return (
-        2
-        * values
-        * np.where(latent == inside, 1.0, np.maximum(np.abs(latent) / 70, 1.0) ** np.sign(latent))
-    )
+    values[low] = special.gammaincinv(2.5, tail[low])
+    values[~low] = special.gammainccinv(2.5, tail[~low])
+    return 2 * values * np.maximum(np.abs(latent) / 70, 1.0) ** np.sign(latent)
 
 
 def simulate(
@@ -94,12 +88,8 @@ def simulate(
         raise InputError(
             'The Clayton copula is exchangeable. Use copula="gaussian" for AR1 errors.'
         )
-    if not callable(transform):
-        transform = (
-            chi2_transform
-            if check_choice("transform", transform, ("chi2", "identity")) == "chi2"
-            else np.copy
-        )
+    named: dict[str, Any] = {"chi2": chi2_transform, "identity": np.copy}
+    apply = transform if callable(transform) else named[check_choice("transform", transform, named)]
 
     rng = np.random.default_rng(rng)
     sizes, x = rng.integers(fewest, most + 1, n_clusters), rng.normal(size=n_clusters)
@@ -107,30 +97,21 @@ def simulate(
     if clayton and correlation > 0:
         tau = 2 / np.pi * np.arcsin(correlation)
         theta = 2 * tau / (1 - tau)
-        uniform = (
-            1 + rng.exponential(size=shape) / rng.gamma(1 / theta, size=(n_clusters, 1))
-        ) ** (-1 / theta)
+        ratio = rng.exponential(size=shape) / rng.gamma(1 / theta, size=(n_clusters, 1))
+        uniform = (1 + ratio) ** (-1 / theta)
     elif serial:
         noise = rng.normal(size=shape)
         noise[:, 1:] *= np.sqrt(1 - correlation**2)
         factors = np.tile(np.append(np.full(most - 1, correlation), 0.0), n_clusters)
-        uniform = special.ndtr(carry(noise.ravel(), factors[:-1]).reshape(shape))
+        uniform = special.ndtr(recurrence(noise.ravel(), factors[:-1]).reshape(shape))
     else:
         shared = np.sqrt(correlation) * rng.normal(size=(n_clusters, 1))
         uniform = special.ndtr(shared + np.sqrt(1 - correlation) * rng.normal(size=shape))
     cluster, visit = np.nonzero(np.arange(most) < sizes[:, None])
     t = np.round(visit * time_step, 12)
-    error = LINKS[check_choice("link", link, LINKS)].ppf(
-        np.clip(uniform[cluster, visit], 1e-16, 1 - 1e-16)
+    uniform = np.clip(uniform[cluster, visit], 1e-16, 1 - 1e-16)
+    latent = (
+        beta_x * x[cluster] + beta_t * t + LINKS[check_choice("link", link, LINKS)].ppf(uniform)
     )
-    latent = beta_x * x[cluster] + beta_t * t + error
-    return pd.DataFrame(
-        {
-            "id": cluster + 1,
-            "visit": visit + 1,
-            "x": x[cluster],
-            "t": t,
-            "y": transform(latent),
-            "latent": latent,
-        }
-    )
+    data = pd.DataFrame({"id": cluster + 1, "visit": visit + 1, "x": x[cluster], "t": t})
+    return data.assign(y=apply(latent), latent=latent)

@@ -95,15 +95,10 @@ def assemble(
 ) -> tuple[Design, Sample]:
     """Build the design and the sample. ``caller`` holds the names visible to the formula."""
     bins, decimals = given.bins, given.decimals
-    arguments = {role: getattr(given, role) for role in _ROLES}
+    arguments = {role: value for role in _ROLES if (value := getattr(given, role)) is not None}
     columns, names = formula.resolve(frame, caller)
-    extras = {
-        role: frame.argument(value, role) for role, value in arguments.items() if value is not None
-    }
-    labels = {
-        role: f"{value!r} ({role})" if isinstance(value, str) else role
-        for role, value in arguments.items()
-    }
+    extras = {role: frame.argument(value, role) for role, value in arguments.items()}
+    named = {role: value for role, value in arguments.items() if isinstance(value, str)}
     selection = _Selection(frame.subset(given.subset), given.missing)
     extras.setdefault("groups", pd.Series(np.arange(len(frame))))
     if "time" not in extras:
@@ -111,7 +106,8 @@ def assemble(
     if "weights" in extras:
         selection.set_aside_missed(extras["weights"], structure.correlated)
     for role, column in extras.items():
-        selection.drop(labels[role], column.isna().to_numpy(), outcome=role == "censored")
+        label = f"{named[role]!r} ({role})" if role in named else role
+        selection.drop(label, column.isna().to_numpy(), outcome=role == "censored")
     for name in required([formula.outcome], columns):
         selection.drop(repr(name), columns[name].isna().to_numpy(), outcome=True)
     for name in required(formula.factors, columns):
@@ -145,21 +141,15 @@ def assemble(
     status[seen] = read_status(extras["censored"][seen]) if "censored" in extras else 0
     levels = Levels.of(rank, status)
     if len(levels) < 2:
-        cause = (
-            "rounding, binning or censoring has left"
-            if len(outcome.values) > 1 or bins or decimals is not None
-            else "it has"
-        )
+        merged = len(outcome.values) > 1 or bins or decimals is not None
+        cause = "rounding, binning or censoring has left" if merged else "it has"
         raise InputError(
             f"The outcome {outcome.name!r} is constant in the rows used: {cause} the one level "
             f"{outcome.labels(levels)[0]}. A model needs at least two."
         )
 
-    scaling = Scaling.fit(
-        matrix if seen.all() else matrix[seen],
-        builder.column_names,
-        list(builder.term_slices.values()),
-    )
+    terms = list(builder.term_slices.values())
+    scaling = Scaling.fit(matrix if seen.all() else matrix[seen], builder.column_names, terms)
     in_order = (np.diff(order) > 0).all()
     exog = scaling.apply(matrix if in_order else matrix[order])
     del matrix
@@ -167,7 +157,7 @@ def assemble(
     offset_centre, mean_weight = 0.0, 1.0
     if "offset" in extras:
         offset = tidying.numbers(extras["offset"], "offset")[order]
-        offset_name = arguments["offset"] if isinstance(arguments["offset"], str) else "offset"
+        offset_name = named.get("offset", "offset")
         offset_centre = float(np.median(offset))
         offset = offset - offset_centre
     if "weights" in extras:
@@ -184,13 +174,10 @@ def assemble(
     place = np.empty(len(rows), dtype=np.intp)
     place[order] = np.arange(len(rows))
     notes = [*selection.notes(), *_design_notes(builder, scaling)]
-    if bins is not None or outcome.rounding:
-        how = (
-            f"rounded to steps of {outcome.rounding:g}"
-            if bins is None
-            else "replaced by the medians of their bins"
-        )
-        notes.append(f"The outcomes were {how}.")
+    if bins is not None:
+        notes.append("The outcomes were replaced by the medians of their bins.")
+    elif outcome.rounding:
+        notes.append(f"The outcomes were rounded to steps of {outcome.rounding:g}.")
     design = Design(
         outcome, covariates, frame.index[observed], place[seen], groups.labels, groups.visits,
         mean_weight, sum(selection.dropped.values()), notes,
@@ -271,10 +258,8 @@ class _Selection:
         if self.dropped:
             causes = ", ".join(f"{count:,} in {label}" for label, count in self.dropped.items())
             notes.append(f"Rows dropped for missing values: {causes}.")
-        if self.missed.any():
-            notes.append(
-                f"{self.missed.sum():,} rows of weight 0 are not counted among the rows used."
-            )
+        if count := self.missed.sum():
+            notes.append(f"{count:,} rows of weight 0 are not counted among the rows used.")
         return notes
 
 
@@ -282,10 +267,7 @@ def _response(
     formula: Formula, names: Mapping[str, Any], columns: Mapping[str, pd.Series], rows: Array
 ) -> pd.Series:
     part, label = expression(formula.outcome), f"The outcome {formula.label(formula.outcome)!r}"
-    variables = Variables(
-        {name: tidying.settle(columns[name], rows) for name in part.values if name in columns},
-        len(rows),
-    )
+    variables = Variables.of(columns, part.values, rows)
     if part.bare:
         return variables[part.bare]
     _check_text(formula.outcome, variables)
@@ -296,10 +278,8 @@ def _response(
 
 
 def _variables(formula: Formula, columns: Mapping[str, pd.Series], rows: Array) -> Variables:
-    used = dict.fromkeys(
-        name for code in formula.factors for name in expression(code).values if name in columns
-    )
-    variables = Variables({name: tidying.settle(columns[name], rows) for name in used}, len(rows))
+    used = [name for code in formula.factors for name in expression(code).values]
+    variables = Variables.of(columns, used, rows)
     for name, column in variables.items():
         if tidying.is_text(column):  # A saved fit must hold no text from the rows left out.
             variables[name] = pd.Series(tidying.used_categories(column), name=column.name)
@@ -311,22 +291,17 @@ def _variables(formula: Formula, columns: Mapping[str, pd.Series], rows: Array) 
 def _check_text(code: str, variables: Variables) -> None:
     """Look over the text columns that some code uses, unless it treats them as text."""
     part = expression(code)
-    if "C" not in part.calls and not any(
-        sign in code for sign in (".str", "astype", "to_numeric", "==", "isin", ".map")
-    ):
+    signs = (".str", "astype", "to_numeric", "==", "isin", ".map")
+    if "C" not in part.calls and not any(sign in code for sign in signs):
         for name in part.values:
             if name in variables and tidying.is_text(variables[name]):
                 tidying.check_labels(variables[name], name)
 
 
 def _design_notes(builder: MatrixBuilder, scaling: Scaling) -> list[str]:
-    absorbed = [
-        name for place, name in enumerate(builder.column_names) if place not in scaling.kept
-    ]
+    absorbed = np.delete(np.array(builder.column_names, dtype=object), scaling.kept).tolist()
     absorbed += [name for name, span in builder.term_slices.items() if span.start == span.stop]
     notes = [f"Absorbed by the intercepts, as a constant: {quoted(absorbed)}."] if absorbed else []
-    return notes + (
-        [f"Dates and durations enter in days: {quoted(builder.in_days)}."]
-        if builder.in_days
-        else []
-    )
+    if builder.in_days:
+        notes.append(f"Dates and durations enter in days: {quoted(builder.in_days)}.")
+    return notes

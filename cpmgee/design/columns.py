@@ -59,12 +59,8 @@ def settle(column: pd.Series, rows: Array) -> pd.Series:
     """Copy the given rows of a tidy column into a NumPy dtype or a Categorical."""
     values = column.array.take(rows)
     if isinstance(values, pd.arrays.IntegerArray | pd.arrays.BooleanArray):
-        missing = values.isna().any()
-        values = (
-            values.to_numpy(float, na_value=np.nan)
-            if missing
-            else values.to_numpy(values.dtype.numpy_dtype)
-        )
+        missing, plain = values.isna().any(), values.dtype.numpy_dtype
+        values = values.to_numpy(float, na_value=np.nan) if missing else values.to_numpy(plain)
     return pd.Series(values, name=column.name, copy=False)
 
 
@@ -81,13 +77,11 @@ def is_text(column: pd.Series) -> bool:
 def used_categories(column: pd.Series) -> pd.Categorical:
     """Return a categorical column without the categories that no row has."""
     values = column.array
-    used = (
-        np.bincount(values.codes.astype(np.intp) + 1, minlength=len(values.categories) + 1)[1:] > 0
-    )
+    used = np.bincount(values.codes.astype(np.intp) + 1, None, len(values.categories) + 1)[1:] > 0
     return values if used.all() else values.remove_unused_categories()
 
 
-def places(known: Iterable[Any], labels: Iterable[Any]) -> Array:
+def find_labels(known: Iterable[Any], labels: Iterable[Any]) -> Array:
     """Find each label among the known ones, by value or else by its text; -1 if it is not there."""
     known = list(known)
     lookup = {key: place for keys in (map(str, known), known) for place, key in enumerate(keys)}
@@ -136,9 +130,7 @@ def check_labels(column: pd.Series, name: str) -> None:
         )
     folded = pd.Series(labels, dtype=object).str.normalize("NFKC").str.casefold()
     if folded.duplicated().any():
-        twins = [
-            label for label, twin in zip(labels, folded.duplicated(keep=False), strict=True) if twin
-        ]
+        twins = pd.Series(labels)[folded.duplicated(keep=False)]
         warn(
             f"Column {name!r} has labels that differ only in case, and each is a category of its "
             f"own: {quoted(twins)}. Make them uniform, or wrap the column in C() if they do "
@@ -162,11 +154,10 @@ def _almost_numeric(labels: list[str], what: str) -> str:
             f"{what} holds numbers stored as text, such as {quoted(labels, 3)}. Convert it with "
             "pd.to_numeric."
         )
-    words = [
-        label for label in odd if not (_NUMBER_LIKE.fullmatch(label) or _BOUND.fullmatch(label))
-    ]
     bounds = [label for label in odd if _BOUND.fullmatch(label)]
     spelled = [label for label in odd if _NUMBER_LIKE.fullmatch(label)]
+    explained = {*bounds, *spelled}
+    words = [label for label in odd if label not in explained]
     advice = [
         (spelled, 'read the file with decimal="," or thousands=, and use plain signs and no units'),
         (bounds, "give an outcome's limit as its value, and mark the row with censored="),
@@ -185,11 +176,8 @@ def _from_foreign(values: Any, name: str) -> Any:
     if type(values).__module__.startswith("polars") and hasattr(values, "dtype"):
         if type(values.dtype).__name__ == "Enum":
             return pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True)
-        return (
-            values.to_list()
-            if values.dtype.is_integer() and values.has_nulls()
-            else values.to_numpy()
-        )
+        with_gaps = values.dtype.is_integer() and values.has_nulls()
+        return values.to_list() if with_gaps else values.to_numpy()
     if type(values).__module__.startswith("pyarrow"):
         return values.to_pandas()
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:

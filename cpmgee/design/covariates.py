@@ -29,7 +29,7 @@ class Unavailable:
 
 
 @dataclass(frozen=True)
-class Settings:
+class DesignRows:
     """Rows to predict for: their labels (m,), and the solver's design for the complete ones."""
 
     index: pd.Index
@@ -99,7 +99,7 @@ class Covariates:
             )
         return MatrixBuilder(self.formula, self.names, self.variables)
 
-    def settings(self, new: Any, offset: Any = None) -> Settings:
+    def design_rows(self, new: Any, offset: Any = None) -> DesignRows:
         """Build the design at new rows; one with a missing value is marked, not refused."""
         frame = Frame(self._as_table(new), "new")
         columns = {name: frame.column(name, "prediction") for name in self.variables}
@@ -114,32 +114,24 @@ class Covariates:
         # term depends on its company, as x - x.mean() does, and the new rows would be wrong.
         probes = np.unique(np.linspace(0, len(self.exog) - 1, PROBES).astype(int))
         joined = {
-            name: _join(
-                name,
-                tidying.settle(fitted, self.order[probes]),
-                tidying.settle(columns[name], rows),
-                fitted,
-            )
+            name: _join(name, fitted, self.order[probes], tidying.settle(columns[name], rows))
             for name, fitted in self.variables.items()
         }
         variables = Variables(joined, len(probes) + len(rows))
         matrix = self.builder.build(variables)
         self._check_probes(matrix[: len(probes)], probes)
-        defined = ~np.any(
-            [np.zeros(variables.size, dtype=bool), *variables.undefined.values()], axis=0
-        )[len(probes) :]
+        undefined = [np.zeros(variables.size, dtype=bool), *variables.undefined.values()]
+        defined = ~np.any(undefined, axis=0)[len(probes) :]
         complete[rows[~defined]] = False
         matrix = matrix[len(probes) :][defined]
         for constant in self.scaling.constants:
             if not np.allclose(matrix @ constant, 1.0, atol=1e-6):
-                involved = [
-                    name for name, weight in zip(self.column_names, constant, strict=True) if weight
-                ]
+                involved = [self.column_names[column] for column in np.flatnonzero(constant)]
                 raise InputError(
                     f"{quoted(involved)} made a constant in the fitted rows, so the fit says "
                     "nothing about other values. Predict at the same value."
                 )
-        return Settings(frame.index, complete, self.scaling.apply(matrix), offsets[complete])
+        return DesignRows(frame.index, complete, self.scaling.apply(matrix), offsets[complete])
 
     def grid(self, values: Mapping[str, Any]) -> pd.DataFrame:
         """Cross the given values, with the other covariates at their median or mode."""
@@ -148,16 +140,11 @@ class Covariates:
             typical.setdefault(self.offset_name, self.offset_centre)
         for name in values:
             self.check_name(name, typical)
-        axes = {
-            name: pd.Series(value if np.ndim(value) else [value]) for name, value in values.items()
-        }
+        axes = {name: pd.Series(one if np.ndim(one) else [one]) for name, one in values.items()}
         shape = [len(axis) for axis in axes.values()]
         limits.GRID_ROWS.check(int(np.prod(shape, dtype=float)), "The grid", "Give fewer values.")
         places = np.indices(shape).reshape(len(shape), int(np.prod(shape)))
-        crossed = {
-            name: axis.array.take(place)
-            for (name, axis), place in zip(axes.items(), places, strict=True)
-        }
+        crossed = {name: axes[name].array.take(at) for name, at in zip(axes, places, strict=True)}
         rest = {name: value for name, value in typical.items() if name not in crossed}
         return pd.DataFrame({**crossed, **rest}, index=pd.RangeIndex(places.shape[1]))
 
@@ -187,9 +174,8 @@ class Covariates:
 
     def _as_table(self, new: Any) -> Any:
         """Name the columns of a plain array, for a model that was fitted to one."""
-        unnamed = isinstance(new, np.ndarray | list | tuple) and not getattr(
-            getattr(new, "dtype", 0), "names", 0
-        )
+        is_record = getattr(getattr(new, "dtype", None), "names", None)
+        unnamed = isinstance(new, np.ndarray | list | tuple) and not is_record
         if self.formula.text is not None or not (unnamed or isinstance(new, pd.DataFrame)):
             return new
         if isinstance(new, pd.DataFrame):
@@ -223,9 +209,7 @@ class Covariates:
                 return
             inverse = np.linalg.inv(self.scaling.transform)
             moved = ~(np.abs(error @ inverse).max(axis=0) < 1e-7 * np.abs(inverse).max(axis=0))
-            changed = [
-                name for name, slopes in self.terms.items() if moved[slopes].any()
-            ] or changed
+            changed = [name for name, at in self.terms.items() if moved[at].any()] or changed
         raise InputError(
             f"Cannot predict: {quoted(changed)} no longer gives the fitted rows the values they "
             "had. A term that depends on the other rows, such as x - x.mean(), does that: use "
@@ -236,25 +220,21 @@ class Covariates:
 
 def required(codes: list[str], columns: Mapping[str, Any]) -> list[str]:
     """Return the columns in which a missing value costs the row."""
-    parts = [expression(code) for code in codes]
-    return [
-        name
-        for name in columns
-        if any(name in part.values and not part.handles_missing for part in parts)
-    ]
+    parts = [part for part in map(expression, codes) if not part.handles_missing]
+    return [name for name in columns if any(name in part.values for part in parts)]
 
 
-def _join(name: str, probes: pd.Series, new: pd.Series, fitted: pd.Series) -> pd.Series:
-    """Append new values to fitted ones, in the fitted column's type."""
+def _join(name: str, fitted: pd.Series, rows: Array, new: pd.Series) -> pd.Series:
+    """Append new values to these rows of a fitted column, in that column's type."""
+    probes = tidying.settle(fitted, rows)
     if not len(new):
         return probes
     if tidying.is_categorical(fitted):
         known, values = fitted.cat.categories, tidying.used_categories(new.astype("category"))
-        places = tidying.places(known, values.categories)
+        places = tidying.find_labels(known, values.categories)
         if (places < 0).any():
-            raise unseen(
-                name, values.categories[places < 0], tidying.used_categories(fitted).categories
-            )
+            seen = tidying.used_categories(fitted).categories
+            raise unseen(name, values.categories[places < 0], seen)
         codes = np.append(probes.cat.codes, np.append(places, -1)[values.codes]).astype(int)
         return pd.Series(pd.Categorical.from_codes(codes, dtype=fitted.dtype))
     if tidying.is_categorical(new) and not tidying.is_text(new):

@@ -90,9 +90,7 @@ class Frame:
         """Return the mask (n,) that a boolean array or column, or index labels, describe."""
         if subset is None:
             return np.ones(len(self), dtype=bool)
-        column = (
-            self.column(subset, "subset") if isinstance(subset, str) else tidy(subset, "subset")
-        )
+        column = (self.column if isinstance(subset, str) else tidy)(subset, "subset")
         if column.dtype.kind == "b":
             return self.argument(subset, "subset").to_numpy(dtype=bool, na_value=False)
         labels = pd.Index(column if isinstance(subset, str) else subset)
@@ -108,17 +106,10 @@ class Frame:
         """Return the error for a missing column, with the likeliest reason."""
         names = [str(known) for known in self._places]
         message = f"{self.called} has no column {name!r}{f' (for {role})' if role else ''}."
-        fused = [
-            found
-            for known in names
-            if str(name) in known and (found := re.search(r"[;\t|,]", known))
-        ]
+        fused = re.findall(r"[;\t|,]", "".join(known for known in names if str(name) in known))
         unnamed = sum(known.startswith("Unnamed: ") for known in names)
         if fused and len(names) <= 2:
-            hint = (
-                " Its header was not split into columns: read the file with "
-                f"sep={fused[0].group()!r}."
-            )
+            hint = f" Its header was not split into columns: read the file with sep={fused[0]!r}."
         elif names and names[0].startswith("sep="):
             hint = " The file starts with a sep= line: read it with skiprows=1 and that separator."
         elif (len(names) > 1 and 2 * unnamed >= len(names)) or self._header_in_rows(name):
@@ -179,11 +170,8 @@ def _columns(data: Any, called: str) -> dict[Any, Any]:
 
 
 def _is_column(values: Any) -> bool:
-    return (
-        hasattr(values, "__len__")
-        and not isinstance(values, str | bytes)
-        and getattr(values, "ndim", 1) > 0
-    )
+    sized = hasattr(values, "__len__") and getattr(values, "ndim", 1) > 0
+    return sized and not isinstance(values, str | bytes)
 
 
 def _clean(name: Any) -> Any:

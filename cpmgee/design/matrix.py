@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -35,6 +35,12 @@ class Variables(dict[str, pd.Series]):
         super().__init__(columns)
         self.size = size
         self.undefined: dict[str, Array] = {}
+
+    @classmethod
+    def of(cls, columns: Mapping[str, pd.Series], names: Iterable[str], rows: Array) -> Variables:
+        """Take these rows of the named columns; other names are passed over."""
+        used = [name for name in dict.fromkeys(names) if name in columns]
+        return cls({name: tidying.settle(columns[name], rows) for name in used}, len(rows))
 
     def scope(self, code: str, names: Mapping[str, Any]) -> dict[str, Any]:
         """Return the values that some code reads; one named like a function it calls is hidden."""
@@ -84,29 +90,23 @@ class _Factor(patsy.EvalFactor):
             )
         if np.ndim(value) == 2 and not coded:
             return self._finite(np.asarray(value, dtype=float), data)
-        column = tidying.settle(
-            tidying.tidy(value, f"The term {self.name()!r}"), np.arange(data.size)
-        )
+        column = tidying.tidy(value, f"The term {self.name()!r}")
+        column = tidying.settle(column, np.arange(data.size))
         if coded or tidying.is_categorical(column):
-            return patsy.builtins.C(
-                self._categorical(column, coded, data), coded and coded.contrast
-            )
+            values = self._categorical(column, coded, data)
+            return patsy.builtins.C(values, coded and coded.contrast)
         if column.dtype.kind in "mM":
             self.in_days = True
             return self._finite(tidying.days(column), data)
-        return (
-            column.to_numpy()
-            if column.dtype.kind == "b"
-            else self._finite(column.to_numpy(float), data)
-        )
+        if column.dtype.kind == "b":
+            return column.to_numpy()
+        return self._finite(column.to_numpy(float), data)
 
     def _finite(self, values: Array, data: Variables) -> Array:
+        """Refuse infinite values, and note the missing ones."""
         if not np.isfinite(values).all():
-            tidying.numbers(
-                pd.Series(np.abs(values.reshape(len(values), -1)).max(axis=1)),
-                f"The term {self.name()!r}",
-            )
-            data.note(self.name(), np.isnan(values).reshape(len(values), -1).sum(axis=1) > 0)
+            largest = pd.Series(np.abs(values.reshape(len(values), -1)).max(axis=1))
+            data.note(self.name(), np.isnan(tidying.numbers(largest, f"The term {self.name()!r}")))
         return values
 
     def _categorical(
@@ -114,14 +114,11 @@ class _Factor(patsy.EvalFactor):
     ) -> pd.Categorical:
         values = tidying.used_categories(column.astype("category"))
         if self.categories is None:
-            order = (
-                values.categories
-                if not coded or coded.levels is None
-                else pd.Index(list(coded.levels))
-            )
-            self.categories = order[tidying.places(values.categories, order) >= 0]
+            declared = coded and coded.levels is not None
+            order = pd.Index(list(coded.levels)) if coded and declared else values.categories
+            self.categories = order[tidying.find_labels(values.categories, order) >= 0]
             self._owner.check_size(data.size)
-        places = tidying.places(self.categories, values.categories)
+        places = tidying.find_labels(self.categories, values.categories)
         if (places < 0).any():
             raise unseen(self.name(), values.categories[places < 0], self.categories)
         if not len(self.categories):
@@ -150,10 +147,7 @@ class MatrixBuilder:
         terms = [patsy.Term([self._factors[code] for code in term]) for term in formula.terms]
         with _explained():
             (self._info,) = patsy.design_matrix_builders(
-                [[patsy.INTERCEPT, *terms]],
-                lambda: iter([variables]),
-                _environment(names),
-                _KEEP_ALL,
+                [[patsy.INTERCEPT, *terms]], lambda: [variables], _environment(names), _KEEP_ALL
             )
         self.column_names: list[str] = self._info.column_names[1:]
         self.term_slices: dict[str, slice] = {
@@ -234,11 +228,8 @@ def _explained(code: str | None = None) -> Iterator[None]:
         raise
     except Exception as error:
         cause = error.__cause__ or error
-        message = (
-            cause.message
-            if isinstance(cause, patsy.PatsyError)
-            else f"{type(cause).__name__}: {cause}"
-        )
+        from_patsy = isinstance(cause, patsy.PatsyError)
+        message = vars(cause)["message"] if from_patsy else f"{type(cause).__name__}: {cause}"
         source = getattr(error, "origin", None) or code
         if "outermost knots" in message:
             message = (
@@ -247,9 +238,6 @@ def _explained(code: str | None = None) -> Iterator[None]:
             )
         elif "Categorical" in message or "category" in message:
             message += ". A column in it holds text where numbers are needed"
-        where = (
-            f" at {source.relevant_code() if isinstance(source, patsy.Origin) else source!r}"
-            if source
-            else ""
-        )
+        source = source.relevant_code() if isinstance(source, patsy.Origin) else source
+        where = f" at {source!r}" if source else ""
         raise InputError(f"The formula failed{where}: {message}.") from error

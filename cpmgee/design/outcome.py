@@ -10,7 +10,7 @@ import pandas as pd
 
 from cpmgee.arrays import Array
 from cpmgee.core import ties
-from cpmgee.core.levels import ABOVE, BELOW, FAR, MEASURED, Levels
+from cpmgee.core.levels import ABOVE, BELOW, MEASURED, OPEN_END, Levels
 from cpmgee.design import columns as tidying
 from cpmgee.exceptions import InputError, quoted
 
@@ -68,13 +68,8 @@ class Outcome:
 
     def ends(self, levels: Levels) -> tuple[Array, Array]:
         """Return each level's lower and upper end on the outcome's scale."""
-        top = len(self.values) - 1
-        low = np.where(
-            levels.first == -FAR, -np.inf, self.values[np.clip(levels.first // 2, 0, top)]
-        )
-        high = np.where(
-            levels.last == FAR, np.inf, self.values[np.clip((levels.last + 1) // 2, 0, top)]
-        )
+        low, high = self.values.take([levels.first // 2, (levels.last + 1) // 2], mode="clip")
+        low[levels.first == -OPEN_END], high[levels.last == OPEN_END] = -np.inf, np.inf
         return low, high
 
     def labels(self, levels: Levels) -> pd.Index:
@@ -83,10 +78,7 @@ class Outcome:
         if not levels.hidden.any():
             return pd.Index(self.decode(low), name=self.name)
         labels = np.asarray(self.decode(low), dtype=object)
-        labels[levels.hidden] = [
-            self.describe(*ends)
-            for ends in zip(low[levels.hidden], high[levels.hidden], strict=True)
-        ]
+        labels[levels.hidden] = list(map(self.describe, low[levels.hidden], high[levels.hidden]))
         return pd.Index(labels, name=self.name, dtype=object)
 
     def describe(self, low: float, high: float) -> str:
@@ -110,7 +102,7 @@ class Outcome:
                 f"y must be one or more values of the outcome, none missing; it is {given!r}."
             )
         if self.categories is not None:
-            places = tidying.places(self.categories, column)
+            places = tidying.find_labels(self.categories, column)
             if (places < 0).any():
                 raise InputError(
                     f"y must be among the outcome's categories, {quoted(self.categories, 10)}; it "
@@ -118,9 +110,8 @@ class Outcome:
                 )
             return places.astype(float)
         column = tidying.tidy(column, "y")
-        return (
-            column.to_numpy() if column.dtype.kind == "f" else tidying.numbers(column, "y")
-        ).astype(float)
+        is_float = column.dtype.kind == "f"  # Infinite cuts are allowed.
+        return np.asarray(column if is_float else tidying.numbers(column, "y"), dtype=float)
 
 
 def describe(low: float, high: float, *labels: Any) -> str:
@@ -157,8 +148,5 @@ def _bin(values: Array, rank: Array, bins: int) -> tuple[Array, Array]:
     bin_of = np.unique((2 * ends - counts) * bins // (2 * len(rank)), return_inverse=True)[1]
     sizes = np.bincount(bin_of, counts).astype(int)
     first = np.cumsum(sizes) - sizes
-    middle = [
-        values[np.searchsorted(ends, first + place, "right")]
-        for place in ((sizes - 1) // 2, sizes // 2)
-    ]
+    middle = values[np.searchsorted(ends, [first + (sizes - 1) // 2, first + sizes // 2], "right")]
     return middle[0] / 2 + middle[1] / 2, bin_of[rank]

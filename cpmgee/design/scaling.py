@@ -91,7 +91,7 @@ class Scaling:
         """Return the kept columns on the user's scale."""
         return exog @ np.linalg.inv(self.transform) + self.centre
 
-    def own_parts(self) -> Array:
+    def partial_directions(self) -> Array:
         """Return (p, p) unit directions that give each column less its fit on the others."""
         scaled = self.transform / np.abs(self.transform).max(axis=1, keepdims=True, initial=0.0)
         return scaled.T / np.linalg.norm(scaled, axis=1)

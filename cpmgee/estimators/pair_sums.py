@@ -109,7 +109,7 @@ class PairSums:
         cluster = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes * _ORDER)
 
         def by_cluster(points: Array) -> tuple[Array, sparse.csr_matrix]:
-            nodes, weights = interpolation.on_grid(points[rows], _STEP, _ORDER)
+            nodes, weights = interpolation.grid_nodes(points[rows], _STEP, _ORDER)
             pattern = (weights.indices + cluster * len(nodes), weights.indptr)
             shape = (weights.shape[0], len(sizes) * len(nodes))
             return nodes, sparse.csr_matrix((weights.data, *pattern), shape)

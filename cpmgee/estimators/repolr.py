@@ -111,9 +111,9 @@ class Information:
 
 def _pieces(indicators: Indicators, component: Component) -> tuple[Array, Array]:
     """Sum A' inv(C) A over the sets of each key; return the keys and a flat row for each."""
-    keys, pool = interpolation.exactly(component.keys)
+    keys, pool = interpolation.distinct_nodes(component.keys)
     if len(keys) > EXACT_KEYS:
-        logs, pool = interpolation.on_grid(np.log(component.keys), 0.125)
+        logs, pool = interpolation.grid_nodes(np.log(component.keys), 0.125)
         keys = np.exp(logs)
     if component.sets.nnz == component.sets.shape[0]:
         return keys, _single_row_pieces(indicators, (component.sets.power(2).T @ pool).tocsr())

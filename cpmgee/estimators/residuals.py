@@ -50,7 +50,7 @@ class ResidualModel:
     @cached_property
     def nodes(self) -> tuple[Array, sparse.csr_matrix]:
         """The k values of eta, and the (n, k) weights that interpolate from them to the rows."""
-        return interpolation.on_grid(self.point.eta, self.link.grid_step / 2, 4)
+        return interpolation.grid_nodes(self.point.eta, self.link.grid_step / 2, 4)
 
     @cached_property
     def moments(self) -> tuple[Array, Array, Array]:

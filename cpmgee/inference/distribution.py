@@ -30,7 +30,7 @@ class Support:
 
 
 @dataclass(frozen=True)
-class Answer:
+class QuantityEstimates:
     """Estimates of m quantities; every array is (m,).
 
     Where detection limits leave a quantity undetermined, its estimate is NaN and
@@ -45,14 +45,14 @@ class Answer:
     at_most: Array
 
     @classmethod
-    def undetermined(cls, at_least: Array, at_most: Array) -> Answer:
+    def undetermined(cls, at_least: Array, at_most: Array) -> QuantityEstimates:
         """Return bounds alone."""
         nothing = np.full(len(at_least), np.nan)
         return cls(nothing, nothing, nothing, nothing, at_least, at_most)
 
 
 @dataclass(frozen=True)
-class Cuts:
+class CutPoints:
     """The CDF of m distributions, each at one intercept, on the link scale.
 
     ``z`` (m,) has the gradient of ``scale * (intercepts[index] - exog @ slopes)``.
@@ -94,12 +94,12 @@ class Distributions:
         exog, eta = (np.repeat(part, len(values), axis=0) for part in (self.exog, self.eta))
         return replace(self, exog=exog, eta=eta), np.tile(values, len(self.eta))
 
-    def cuts(self, index: Array) -> Cuts:
+    def cuts(self, index: Array) -> CutPoints:
         """Evaluate each paired distribution at its intercept, moved into range."""
         index = np.clip(index, 0, len(self.intercepts) - 1)
         intercepts = self.intercepts[index]
         if not self.average:
-            return Cuts(index, intercepts - self.eta, self.exog, np.ones(len(index)))
+            return CutPoints(index, intercepts - self.eta, self.exog, np.ones(len(index)))
         z, density = np.empty((2, len(index)))
         exog = np.empty((len(index), self.exog.shape[1]))
         for block in blocks(len(index), len(self.eta)):
@@ -108,9 +108,9 @@ class Distributions:
             densities = self.link.pdf(each) + 1e-300
             density[block] = densities.mean(axis=1)
             exog[block] = densities @ self.exog / densities.sum(axis=1, keepdims=True)
-        return Cuts(index, z, exog, density / (self.link.pdf(z) + 1e-300))
+        return CutPoints(index, z, exog, density / (self.link.pdf(z) + 1e-300))
 
-    def cut_errors(self, cuts: Cuts) -> Array:
+    def cut_errors(self, cuts: CutPoints) -> Array:
         """Return the standard errors of ``cuts.z``."""
         return cuts.scale * self.covariance.cut_errors(cuts.index, cuts.exog)
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from cpmgee.arrays import Array, blocks
 from cpmgee.core import interpolation
 from cpmgee.core.ties import count_at_or_below
-from cpmgee.inference.distribution import Answer, Distributions
+from cpmgee.inference.distribution import Distributions, QuantityEstimates
 from cpmgee.inference.gradient import Gradient
 
 
@@ -45,17 +45,19 @@ class Mean:
         gradient = Gradient(mix, basis, at_slopes, len(intercepts))
         return gradient.average() if at.average else gradient
 
-    def answer(self, alpha: float) -> Answer:
+    def answer(self, alpha: float) -> QuantityEstimates:
         """Return the means with delta-method intervals."""
         if self.at.support.hidden.any():
-            return Answer.undetermined(*self._bounds)
+            return QuantityEstimates.undetermined(*self._bounds)
         mean, se = self.estimate, self.gradient().standard_errors(self.at.covariance)
-        return Answer(**self.at.covariance.interval(mean, se, alpha), at_least=mean, at_most=mean)
+        return QuantityEstimates(
+            **self.at.covariance.interval(mean, se, alpha), at_least=mean, at_most=mean
+        )
 
     @cached_property
     def _nodes(self) -> tuple[Array, sparse.csr_matrix]:
-        exact = interpolation.exactly(self.at.eta)
-        grid = interpolation.on_grid(self.at.eta, self.at.link.grid_step)
+        exact = interpolation.distinct_nodes(self.at.eta)
+        grid = interpolation.grid_nodes(self.at.eta, self.at.link.grid_step)
         return exact if len(exact[0]) <= len(grid[0]) else grid
 
     @cached_property
@@ -96,7 +98,7 @@ class Probability:
         signs = np.full(len(self.y), -1.0 if self.exceedance else 1.0)
         return self.at.cdf_gradient(self._index) * signs
 
-    def answer(self, alpha: float) -> Answer:
+    def answer(self, alpha: float) -> QuantityEstimates:
         """Return the probabilities with intervals built on the link scale."""
         cuts = self.at.cuts(self._index)
         errors = self.at.cut_errors(cuts) * (cuts.index == self._index)
@@ -106,7 +108,7 @@ class Probability:
         se, lower, upper = np.where(
             self._hidden, np.nan, [self.at.link.pdf(cuts.z) * errors, *ends]
         )
-        return Answer(self.estimate, se, lower, upper, *known)
+        return QuantityEstimates(self.estimate, se, lower, upper, *known)
 
     @cached_property
     def _index(self) -> Array:
@@ -160,7 +162,7 @@ class Quantile:
         se, errors = self.answer(0.05).se, gradient.standard_errors(at.covariance)
         return gradient * (-np.where(se > 0, se, np.nan) / np.maximum(errors, 1e-300))
 
-    def answer(self, alpha: float) -> Answer:
+    def answer(self, alpha: float) -> QuantityEstimates:
         """Return the quantiles with their limits, and errors derived from the limits."""
         support, critical = self.at.support, self.at.covariance.critical_value(alpha)
         first = self._crossing(-1, self.level, critical)
@@ -170,7 +172,7 @@ class Quantile:
         measured = ~(support.hidden[first] | support.hidden[last] | support.hidden[self.level])
         se = np.where(measured, (upper - lower) / (2 * critical), np.nan)
         known = support.low[self.level], support.high[self.level]
-        return Answer(self.estimate, se, lower, upper, *known)
+        return QuantityEstimates(self.estimate, se, lower, upper, *known)
 
     def _crossing(self, under: Any, over: Any, errors: float) -> Array:
         """Bisect for the level in (under, over] at which the CDF, or its band, reaches q."""

@@ -66,7 +66,9 @@ def _few_clusters(fit: Fit) -> Iterator[Caution]:
             FewClustersWarning,
         )
     resting = {}
-    for name, own in zip(covariates.slope_names, covariates.scaling.own_parts().T, strict=True):
+    for name, own in zip(
+        covariates.slope_names, covariates.scaling.partial_directions().T, strict=True
+    ):
         squares = sample.clusters.sum((sample.exog @ own) ** 2 * sample.observed)
         if squares.max() > _DOMINANT * squares.sum():
             resting[name] = fit.design.group_labels[squares.argmax()]

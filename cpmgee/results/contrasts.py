@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cpmgee import options
-from cpmgee.design.covariates import Settings
+from cpmgee.design.covariates import DesignRows
 from cpmgee.exceptions import InputError, check_choice, warn
 from cpmgee.fit import Fit
 from cpmgee.inference import quantities
@@ -44,7 +44,7 @@ def contrast(fit: Fit, a: Any, b: Any, target: Target, kind: str, alpha: float) 
     return target.table(fit, sides[0], columns)
 
 
-def _matched(first: Settings, second: Settings) -> list[Settings]:
+def _matched(first: DesignRows, second: DesignRows) -> list[DesignRows]:
     """Pair two sets of rows, repeating a single one, and keep the pairs that are complete."""
     sizes = len(first.index), len(second.index)
     if sizes[0] != sizes[1] and 1 not in sizes:
@@ -56,5 +56,5 @@ def _matched(first: Settings, second: Settings) -> list[Settings]:
     index = first.index if sizes[0] == len(complete) else second.index
     for side in (first, second):
         rows = np.broadcast_to(np.cumsum(side.complete) - 1, complete.shape)[complete]
-        sides.append(Settings(index, complete, side.exog[rows], side.offset[rows]))
+        sides.append(DesignRows(index, complete, side.exog[rows], side.offset[rows]))
     return sides

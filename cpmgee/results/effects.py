@@ -88,7 +88,7 @@ def _change(covariates: Covariates, name: str, change: Any, at: Any) -> tuple[st
         start = at.get(name, covariates.typical(name))
         ends = [start, start + change]
     grid = covariates.grid({**at, name: ends})
-    rows = covariates.settings(grid)
+    rows = covariates.design_rows(grid)
     if len(grid) != 2 or not rows.complete.all():
         raise InputError(
             f"The change in {name!r} needs one value, not missing, for each covariate in at=."

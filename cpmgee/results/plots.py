@@ -42,7 +42,7 @@ def conditional(
     variants = [{key: value} for value in given] if np.ndim(given) else [{"q": q, "y": y}]
     series = []
     for group, variant in product(groups, variants):
-        rows = covariates.settings(covariates.grid(at | group | ({} if whole else {x: along})))
+        rows = covariates.design_rows(covariates.grid(at | group | ({} if whole else {x: along})))
         found = predictions.with_intervals(fit, rows, which, **{"y": along} if whole else variant)
         table = found.summary_frame(alpha)[["estimate", "ci_lower", "ci_upper"]]
         if isinstance(table["estimate"].dtype, pd.CategoricalDtype):

@@ -12,11 +12,11 @@ import pandas as pd
 from cpmgee import limits, options
 from cpmgee.arrays import Array, blocks
 from cpmgee.core.sample import padded
-from cpmgee.design.covariates import Settings
+from cpmgee.design.covariates import DesignRows
 from cpmgee.design.outcome import describe
 from cpmgee.exceptions import check_choice, warn
 from cpmgee.fit import Fit
-from cpmgee.inference.distribution import Answer
+from cpmgee.inference.distribution import QuantityEstimates
 from cpmgee.inference.quantities import Quantile
 from cpmgee.results.coefficients import levels
 from cpmgee.results.targets import QUANTITIES, Target, read_target
@@ -71,7 +71,7 @@ class PredictionResults:
     se_mean = se
 
 
-def predict(fit: Fit, rows: Settings, which: str, q: Any = None, y: Any = None) -> Any:
+def predict(fit: Fit, rows: DesignRows, which: str, q: Any = None, y: Any = None) -> Any:
     """Return point predictions: a Series, or for "prob" a frame with a column for each level."""
     which = check_choice("which", which, (*QUANTITIES, "linear", "prob"))
     if which == "prob":
@@ -86,7 +86,7 @@ def predict(fit: Fit, rows: Settings, which: str, q: Any = None, y: Any = None) 
 
 
 def with_intervals(
-    fit: Fit, rows: Settings, which: str, q: Any = None, y: Any = None, average: bool = False
+    fit: Fit, rows: DesignRows, which: str, q: Any = None, y: Any = None, average: bool = False
 ) -> PredictionResults:
     """Return predictions whose table is made once the confidence level is known."""
     if check_choice("which", which, (*QUANTITIES, "linear")) == "linear":
@@ -95,10 +95,10 @@ def with_intervals(
     return PredictionResults(partial(table, fit, rows, target))
 
 
-def table(fit: Fit, rows: Settings, target: Target, alpha: float) -> pd.DataFrame:
+def table(fit: Fit, rows: DesignRows, target: Target, alpha: float) -> pd.DataFrame:
     """Return estimates with their intervals, and what is known where limits hide them."""
     options.check_fraction("alpha", alpha)
-    answer = Answer.undetermined(np.empty(0), np.empty(0))
+    answer = QuantityEstimates.undetermined(np.empty(0), np.empty(0))
     if target.average or len(rows.exog):
         quantity = target.at(fit, rows)
         answer = quantity.answer(alpha)
@@ -113,13 +113,13 @@ def table(fit: Fit, rows: Settings, target: Target, alpha: float) -> pd.DataFram
     return target.table(fit, rows, columns)
 
 
-def _linear_predictor(fit: Fit, rows: Settings) -> Array:
+def _linear_predictor(fit: Fit, rows: DesignRows) -> Array:
     """Return ``x'params + offset`` for the complete rows."""
     eta = (rows.exog - fit.origin) @ fit.estimate.slopes + rows.offset
     return eta + fit.design.covariates.offset_centre
 
 
-def _linear_table(fit: Fit, rows: Settings, average: bool, alpha: float) -> pd.DataFrame:
+def _linear_table(fit: Fit, rows: DesignRows, average: bool, alpha: float) -> pd.DataFrame:
     target = Target("linear", np.zeros(1), average=average)
     target.check_rows(rows)
     exog, eta = rows.exog - fit.origin, _linear_predictor(fit, rows)
@@ -128,7 +128,7 @@ def _linear_table(fit: Fit, rows: Settings, average: bool, alpha: float) -> pd.D
     return target.table(fit, rows, fit.covariance.interval(eta, fit.errors(exog), alpha))
 
 
-def _level_probabilities(fit: Fit, rows: Settings) -> Array:
+def _level_probabilities(fit: Fit, rows: DesignRows) -> Array:
     ends = padded(fit.estimate.point.intercepts)
     advice = "Predict for fewer rows, or use predict_cdf at the outcomes that matter."
     limits.PROBABILITY_CELLS.check(len(rows.index) * (len(ends) - 1), 'which="prob"', advice)

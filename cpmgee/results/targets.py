@@ -10,7 +10,7 @@ import pandas as pd
 
 from cpmgee import options
 from cpmgee.arrays import Array
-from cpmgee.design.covariates import Settings
+from cpmgee.design.covariates import DesignRows
 from cpmgee.exceptions import DetectionLimitWarning, InputError, check_choice, warn
 from cpmgee.fit import Fit
 from cpmgee.inference.distribution import Distributions
@@ -42,7 +42,7 @@ class Target:
     discrete: bool = False
     average: bool = False
 
-    def at(self, fit: Fit, rows: Settings) -> Quantity:
+    def at(self, fit: Fit, rows: DesignRows) -> Quantity:
         """Return the quantity at these rows."""
         self.check_rows(rows)
         link, point = fit.estimate.spec.link, fit.estimate.point
@@ -54,7 +54,7 @@ class Target:
             return Quantile(*at.pair(self.values), self.discrete)
         return Probability(*at.pair(self.values), self.which == "exceedance")
 
-    def check_rows(self, rows: Settings) -> None:
+    def check_rows(self, rows: DesignRows) -> None:
         """Refuse to average over rows with a missing value."""
         if self.average and not (len(rows.complete) and rows.complete.all()):
             raise InputError(
@@ -62,7 +62,7 @@ class Target:
                 f"{len(rows.complete):,} given have a missing value. Drop or fill them."
             )
 
-    def table(self, fit: Fit, rows: Settings, columns: dict[str, Array]) -> pd.DataFrame:
+    def table(self, fit: Fit, rows: DesignRows, columns: dict[str, Array]) -> pd.DataFrame:
         """Lay results out against the rows asked for, incomplete ones included."""
         outcome, count = fit.design.outcome, len(self.values)
         index = (pd.Index(["average"]) if self.average else rows.index).repeat(count)
@@ -129,12 +129,12 @@ def read_target(
     return Target("quantile", np.ravel(q).astype(float), column, discrete, average)
 
 
-def read_rows(fit: Fit, new: Any, offset: Any = None) -> Settings:
+def read_rows(fit: Fit, new: Any, offset: Any = None) -> DesignRows:
     """Return the design at new rows, or at the fit's own."""
     if new is not None:
-        return fit.design.covariates.settings(new, offset)
+        return fit.design.covariates.design_rows(new, offset)
     if offset is not None:
         raise InputError("offset= goes with new; the fit's own rows keep their offset.")
     rows = fit.estimate.sample.rows[fit.design.rows]
     offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
-    return Settings(fit.design.index, np.ones(len(rows), dtype=bool), rows.exog, offset)
+    return DesignRows(fit.design.index, np.ones(len(rows), dtype=bool), rows.exog, offset)
