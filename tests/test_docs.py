@@ -129,6 +129,13 @@ def test_from_r(run):
     assert (res.converged, res.cov_type, len(res.levels)) == (True, "repolr", 5)
 
 
+def test_contributing(run):
+    names = run(DOCS / "contributing.md")
+    assert covers(names["res"], "t", 1) and "0.400" in str(names["res"].summary())
+    with pytest.raises(cpmgee.InputError, match="not defined with a neighbours correlation"):
+        names["res"].model.fit(method="onestep")
+
+
 def test_the_reference_has_every_public_name():
     pages = "".join(map(read, (DOCS / "reference").glob("*.rst")))
     assert set(cpmgee.__all__) <= set(re.findall(r"\.\. auto\w+:: (?:\w+\.)*(\w+)", pages))

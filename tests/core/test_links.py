@@ -37,8 +37,8 @@ def test_derivatives_equal_numerical_ones(name):
         (at.lower_score, slope("log_prob", "lower")),
         (at.residual, slope("log_prob", "eta")),
         (at.coupling, slope("upper_score", "lower")),
-        (at.upper_mass, slope("upper_score", "eta")),
-        (at.lower_mass, slope("lower_score", "eta")),
+        (at.upper_info, slope("upper_score", "eta")),
+        (at.lower_info, slope("lower_score", "eta")),
     ]:
         assert_allclose(analytic, numerical, atol=1e-7)
 
