@@ -22,7 +22,7 @@ from cpmgee import CPMGEEWarning, NoSolutionError, SizeLimitError, cpmgee
 
 FITS = [
     *product(("onestep", "iterated"), ("exchangeable", "ar1"), ["logit"]),
-    *product(["scores"], ("independence", "exchangeable", "ar1", "unstructured"), ERRORS),
+    *product(["scores"], ("independence", "exchangeable", "ar1", "serial", "unstructured"), ERRORS),
 ]
 
 

@@ -20,7 +20,7 @@ import pandas as pd
 from benchmarks.truth import ERRORS
 from cpmgee import Autoregressive, Exchangeable, InputError, cpmgee, datasets
 
-STRUCTURES = ["independence", "exchangeable", "ar1", "unstructured"]
+STRUCTURES = ["independence", "exchangeable", "ar1", "serial", "unstructured"]
 STRUCTURES += [Exchangeable(0.4), Autoregressive(0.3)]
 COV_TYPES = ["robust", "naive", "bias_reduced", "repolr", "jackknife", "bootstrap"]
 EXTRAS: dict[str, dict[str, Any]] = {

@@ -188,6 +188,12 @@ def targets() -> pd.DataFrame:
             plain,
             3 if "scores" in name else 5,
         )
+    for size, shape in ((None, "clusters of 4"), (50_000, "20 clusters")):
+        serial, exchangeable = (
+            cost(ours, million, *[size] * bool(size), method="scores", cov_struct=name).seconds
+            for name in ("serial", "exchangeable")
+        )
+        add(f"A million levels in {shape}: serial", serial, "scores, exchangeable", exchangeable, 2)
     add(
         "Primary setting: onestep, no bins",
         cost(ours, 4000, cov_struct="exchangeable").seconds,

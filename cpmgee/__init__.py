@@ -1,7 +1,7 @@
 """Cumulative probability models for clustered continuous outcomes."""
 
 from cpmgee import datasets
-from cpmgee.cov_struct import AR1, Autoregressive, Exchangeable, Independence, Unstructured
+from cpmgee.cov_struct import AR1, Autoregressive, Exchangeable, Independence, Serial, Unstructured
 from cpmgee.dropout import dropout_weights
 from cpmgee.exceptions import (
     CPMGEEWarning,
@@ -30,6 +30,7 @@ __all__ = [
     "InputError",
     "NoSolutionError",
     "SeparationWarning",
+    "Serial",
     "SizeLimitError",
     "Unstructured",
     "compare",

@@ -49,7 +49,7 @@ class Fit:
     @cached_property
     def support(self) -> Support:
         """The levels on the outcome's scale."""
-        return Support(*self.design.outcome.ends(self.estimate.sample.levels))
+        return Support(*self.design.outcome.ends(self.estimate.levels))
 
     @property
     def transform(self) -> Array:

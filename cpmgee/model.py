@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -64,14 +65,14 @@ def cpmgee(
         Each row's time: numbers, dates, durations or an ordered Categorical. By default, its
         position in its cluster, counted after `subset` and before incomplete rows are dropped.
     cov_struct : CovStruct or str, optional
-        The working correlation: `Independence` (the default), `Exchangeable`,
+        The working correlation: `Independence` (the default), `Exchangeable`, `Serial`,
         `Autoregressive` or `Unstructured`; or its name; or statsmodels' class of that name.
     link : {"logit", "probit", "cloglog", "loglog", "cauchit"}
         The distribution F.
     method : {"onestep", "iterated", "scores"}, optional
         How the working correlation is used. The default is "onestep", or "scores" with another
-        link, weights, detection limits or `Unstructured`. Under independence all three are
-        maximum likelihood.
+        link, weights, detection limits, `Serial` or `Unstructured`. Under independence all three
+        are maximum likelihood.
     cov_type : {"robust", "bias_reduced", "jackknife", "naive", "repolr"}
         The covariance. "bias_reduced" and "jackknife" suit few clusters and use t intervals;
         "naive" trusts the working correlation; "repolr" is R's, for iterated fits.
@@ -292,7 +293,11 @@ class CPMGEE:
     def _of_fit(cls, fit: Fit) -> CPMGEE:
         """Rebuild the model of a saved fit."""
         model, spec, sample = cls.__new__(cls), fit.estimate.spec, fit.estimate.sample
-        model._design, model._sample = fit.design, sample.with_all_levels()
+        clusters = replace(sample.clusters, least_gap=spec.cov_struct.least_gap)
+        model._design, model._sample = (
+            fit.design,
+            replace(sample.with_all_levels(), clusters=clusters),
+        )
         model.cov_struct, model.link, model.method = spec.cov_struct, spec.link_name, spec.method
         weighted, censored = sample.weights is not None, bool(sample.status.any())
         model._features = estimators.features(model.link, model.cov_struct, weighted, censored)

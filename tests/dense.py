@@ -36,6 +36,8 @@ class Model:
             sample.rows.upper,
             sample.clusters.unit,
         )
+        self.floor = 0.5 if res.cov_struct.name == "ar1" and res.cov_struct.alpha is None else 0.0
+        self.reported = np.concatenate([fit.transformation.intercepts, fit.slopes])
         self.offset = 0.0 if sample.offset is None else sample.offset
         self.weights = np.ones(len(self.x)) if sample.weights is None else sample.weights
         self.m, self.error = len(fit.point.intercepts), ERRORS[res.link]
@@ -83,7 +85,11 @@ class Model:
             visit = np.unique(self.time, return_inverse=True)[1]
             within = alpha[np.ix_(visit, visit)]
         elif name == "ar1":
-            within = alpha ** (np.abs(self.time[:, None] - self.time) / self.unit)
+            time = np.cumsum(np.maximum(np.diff(self.time, prepend=0) / self.unit, self.floor))
+            within = alpha ** np.abs(time[:, None] - time)
+        elif name == "serial":
+            gaps, (a, b, phi) = np.abs(self.time[:, None] - self.time) / self.unit, alpha
+            within = a + b * phi**gaps + (1 - a - b) * np.eye(len(gaps))
         else:
             within = alpha + (1 - alpha) * np.eye(len(self.time))
         return within * (self.cluster[:, None] == self.cluster)
@@ -133,16 +139,36 @@ class Model:
 
 
 def check_equations(res, model, equations, rtol=1e-5):
-    """Assert that a fit solves these cluster equations, and has their sandwiches."""
-    scores, breads = equations(model.theta), -jacobian(equations, model.theta)
-    np.testing.assert_allclose(
-        np.linalg.solve(breads.sum(axis=0), scores.sum(axis=0)), 0, atol=1e-7
+    """Assert that a fit solves these cluster equations, and has their sandwiches.
+
+    The reported intercepts solve the likelihood's equations with weights inv(K) 1, and their
+    sandwich is that of both sets of equations stacked.
+    """
+    m, structure, row_sums = model.m, res.cov_struct, np.ones(len(model.x))
+    if structure.name != "independence":
+        k = model.correlation(structure.name, res._fit.estimate.alpha)
+        row_sums = np.linalg.solve(k, row_sums)
+        means = model.member.T @ (model.member @ row_sums / model.member.sum(axis=1))
+        row_sums = np.maximum(row_sums, 0.01 * means)
+
+    def stacked(both):
+        g = model.row_scores(np.r_[both[-m:], both[m:-m]])[0]
+        return np.hstack([equations(both[:-m]), model.member @ (g * row_sums[:, None])])
+
+    both = np.r_[model.theta, model.reported[:m]]
+    scores, breads = stacked(both), -jacobian(stacked, both)
+    influence = np.linalg.solve(breads.sum(axis=0), scores.T)
+    np.testing.assert_allclose(influence.sum(axis=1), 0, atol=1e-7)
+    shift = res.intercepts - (model.to_user @ model.reported)[:m]  # The offset's centre.
+    np.testing.assert_allclose(np.ptp(shift), 0, atol=1e-10)
+    influence = model.to_user @ np.vstack([influence[-m:], influence[m:-m]])
+    check_covariances(
+        res, model, scores[:, :-m], breads[:, :-m, :-m], rtol, influence @ influence.T
     )
-    check_covariances(res, model, scores, breads, rtol)
 
 
-def check_covariances(res, model, scores, breads, rtol):
-    expected = model.sandwich(scores, breads.sum(axis=0))
+def check_covariances(res, model, scores, breads, rtol, expected=None):
+    expected = model.sandwich(scores, breads.sum(axis=0)) if expected is None else expected
     np.testing.assert_allclose(res.cov_params(intercepts=True), expected, rtol=rtol, atol=rtol / 10)
     np.testing.assert_allclose(res.intercepts_bse**2, np.diag(expected)[: model.m], rtol=rtol)
     corrected = res.get_robustcov_results("bias_reduced").cov_params()

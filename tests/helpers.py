@@ -20,7 +20,10 @@ LINKS = ["logit", "probit", "cloglog", "loglog", "cauchit"]
 ESTIMATORS = [
     {},
     *({"method": "onestep", "cov_struct": name} for name in ("exchangeable", "ar1")),
-    *({"method": "scores", "cov_struct": name} for name in ("exchangeable", "ar1", "unstructured")),
+    *(
+        {"method": "scores", "cov_struct": name}
+        for name in ("exchangeable", "ar1", "serial", "unstructured")
+    ),
     *({"method": "iterated", "cov_struct": name, "bins": 5} for name in ("exchangeable", "ar1")),
 ]
 every_estimator = pytest.mark.parametrize(
@@ -45,6 +48,13 @@ def fit(data, formula="y ~ x + t + arm", **options):
 def few_clusters():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FewClustersWarning)
+        yield
+
+
+@contextmanager
+def short_gaps():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*A fixed alpha gives such rows")
         yield
 
 

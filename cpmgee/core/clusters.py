@@ -23,11 +23,14 @@ class Clusters:
     time : (n,) float
     unit : float
         The median gap between successive times, in which `gaps` are measured.
+    least_gap : float
+        In that unit, what a shorter gap counts as in `gaps`.
     """
 
     starts: Array
     time: Array
     unit: float = 1.0
+    least_gap: float = 0.0
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -45,9 +48,14 @@ class Clusters:
     @cached_property
     def gaps(self) -> Array:
         """The gap from each row to the next, (n - 1,); infinite between clusters."""
-        gaps = np.diff(self.time) / self.unit
+        gaps = np.maximum(np.diff(self.time) / self.unit, self.least_gap)
         gaps[self.starts[1:-1] - 1] = np.inf
         return gaps
+
+    def count_gaps_under(self, gap: float) -> int:
+        """Count the true gaps within clusters that are under this many units, rounding aside."""
+        short = np.diff(self.time) < gap * self.unit * (1 - 1e-9)
+        return int((short & np.isfinite(self.gaps)).sum())
 
     @cached_property
     def membership(self) -> sparse.csr_matrix:

@@ -56,6 +56,10 @@ class Levels:
         opens, closes = _ranges(rank, status)
         return np.searchsorted(self.first, opens), np.searchsorted(self.last, closes, "right")
 
+    def emptied(self, intercepts: Array) -> Array:
+        """Mark the levels between limits whose intercepts have crossed, and so have no mass."""
+        return np.pad(np.diff(intercepts) <= 0, 1) & self.hidden
+
     def without(self, dropped: Array) -> Levels:
         """Remove the levels that ``dropped`` marks."""
         return Levels(self.first[~dropped], self.last[~dropped])

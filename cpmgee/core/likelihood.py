@@ -80,18 +80,19 @@ class Solution:
     separation_direction: Array | None = None
 
 
-def maximize(rows: Rows, link: Link, control: Control) -> Solution:
-    """Find the nonparametric maximum likelihood estimate."""
+def maximize(rows: Rows, link: Link, control: Control, start: Array | None = None) -> Solution:
+    """Find the nonparametric maximum likelihood estimate, from these intercepts if given."""
+    start = _start(rows, link) if start is None else start
     if rows.n_levels < _CACHED_LEVELS:
-        return _newton(rows, link, control)
+        return _newton(rows, link, control, start)
     # In the order of their levels, the rows read and write the intercepts in sequence.
-    found = _newton(rows[np.argsort(rows.lower)], link, control)
+    found = _newton(rows[np.argsort(rows.lower)], link, control, start)
     return replace(found, point=Point.at(rows, link, found.point.intercepts, found.point.slopes))
 
 
-def _newton(rows: Rows, link: Link, control: Control) -> Solution:
+def _newton(rows: Rows, link: Link, control: Control, start: Array) -> Solution:
     """Iterate until the step is small, or the slopes run off at no gain, as under separation."""
-    point = Point.at(rows, link, _start(rows, link), np.zeros(rows.exog.shape[1]))
+    point = Point.at(rows, link, start, np.zeros(rows.exog.shape[1]))
     steps: list[float] = []
     jacobian, damped = information(rows, point.terms)
     while True:

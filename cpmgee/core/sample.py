@@ -124,6 +124,11 @@ class Sample:
         """Whether each row has an outcome, measured or censored."""
         return self.status != MISSED
 
+    @cached_property
+    def may_lose_levels(self) -> bool:
+        """Whether a level lies between two detection limits, where a fit may give it no mass."""
+        return bool(self.status.any() and Levels.of(self.rank, self.status).hidden[1:-1].any())
+
     def resample(self, chosen: Array) -> Sample:
         """Return the chosen clusters as a sample of their own, with their own levels."""
         clusters, index = self.clusters.take(chosen)

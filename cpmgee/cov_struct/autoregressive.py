@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,21 +14,34 @@ from cpmgee.core.clusters import Clusters
 from cpmgee.core.interpolation import selector
 from cpmgee.core.precision import Component, Pairs, consecutive_columns, markov_inverse
 from cpmgee.cov_struct.base import OneParameter, Residuals
+from cpmgee.exceptions import Caution, CPMGEEWarning
+
+#: A gap under this many median gaps is short.
+SHORT_GAP = 0.5
 
 
 @dataclass(frozen=True)
 class Autoregressive(OneParameter):
     """Correlation ``alpha ** gap`` between rows a gap apart in time. Also named ``AR1``.
 
+    It has no measurement error, so two rows very close in time would get a correlation near 1
+    and swamp the fit. Where alpha is estimated, a gap under half the median gap therefore counts
+    as half the median. `Serial` needs no such rule.
+
     Parameters
     ----------
     alpha : float, optional
         The correlation at one unit of time (a day, for dates), in [0, 1), to hold fixed.
-        By default it is estimated.
+        By default it is estimated. With a fixed alpha every gap counts as it is.
     """
 
     name = "ar1"
-    distinct_times = True
+    uses_gaps = distinct_times = True
+
+    @property
+    def least_gap(self) -> float:
+        """Half the median gap, unless alpha is fixed."""
+        return SHORT_GAP if self.alpha is None else 0.0
 
     def inverse(self, clusters: Clusters, alpha: float) -> Callable[[Array], Array]:
         """Multiply by the tridiagonal inv(K)."""
@@ -72,9 +85,26 @@ class Autoregressive(OneParameter):
         if not 0 < product < 1:
             return product
         gaps = np.diff(clusters.time[observed])[together] / clusters.unit
-        gaps, counts = np.unique(gaps, return_counts=True)
+        gaps, counts = np.unique(np.maximum(gaps, clusters.least_gap), return_counts=True)
         shares = counts / counts.sum()
         return optimize.brentq(lambda alpha: shares @ alpha**gaps - product, 0, 1, xtol=1e-14)
+
+    def cautions(self, alpha: float, clusters: Clusters) -> Iterator[Caution]:
+        """Count the short gaps, and warn of them if they counted as they are."""
+        yield from super().cautions(alpha, clusters)
+        if not (count := clusters.count_gaps_under(SHORT_GAP)):
+            return
+        total = len(clusters.time) - len(clusters)
+        short = f"{count:,} of {total:,} gaps in time are under half the median gap of"
+        if clusters.least_gap:
+            yield Caution(f"{short} {clusters.unit:.3g}, and count as half of it.")
+        elif self.alpha:
+            yield Caution(
+                f"{short} {clusters.unit:.3g}. A fixed alpha gives such rows a correlation near 1, "
+                "so they can swamp the fit and make its intervals too narrow. Use Serial(), or let "
+                "alpha be estimated.",
+                CPMGEEWarning,
+            )
 
 
 def _bands(clusters: Clusters, alpha: float) -> tuple[Array, Array]:

@@ -51,18 +51,21 @@ class CovStruct:
     name : str
     correlated : bool
         False only for independence.
+    uses_gaps : bool
+        Whether K depends on the gaps in time, which are then measured in median gaps.
     distinct_times : bool
         Whether K is undefined for two rows of a cluster at one time.
     visit_limit : Limit or None
         If K has an entry for each pair of planned visits, the most that there may be.
     suits_repolr : bool
         Whether `pairs` and `components` are defined, as the one-step and iterated methods need.
-    dep_params : float, pandas.DataFrame or None
+    dep_params : float, pandas.Series, pandas.DataFrame or None
         On a result's ``cov_struct``, the parameter that the fit used.
     """
 
     name: ClassVar[str]
     correlated: ClassVar[bool] = True
+    uses_gaps: ClassVar[bool] = False
     distinct_times: ClassVar[bool] = False
     visit_limit: ClassVar[Limit | None] = None
     suits_repolr: ClassVar[bool] = False
@@ -72,6 +75,11 @@ class CovStruct:
     def phrase(self) -> str:
         """How a message names it."""
         return f"{'an' if self.name[0] in 'aeiou' else 'a'} {self.name} correlation"
+
+    @property
+    def least_gap(self) -> float:
+        """What a shorter gap counts as, in median gaps."""
+        return 0.0
 
     def summary(self) -> str:
         """Describe the structure and its parameter.

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cpmgee.arrays import Array
+from cpmgee.core.influence import Influence
 from cpmgee.core.sample import Sample
 from cpmgee.covariances.base import CovType
 from cpmgee.covariances.forms import Sandwich
@@ -24,16 +25,19 @@ class BiasReduced(CovType):
         cls.need_more_clusters_than_slopes(sample)
 
     def covariance(self, estimate: Estimate) -> Sandwich:
-        """Take a cluster's leverage on the intercepts to be its share of the rows."""
-        sample, influence = estimate.sample, estimate.influence
-        clusters = sample.clusters
-        shares = clusters.sizes if sample.weights is None else clusters.sum(sample.weights)
-        factors = 1 / (1 - shares / shares.sum())[clusters.index]
-        lower, upper = influence.lower_score * factors, influence.upper_score * factors
-        inflated = replace(influence, lower_score=lower, upper_score=upper)
-        return Sandwich(
-            inflated, deletion_influence(estimate), len(clusters) - len(estimate.slopes)
-        )
+        """Correct the slopes' influences now, and the intercepts' when they are needed."""
+        df = len(estimate.sample.clusters) - len(estimate.slopes)
+        moves = deletion_influence(estimate)
+        return Sandwich(lambda: _inflated(estimate.reported_influence), moves, df)
+
+
+def _inflated(influence: Influence) -> Influence:
+    """Take a cluster's leverage on the intercepts to be its share of the rows' weight."""
+    clusters, weights = influence.sample.clusters, influence.sample.weights
+    shares = clusters.sizes if weights is None else clusters.sum(weights)
+    factors = 1 / (1 - shares / shares.sum())[clusters.index]
+    lower, upper = influence.lower_score * factors, influence.upper_score * factors
+    return replace(influence, lower_score=lower, upper_score=upper)
 
 
 def deletion_influence(estimate: Estimate) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -74,12 +75,22 @@ class Covariance(ABC):
 class Sandwich(Covariance):
     """The sum of the outer products of the clusters' influences.
 
-    ``on_slopes`` (N, p) is their influence on the slopes, perhaps corrected.
+    Attributes
+    ----------
+    linearise : callable
+        Returns the `influence`, which only the intercepts need and which may cost a solve.
+    on_slopes : (N, p)
+        The clusters' influence on the slopes, perhaps corrected.
     """
 
-    influence: Influence
+    linearise: Callable[[], Influence]
     on_slopes: Array
     df: float | None = None
+
+    @cached_property
+    def influence(self) -> Influence:
+        """The linearisation of the reported intercepts."""
+        return self.linearise()
 
     def quadratic_form(self, at_intercepts: Array, at_slopes: Array) -> Array:
         jacobian, scores = self.influence.jacobian, self.influence.intercept_scores

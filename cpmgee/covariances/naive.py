@@ -45,7 +45,7 @@ class Naive(CovType):
         values, vectors = np.linalg.eigh(information)
         root = (vectors / np.sqrt(values)) @ vectors.T
         left, _, right = np.linalg.svd(influence.on_slopes @ np.linalg.inv(root), False)
-        return Sandwich(influence, left @ right @ root)
+        return Sandwich(lambda: estimate.reported_influence, left @ right @ root)
 
     def cautions(self, covariance: Covariance, bse: Array) -> Iterator[Caution]:
         """State the assumption."""

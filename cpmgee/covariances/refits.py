@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -41,7 +42,7 @@ class Refits(CovType):
         """Leave out the refits that failed."""
         values, clusters = self.replicates[~self.failed], len(estimate.sample.clusters)
         deviations = (values - values.mean(axis=0)) * np.sqrt(self.scale(len(values)))
-        return Factored(deviations, deviations, len(estimate.point.intercepts), clusters - 1)
+        return Factored(deviations, deviations, len(estimate.levels) - 1, clusters - 1)
 
     def cautions(self, covariance: Covariance, bse: Array) -> Iterator[Caution]:
         """Warn of refits that failed."""
@@ -137,10 +138,11 @@ def _refit_all(
     progress: bool = False,
 ) -> Array:
     """Return the intercepts and slopes of every refit, (count, J - 1 + p)."""
-    spec, z = estimate.spec, estimate.point.intercepts
+    spec, z = estimate.spec, estimate.transformation.intercepts
+    sample = estimate.reported_sample
     batches = iter(lambda: list(islice(choices, _BATCH)), [])
     values = np.empty((count, len(z) + len(estimate.slopes)))
-    jobs = (delayed(_refit)(estimate.sample, spec, batch, values.shape[1]) for batch in batches)
+    jobs = (delayed(_refit)(sample, spec, batch, values.shape[1]) for batch in batches)
     with tqdm(total=count, desc="refits", disable=not progress) as bar:
         for number, batch in enumerate(Parallel(n_jobs=n_jobs, return_as="generator")(jobs)):
             values[number * _BATCH : (number + 1) * _BATCH] = batch
@@ -165,12 +167,9 @@ def _refit(sample: Sample, spec: Specification, batch: list[Array], width: int) 
         spread = part.exog[part.observed].T @ part.exog[part.observed] / len(part.exog)
         if len(part.levels) < 2 or np.linalg.eigvalsh(spread).min(initial=1) < 1e-10:
             continue
-        try:
-            refit = estimators.solve(spec, part)
-        except NoSolutionError:
-            continue
-        if refit.converged:
-            under = np.searchsorted(refit.sample.levels.last, sample.levels.last[:-1], "right")
-            intercepts = padded(refit.point.intercepts + centre @ refit.slopes)
-            target[:] = np.append(intercepts[under], refit.slopes)
+        with suppress(NoSolutionError):
+            if (refit := estimators.solve(spec, part)).converged:
+                under = np.searchsorted(refit.levels.last, sample.levels.last[:-1], "right")
+                intercepts = padded(refit.transformation.intercepts + centre @ refit.slopes)
+                target[:] = np.append(intercepts[under], refit.slopes)
     return values

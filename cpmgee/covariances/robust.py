@@ -14,4 +14,4 @@ class Robust(CovType):
 
     def covariance(self, estimate: Estimate) -> Sandwich:
         """Use the influences as they are."""
-        return Sandwich(estimate.influence, estimate.influence.on_slopes)
+        return Sandwich(lambda: estimate.reported_influence, estimate.influence.on_slopes)

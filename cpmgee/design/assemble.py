@@ -49,6 +49,11 @@ class Design:
         Rows lost to missing values.
     notes : list of str
         What the summary should say about the data.
+    time_name : str or None
+    times : pandas.Series or None
+        The times of the rows with an outcome, if the caller gave any.
+    source : (Frame, (nobs,) int) or None
+        The caller's whole table, and where those rows stand in it. It is never saved.
     """
 
     outcome: Outcome
@@ -60,6 +65,27 @@ class Design:
     mean_weight: float
     n_dropped: int
     notes: list[str]
+    time_name: str | None = None
+    times: pd.Series | None = None
+    source: tuple[Frame, Array] | None = None
+
+    def column(self, given: Any, role: str) -> pd.Series:
+        """Return a column of the data, or an array along it, at the rows with an outcome."""
+        variables = self.covariates.variables
+        if isinstance(given, str) and given in variables:
+            return tidying.settle(variables[given], self.covariates.order[self.rows])
+        if isinstance(given, str) and given == self.time_name and self.times is not None:
+            return self.times
+        if self.source and (isinstance(given, str) or np.shape(given) != self.rows.shape):
+            return tidying.settle(self.source[0].argument(given, role), self.source[1])
+        if isinstance(given, str):
+            known = quoted(filter(None, dict.fromkeys([self.time_name, *variables])), 12)
+            raise InputError(
+                f"A loaded fit holds only the columns that it used ({known or 'none'}), and "
+                f"{given!r} is not one. Pass the column itself as {role}."
+            )
+        column = Frame(pd.DataFrame(index=self.index), "the fit").argument(given, role)
+        return tidying.settle(column, np.arange(len(column)))
 
 
 @dataclass(frozen=True)
@@ -178,9 +204,12 @@ def assemble(
         notes.append("The outcomes were replaced by the medians of their bins.")
     elif outcome.rounding:
         notes.append(f"The outcomes were rounded to steps of {outcome.rounding:g}.")
+    time_name = named.get("time", "time") if "time" in arguments else None
+    times = tidying.settle(extras["time"], np.flatnonzero(seen)) if time_name else None
     design = Design(
         outcome, covariates, frame.index[observed], place[seen], groups.labels, groups.visits,
-        mean_weight, sum(selection.dropped.values()), notes,
+        mean_weight, sum(selection.dropped.values()), notes, time_name, times,
+        (frame.snapshot(), observed),
     )  # fmt: skip
     return design, sample
 

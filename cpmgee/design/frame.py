@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -15,6 +16,8 @@ from cpmgee.exceptions import InputError, quoted, suggestion
 
 #: A UTF-8 byte-order mark, as it looks when read in a Western code page.
 _MISREAD_MARK = "\u00ef\u00bb\u00bf"
+#: From pandas 3 on, a shallow copy costs nothing until one side is written to.
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 class Frame:
@@ -35,14 +38,22 @@ class Frame:
         self.called = called
         self._labelled = isinstance(data, pd.DataFrame)
         if isinstance(data, pd.DataFrame):
-            self.index = data.index
-            names, self._read = list(data.columns), lambda place: data.iloc[:, place]
+            self.index, names, self._table = data.index, list(data.columns), data
         else:
             columns = _columns(data, called)
-            names, self._read = list(columns), self._align(columns).__getitem__
+            names, self._table = list(columns), self._align(columns)
         self._places: dict[Any, list[int]] = {}
         for place, name in enumerate(names):
             self._places.setdefault(_clean(name), []).append(place)
+
+    def snapshot(self) -> Frame:
+        """Return a copy that later changes to the caller's table do not reach."""
+        frozen = copy.copy(self)
+        if isinstance(self._table, pd.DataFrame):
+            frozen._table = self._table.copy(deep=not _COPY_ON_WRITE)
+        else:
+            frozen._table = [copy.copy(column) for column in self._table]
+        return frozen
 
     def __len__(self) -> int:
         return len(self.index)
@@ -126,6 +137,10 @@ class Frame:
         else:
             hint = suggestion(name, names)
         return InputError(f"{message}{hint} Its columns are {quoted(names, 12) or 'none'}.")
+
+    def _read(self, place: int) -> Any:
+        table = self._table
+        return table.iloc[:, place] if isinstance(table, pd.DataFrame) else table[place]
 
     def _header_in_rows(self, name: Any) -> bool:
         cells = [

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -47,7 +47,7 @@ class Grouping:
         times, visits = read_times(time), None
         if structure.visit_limit:
             distinct, visit = ties.rank(times)
-            advice = "Give time= the planned visit, or use Autoregressive() or Exchangeable()."
+            advice = "Give time= the planned visit, or use Serial()."
             structure.visit_limit.check(len(distinct), structure.phrase.capitalize(), advice)
             visits = pd.Index(time.iloc[np.unique(visit, return_index=True)[1]].array)
             times = distinct[visit]
@@ -55,18 +55,19 @@ class Grouping:
         in_order = (steps >= 0).all() and ((steps > 0) | (np.diff(times) >= 0)).all()
         order = np.arange(len(codes)) if in_order else _order(codes, times)
         clusters = Clusters(np.append(0, np.cumsum(np.bincount(codes))), times[order])
-        if structure.distinct_times:
+        if structure.uses_gaps or structure.distinct_times:
             gaps = clusters.gaps[np.isfinite(clusters.gaps)]
-            unit = float(np.median(gaps)) if len(gaps) else 1.0
+            apart = gaps[gaps > 1e-12 * times.max()]
+            unit = float(np.median(apart)) if len(apart) else 1.0
             repeated = np.flatnonzero(clusters.gaps <= 1e-9 * unit)
-            if len(repeated):
+            if structure.distinct_times and len(repeated):
                 row = order[repeated[0]]
                 raise InputError(
                     f"Cluster {groups.iloc[row]} has two rows at time {time.iloc[row]}, and the "
                     f"{structure.name} correlation needs distinct times ({len(repeated):,} "
-                    "repeated in all). Remove the repeats, or use Exchangeable()."
+                    "repeated in all). Remove the repeats, or use Serial() or Exchangeable()."
                 )
-            clusters = Clusters(clusters.starts, clusters.time, unit)
+            clusters = replace(clusters, unit=unit, least_gap=structure.least_gap)
         labels = pd.Index(np.asarray(labels) if tidying.is_categorical(groups) else labels)
         return cls(clusters, order, labels, visits)
 

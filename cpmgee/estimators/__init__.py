@@ -53,10 +53,9 @@ def solve(spec: Specification, sample: Sample) -> Estimate:
         except np.linalg.LinAlgError as error:
             failed = METHODS[spec.method] if spec.cov_struct.correlated else MaximumLikelihood
             raise failed.failure(sample) from error
-        crossed = np.pad(np.diff(estimate.point.intercepts) <= 0, 1) & sample.levels.hidden
-        if not crossed.any():
+        if not (emptied := sample.levels.emptied(estimate.point.intercepts)).any():
             return estimate
-        sample = sample.without_levels(crossed)
+        sample = sample.without_levels(emptied)
 
 
 def _solve_from_independence(spec: Specification, sample: Sample) -> Estimate:

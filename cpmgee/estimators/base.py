@@ -4,30 +4,37 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 from cpmgee import options
 from cpmgee.arrays import Array
 from cpmgee.core.influence import Influence
+from cpmgee.core.levels import Levels
 from cpmgee.core.likelihood import Control, Point
 from cpmgee.core.links import LINKS, Link
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct, Independence
+from cpmgee.estimators import transformation
 from cpmgee.estimators.residuals import ResidualModel
+from cpmgee.estimators.transformation import Transformation
 from cpmgee.exceptions import Caution, InputError, NoSolutionError
 
 
 @dataclass(frozen=True)
 class Specification:
-    """What to fit: the options of `cpmgee` that bear on the estimates, but not on the data."""
+    """What to fit: the options of `cpmgee` that bear on the estimates, but not on the data.
+
+    ``weight_intercepts`` is no option: it is False only for a fit that was saved in format 1.
+    """
 
     link_name: str = "logit"
     method: str = "onestep"
     cov_struct: CovStruct = field(default_factory=Independence)
     alpha_updates: int | None = None
     control: Control = field(default_factory=Control)
+    weight_intercepts: bool = True
 
     def __post_init__(self) -> None:
         if self.alpha_updates is not None:
@@ -97,6 +104,10 @@ class Estimator(ABC):
     def cluster_shares(self, estimate: Estimate) -> Iterator[tuple[slice, Array]]:
         """Yield runs of clusters with their shares H_i of the slopes' Jacobian, (run, p, p)."""
 
+    def intercept_sample(self, estimate: Estimate) -> Sample | None:
+        """Return the weighted rows from which the intercepts are solved again, if they must be."""
+        return None
+
     def model_information(self, estimate: Estimate) -> Array | None:
         """Return the slopes' information, (p, p), if the working correlation were true.
 
@@ -121,7 +132,8 @@ class Estimate:
         The equations that were solved. They are the likelihood's under independence, and
         whenever there is nothing for a working correlation to do.
     point : Point
-        The intercepts and slopes, with the likelihood there.
+        The solution, with the likelihood there. Its intercepts serve the slope equations; the
+        ones to report are those of `transformation`.
     influence : Influence
     converged : bool
     steps : list of float
@@ -134,6 +146,8 @@ class Estimate:
         Whether the estimated alpha had to be made smaller to reach a solution.
     separation_direction : (p,) or None
         Under separation, the direction in which the slopes run off.
+    saved_transformation : Transformation or None
+        The reported intercepts, if they were read from a file.
     """
 
     spec: Specification
@@ -147,11 +161,45 @@ class Estimate:
     resid_corr: float | None = None
     weakened: bool = False
     separation_direction: Array | None = None
+    saved_transformation: Transformation | None = None
 
     @property
     def slopes(self) -> Array:
         """The slopes, (p,)."""
         return self.point.slopes
+
+    @cached_property
+    def transformation(self) -> Transformation:
+        """The intercepts behind every prediction. They are solved for on first use."""
+        if self.saved_transformation:
+            return self.saved_transformation
+        if self._intercept_sample is None:
+            return Transformation(self.sample.levels, self.point.intercepts)
+        link, control = self.spec.link, self.spec.control
+        return transformation.solve(self._intercept_sample, link, self.point, control)
+
+    @property
+    def levels(self) -> Levels:
+        """The levels of `transformation`, which only limits can make differ from the sample's."""
+        return self.transformation.levels if self.sample.may_lose_levels else self.sample.levels
+
+    @cached_property
+    def reported_sample(self) -> Sample:
+        """The sample, with those levels."""
+        same = self.levels is self.sample.levels
+        return self.sample if same else replace(self.sample, levels=self.levels)
+
+    @cached_property
+    def reported_influence(self) -> Influence:
+        """The linearisation of the slopes together with the intercepts of `transformation`."""
+        if self._intercept_sample is None:
+            return self.influence
+        sample, found = self._intercept_sample, self.transformation
+        return transformation.linearise(sample, self.spec.link, found, self.slopes, self.influence)
+
+    @cached_property
+    def _intercept_sample(self) -> Sample | None:
+        return self.estimator.intercept_sample(self) if self.spec.weight_intercepts else None
 
     @cached_property
     def residual_correlation(self) -> float:

@@ -21,11 +21,12 @@ from cpmgee.design.covariates import Unavailable
 from cpmgee.design.formula import caller_names, expression
 from cpmgee.exceptions import InputError, quoted, warn
 from cpmgee.file_format import fields
+from cpmgee.file_format.migrations import MIGRATIONS
 from cpmgee.file_format.values import Unsavable, decode, encode
 from cpmgee.fit import Fit
 from cpmgee.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = len(MIGRATIONS) + 1
 _DOCUMENT = "fit.json"
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError)
 
@@ -108,6 +109,8 @@ def read(file: IO[bytes], source: str, namespace: Mapping[str, Any]) -> Fit:
             section: {key: decode(value, arrays) for key, value in values.items()}
             for section, values in document["sections"].items()
         }
+        for migrate in MIGRATIONS[document["version"] - 1 :]:
+            saved = migrate(saved)
         return fields.rebuild(saved, names)
     except InputError:
         raise

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
@@ -22,58 +23,54 @@ from cpmgee.design.outcome import Outcome
 from cpmgee.design.scaling import Scaling
 from cpmgee.estimators import METHODS, MaximumLikelihood
 from cpmgee.estimators.base import Estimate, Specification
+from cpmgee.estimators.transformation import Transformation
+from cpmgee.exceptions import NoSolutionError
 from cpmgee.fit import Fit
 
 #: For each section, the attributes that are saved under their own names.
 _PLAIN = {
+    "specification": ("link_name", "method", "alpha_updates", "weight_intercepts"),
     "control": ("maxiter", "tol"),
-    "estimate": ("converged", "steps", "alpha", "resid_corr"),
+    "estimate": ("converged", "steps", "alpha", "resid_corr", "weakened", "separation_direction"),
+    "point": ("intercepts", "slopes"),
+    "covariance": ("name", "replicates"),
     "sample": ("exog", "offset", "weights", "rank", "status"),
     "levels": ("first", "last"),
-    "clusters": ("starts", "time", "unit"),
+    "clusters": ("starts", "time", "unit", "least_gap"),
     "outcome": ("name", "values", "categories", "rounding"),
     "formula": ("text", "outcome", "terms"),
     "scaling": ("kept", "centre", "transform", "constants"),
     "covariates": ("order", "column_names", "offset_name", "offset_centre"),
-    "design": ("index", "rows", "group_labels", "visits", "mean_weight", "n_dropped", "notes"),
-}
+    "design": (
+        "index", "rows", "group_labels", "visits", "mean_weight", "n_dropped", "notes", "time_name",
+        "times",
+    ),
+}  # fmt: skip
 
 
 def sections(fit: Fit) -> dict[str, dict[str, Any]]:
     """Take a fit apart, leaving out the names that its formula took from the caller."""
     estimate, design, covariates = fit.estimate, fit.design, fit.design.covariates
-    spec, sample, estimator = estimate.spec, estimate.sample, estimate.estimator
-    owners = {"control": spec.control, "estimate": estimate, "sample": sample, "design": design}
-    owners |= {"levels": sample.levels, "clusters": sample.clusters, "outcome": design.outcome}
-    owners |= {"covariates": covariates, "formula": covariates.formula}
-    owners["scaling"] = covariates.scaling
+    spec, sample = estimate.spec, estimate.sample
+    owners = {
+        "specification": spec, "control": spec.control, "estimate": estimate,
+        "point": estimate.point, "covariance": fit.cov_type, "sample": sample,
+        "levels": sample.levels, "clusters": sample.clusters, "outcome": design.outcome,
+        "formula": covariates.formula, "scaling": covariates.scaling, "covariates": covariates,
+        "design": design,
+    }  # fmt: skip
     saved = {
         section: {name: getattr(owners[section], name) for name in names}
         for section, names in _PLAIN.items()
     }
-    saved["estimate"] |= {
-        "intercepts": estimate.point.intercepts,
-        "slopes": estimate.slopes,
-        "equations": estimator.name,
-        "tuning": {field.name: getattr(estimator, field.name) for field in fields(estimator)},
-        "escape": estimate.separation_direction,
-        "reduced": estimate.weakened,
-    }
+    with suppress(NoSolutionError):  # A fit that gives no predictions still has its slopes.
+        found = estimate.transformation
+        saved["transformation"] = {**vars(found.levels), "intercepts": found.intercepts}
     return saved | {
-        "estimator": {
-            "link": spec.link_name,
-            "method": spec.method,
-            "correlation": spec.cov_struct.name,
-            "alpha": spec.cov_struct.fixed_alpha(sample.clusters),
-            "alpha_updates": spec.alpha_updates,
-        },
+        "cov_struct": _variant(spec.cov_struct),
+        "estimator": _variant(estimate.estimator),
         "variables": dict(covariates.variables),
         "terms": {name: (span.start, span.stop) for name, span in covariates.term_slices.items()},
-        "results": {
-            "cov_type": fit.cov_type.name,
-            "replicates": fit.cov_type.replicates,
-            "fixed_alpha": getattr(spec.cov_struct, "alpha", None),
-        },
     }
 
 
@@ -92,19 +89,26 @@ def rebuild(saved: Mapping[str, dict[str, Any]], names: Mapping[str, Any]) -> Fi
         exog=sample.exog,
     )
     design = Design(**saved["design"], outcome=Outcome(**saved["outcome"]), covariates=covariates)
-    cov_type = COV_TYPES[saved["results"]["cov_type"]](saved["results"]["replicates"])
+    cov_type = COV_TYPES[saved["covariance"]["name"]](saved["covariance"]["replicates"])
     return Fit(design, _estimate(saved, sample), cov_type)
 
 
+def _variant(one: Any) -> dict[str, Any]:
+    """Return the name of a working correlation or an estimator, and its constructor's arguments."""
+    names = [field.name for field in fields(one) if field.compare]
+    return {"name": one.name, "arguments": {name: getattr(one, name) for name in names}}
+
+
 def _estimate(saved: Mapping[str, dict[str, Any]], sample: Sample) -> Estimate:
-    chosen, found, fixed = saved["estimator"], saved["estimate"], saved["results"]["fixed_alpha"]
-    structure = STRUCTURES[chosen["correlation"]](**({} if fixed is None else {"alpha": fixed}))
-    stopping = chosen["alpha_updates"], Control(**saved["control"])
-    spec = Specification(chosen["link"], chosen["method"], structure, *stopping)
-    estimator = METHODS.get(found["equations"], MaximumLikelihood)(**found["tuning"])
-    point = Point.at(sample.rows, spec.link, found["intercepts"], found["slopes"])
+    structure = STRUCTURES[saved["cov_struct"]["name"]](**saved["cov_struct"]["arguments"])
+    control = Control(**saved["control"])
+    spec = Specification(**saved["specification"], cov_struct=structure, control=control)
+    kind = METHODS.get(saved["estimator"]["name"], MaximumLikelihood)
+    estimator, found = kind(**saved["estimator"]["arguments"]), dict(saved["estimate"])
     with np.errstate(all="ignore"):
+        point = Point.at(sample.rows, spec.link, **saved["point"])
         influence = estimator.linearise(spec, sample, found["alpha"], point)
-    plain = {name: found[name] for name in _PLAIN["estimate"]}
-    plain |= {"weakened": found["reduced"], "separation_direction": found["escape"]}
-    return Estimate(spec, sample, estimator, point, influence, **plain)
+    if reported := saved.get("transformation"):
+        levels = Levels(reported["first"], reported["last"])
+        found["saved_transformation"] = Transformation(levels, reported["intercepts"])
+    return Estimate(spec, sample, estimator, point, influence, **found)

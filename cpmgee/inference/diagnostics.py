@@ -18,10 +18,9 @@ from cpmgee.exceptions import NoSolutionError
 
 def probability_range(estimate: Estimate) -> tuple[Array, Array]:
     """Return each row's fitted P(Y < y) and P(Y <= y); a censored row's span its whole range."""
-    ends, rows, eta = padded(estimate.point.intercepts), estimate.sample.rows, estimate.point.eta
-    return estimate.spec.link.cdf(ends[rows.lower] - eta), estimate.spec.link.cdf(
-        ends[rows.upper] - eta
-    )
+    ends, rows = padded(estimate.transformation.intercepts), estimate.reported_sample.rows
+    cdf, eta = estimate.spec.link.cdf, estimate.point.eta
+    return cdf(ends[rows.lower] - eta), cdf(ends[rows.upper] - eta)
 
 
 def probability_residuals(estimate: Estimate) -> Array:
@@ -92,7 +91,7 @@ def spread_cuts(sample: Sample, count: int) -> Array:
 
 def binary_fit(estimate: Estimate, cut: int) -> Estimate | None:
     """Fit the binary model for lying above one intercept's level."""
-    sample = estimate.sample
+    sample = estimate.reported_sample
     rank = (sample.rows.lower > cut).astype(np.intp)
     status = np.where(sample.observed, 0, MISSED).astype(np.int8)
     binary = replace(sample, rank=rank, status=status, levels=Levels.of(rank, status))

@@ -25,6 +25,7 @@ def cautions(fit: Fit) -> Iterator[Caution]:
     yield from _weights(fit.estimate)
     if fit.estimate.spec.cov_struct.correlated:
         yield from _correlation(fit.estimate)
+        yield from outdated(fit.estimate)
     yield from fit.cov_type.cautions(fit.covariance, fit.errors(fit.transform))
     yield from map(Caution, fit.design.notes)
 
@@ -115,3 +116,24 @@ def _correlation(estimate: Estimate) -> Iterator[Caution]:
     else:
         yield from estimate.spec.cov_struct.cautions(estimate.alpha, estimate.sample.clusters)
         yield from estimate.estimator.cautions(estimate)
+
+
+def outdated(estimate: Estimate) -> Iterator[Caution]:
+    """Warn of the numbers of a format 1 file that a refit would correct."""
+    spec, clusters, wrong = estimate.spec, estimate.sample.clusters, []
+    if spec.weight_intercepts or not estimate.estimator.uses_correlation:
+        return
+    if clusters.count_gaps_under(spec.cov_struct.least_gap):
+        wrong.append("its slopes, since rows very close in time may swamp them")
+    if estimate.estimator.intercept_sample(estimate) is not None:
+        wrong.append(
+            "its means, quantiles and probabilities, since its intercepts ignore the working "
+            "correlation and so are biased under dropout"
+        )
+    if wrong:
+        yield Caution(
+            "This fit was first saved in format 1, and keeps the numbers that it had then. A refit "
+            f"would correct {'; and '.join(wrong)}. Call res.model.fit() with the options that it "
+            "was given before, and save the result.",
+            CPMGEEWarning,
+        )

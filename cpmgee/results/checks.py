@@ -96,7 +96,7 @@ def correlation_by_lag(fit: Fit, max_lag: int = 10, alpha: float = 0.05) -> Tabl
 def proportional_odds(fit: Fit, cuts: Any) -> ProportionalOddsTest:
     """Compare the slopes of binary fits at several cuts."""
     estimate, covariates, levels = fit.estimate, fit.design.covariates, coefficients.levels(fit)
-    chosen, width = _read_cuts(fit, cuts), len(estimate.slopes)
+    chosen, width = read_cuts(fit, cuts), len(estimate.slopes)
     tried = {cut: diagnostics.binary_fit(estimate, cut) for cut in chosen if width}
     good = {cut: binary for cut, binary in tried.items() if binary is not None}
     if len(good) < 2:
@@ -160,13 +160,13 @@ def cluster_influence(fit: Fit, standardized: bool = False) -> Table:
     return table.assign(cooks_distance=distance / max(moves.shape[1], 1))
 
 
-def _read_cuts(fit: Fit, cuts: Any) -> Array:
+def read_cuts(fit: Fit, cuts: Any, least: int = 2) -> Array:
     """Return the intercepts that a count of cuts, or a list of outcomes, stands for."""
     if not np.ndim(cuts):
-        options.check_count("cuts", cuts, 2)
-        return diagnostics.spread_cuts(fit.estimate.sample, cuts)
+        options.check_count("cuts", cuts, least)
+        return diagnostics.spread_cuts(fit.estimate.reported_sample, cuts)
     chosen = count_at_or_below(fit.support.high, fit.design.outcome.encode(cuts)) - 1
-    usable = np.isin(chosen, diagnostics.usable_cuts(fit.estimate.sample))
+    usable = np.isin(chosen, diagnostics.usable_cuts(fit.estimate.reported_sample))
     if not usable.all():
         raise InputError(
             f"The cuts {quoted(np.asarray(cuts)[~usable])} do not split the rows in two: they "

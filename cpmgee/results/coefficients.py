@@ -30,13 +30,13 @@ def slope_table(fit: Fit, alpha: float = 0.05) -> Table:
 
 def levels(fit: Fit) -> pd.Index:
     """Return the outcome's levels as users know them."""
-    return fit.design.outcome.labels(fit.estimate.sample.levels)
+    return fit.design.outcome.labels(fit.estimate.levels)
 
 
 def intercepts(fit: Fit) -> pd.Series:
     """Return the intercepts at covariates and an offset of zero."""
     eta = fit.origin @ fit.estimate.slopes - fit.design.covariates.offset_centre
-    return pd.Series(fit.estimate.point.intercepts - eta, levels(fit)[:-1])
+    return pd.Series(fit.estimate.transformation.intercepts - eta, levels(fit)[:-1])
 
 
 def intercept_errors(fit: Fit) -> pd.Series:

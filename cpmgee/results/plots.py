@@ -96,7 +96,7 @@ def forest(fit: Fit, changes: Mapping[str, Any], at: Any, alpha: float, ax: Any)
 
 def transformation(fit: Fit, alpha: float, ax: Any) -> Figure:
     """Plot the intercepts at the mean covariates against the levels."""
-    intercepts, outcome = fit.estimate.point.intercepts, fit.design.outcome
+    intercepts, outcome = fit.estimate.transformation.intercepts, fit.design.outcome
     index = drawing.thinned(len(intercepts), _LEVELS_DRAWN)
     se = standard_error(fit.covariance.intercepts[0][index])
     table = pd.DataFrame(fit.covariance.interval(intercepts[index], se, alpha))

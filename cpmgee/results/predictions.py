@@ -129,7 +129,7 @@ def _linear_table(fit: Fit, rows: DesignRows, average: bool, alpha: float) -> pd
 
 
 def _level_probabilities(fit: Fit, rows: DesignRows) -> Array:
-    ends = padded(fit.estimate.point.intercepts)
+    ends = padded(fit.estimate.transformation.intercepts)
     advice = "Predict for fewer rows, or use predict_cdf at the outcomes that matter."
     limits.PROBABILITY_CELLS.check(len(rows.index) * (len(ends) - 1), 'which="prob"', advice)
     eta, places = rows.exog @ fit.estimate.slopes + rows.offset, np.flatnonzero(rows.complete)
@@ -142,7 +142,7 @@ def _level_probabilities(fit: Fit, rows: DesignRows) -> Array:
 
 def _warn_extreme(fit: Fit, level: Array) -> None:
     """Warn of a quantile at the edge of a continuous outcome, where the data run out."""
-    rows = fit.estimate.sample.rows
+    rows = fit.estimate.reported_sample.rows
     for edge in {0, rows.n_levels - 1}.intersection([level.min(), level.max()]):
         alone = ((rows.lower == edge) & (rows.upper == edge + 1)).sum() == 1
         if alone and not fit.support.hidden[edge]:

@@ -45,9 +45,9 @@ class Target:
     def at(self, fit: Fit, rows: DesignRows) -> Quantity:
         """Return the quantity at these rows."""
         self.check_rows(rows)
-        link, point = fit.estimate.spec.link, fit.estimate.point
-        model = link, point.intercepts, fit.covariance, fit.support
-        at = Distributions(*model, rows.exog, rows.exog @ point.slopes + rows.offset, self.average)
+        estimate, eta = fit.estimate, rows.exog @ fit.estimate.slopes + rows.offset
+        model = estimate.spec.link, estimate.transformation.intercepts, fit.covariance, fit.support
+        at = Distributions(*model, rows.exog, eta, self.average)
         if self.which == "mean":
             return Mean(at)
         if self.which == "quantile":

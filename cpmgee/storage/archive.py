@@ -8,9 +8,11 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from cpmgee.exceptions import warn
 from cpmgee.file_format import container
 from cpmgee.fit import Fit
 from cpmgee.model import CPMGEE, CPMGEEResults
+from cpmgee.results.cautions import outdated
 
 
 def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = None) -> CPMGEEResults:
@@ -36,6 +38,11 @@ def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = Non
     ------
     InputError
         If the file is damaged, is not a saved fit, or comes from a newer release.
+
+    Warns
+    -----
+    CPMGEEWarning
+        If the fit has numbers from an older release that a refit would correct.
     """
     with open(path, "rb") as file:
         return _results(container.read(file, repr(os.fspath(path)), namespace or {}))
@@ -47,6 +54,8 @@ def from_bytes(content: bytes) -> CPMGEEResults:
 
 
 def _results(fit: Fit) -> CPMGEEResults:
+    for caution in outdated(fit.estimate):
+        warn(caution.text)
     return CPMGEEResults(CPMGEE._of_fit(fit), fit)
 
 

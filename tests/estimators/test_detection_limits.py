@@ -22,7 +22,9 @@ def empirical(values, flags):
         return cpmgee("y ~ 1", {"y": np.array(values, dtype=float)}, censored=flags)
 
 
-@pytest.mark.parametrize("structure", ["independence", "exchangeable", "ar1", "unstructured"])
+@pytest.mark.parametrize(
+    "structure", ["independence", "exchangeable", "ar1", "serial", "unstructured"]
+)
 @pytest.mark.parametrize("link", ["logit", "cloglog"])
 def test_one_limit_is_a_tie_at_the_end(structure, link):
     data = censor(study(), [3.0], [9.0])

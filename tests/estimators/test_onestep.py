@@ -8,7 +8,7 @@ from cpmgee.core import equations
 from cpmgee.cov_struct import exchangeable
 from cpmgee.estimators import onestep, repolr
 from tests import dense
-from tests.helpers import assert_same_fit, few_clusters, fit, study
+from tests.helpers import assert_same_fit, few_clusters, fit, short_gaps, study
 
 structures = pytest.mark.parametrize("name", ["exchangeable", "ar1"])
 
@@ -40,7 +40,7 @@ def slope_equations(model, theta, name, alpha, b):
 @pytest.mark.parametrize("structure", [Exchangeable(0.5), Autoregressive(0.6)], ids=str)
 @pytest.mark.parametrize("decimals", [None, 0])
 def test_equals_the_dense_kronecker_equations(structure, decimals):
-    with few_clusters():
+    with few_clusters(), short_gaps():
         options = {"data": uneven(12), "formula": "y ~ x + z", "offset": "t", "decimals": decimals}
         res, start = fit(cov_struct=structure, **options), dense.Model(fit(**options))
         model, alpha = dense.Model(res), res._fit.estimate.alpha
@@ -61,7 +61,7 @@ def test_equals_the_dense_kronecker_equations(structure, decimals):
 def test_alpha_minimises_the_dense_criterion(name):
     data = uneven(60)
     res, start = fit(data, cov_struct=name, decimals=0), dense.Model(fit(data, decimals=0))
-    start.unit = res._fit.estimate.sample.clusters.unit
+    start.unit, start.floor = res._fit.estimate.sample.clusters.unit, 0.5
 
     def criterion(alpha):
         b, bread = projection(start, name, alpha)

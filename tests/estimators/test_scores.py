@@ -39,7 +39,7 @@ def dense_multipliers(start, link, name, alpha):
 
 
 @pytest.mark.parametrize("link", LINKS)
-@pytest.mark.parametrize("name", ["exchangeable", "ar1", "unstructured"])
+@pytest.mark.parametrize("name", ["exchangeable", "ar1", "serial", "unstructured"])
 def test_equals_the_dense_version(link, name):
     data = study(link=link, transform=np.arcsinh).sample(frac=0.9, random_state=0)
     options = {"link": link, "method": "scores", "bins": 25}
@@ -69,7 +69,7 @@ def test_thinning_keeps_the_ends_and_steps_of_about_a_tenth():
     assert_allclose(np.diff(FUNCTIONS["logit"].cdf(kept)), 0.1, atol=0.03)
 
 
-@pytest.mark.parametrize("structure", ["exchangeable", "ar1", "unstructured"])
+@pytest.mark.parametrize("structure", ["exchangeable", "ar1", "serial", "unstructured"])
 def test_a_working_correlation_sharpens_the_time_slope(structure):
     data = study(400)
     assert fit(data, cov_struct=structure, method="scores").bse["t"] < 0.9 * fit(data).bse["t"]

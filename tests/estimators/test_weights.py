@@ -28,7 +28,9 @@ def test_whole_weights_repeat_clusters(link):
     assert weighted.llf == pytest.approx(repeated.llf)
 
 
-@pytest.mark.parametrize("structure", ["independence", "exchangeable", "ar1", "unstructured"])
+@pytest.mark.parametrize(
+    "structure", ["independence", "exchangeable", "ar1", "serial", "unstructured"]
+)
 def test_weighted_equations_and_their_scale(structure):
     data = planned()
     res = fit(data, weights="w", cov_struct=structure, decimals=0)

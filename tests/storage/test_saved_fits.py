@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 import zipfile
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ import cpmgee
 from cpmgee import CPMGEEWarning, InputError, load
 from cpmgee.file_format import container
 from tests.helpers import REFERENCE, ROOT, assert_same_fit, every_estimator, fit, study
-from tests.reference.saved.write import FORMULA, numbers
+from tests.reference.saved.write import FORMULA, numbers, retests
 
 REPORT = """
 import pickle, sys
@@ -112,7 +113,7 @@ def test_damaged_and_newer_files(tmp_path, pbc_fit):
     path = tmp_path / "fit"
     pbc_fit.save(path)
     content = path.read_bytes()
-    middle = len(content) // 2
+    middle = content.index(pbc_fit._fit.estimate.sample.rank.tobytes()) + 80
     for damaged in (
         b"",
         content[:100],
@@ -149,8 +150,25 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, pbc_fit, monkeypatch):
 )
 def test_files_of_every_released_format_open(path):
     """The numbers beside each file are what the release that wrote it reported."""
-    res = cpmgee.load(path) if path.suffix == ".cpmgee" else pickle.loads(path.read_bytes())
+    outdated = path.stem in ("format-1-onestep", "format-1-scores", "format-1-retests")
+    with pytest.warns(CPMGEEWarning, match="refit would correct") if outdated else nullcontext():
+        res = cpmgee.load(path) if path.suffix == ".cpmgee" else pickle.loads(path.read_bytes())
     expected = json.loads(path.with_suffix(".json").read_text())
     for name, values in numbers(res).items():
         assert_allclose(values, expected[name], rtol=1e-7, err_msg=name)
     assert res.model.formula == FORMULA and "Clusters" in str(res.summary())
+
+
+def test_a_format_1_fit_stays_as_it_was_until_it_is_refitted():
+    path = REFERENCE / "saved" / "format-1-retests.cpmgee"
+    with pytest.warns(CPMGEEWarning, match="correct its slopes.*; and its means") as caught:
+        old = load(path)
+        again = pickle.loads(pickle.dumps(old))  # Now in the current format.
+        jackknife = again.get_robustcov_results("jackknife")
+    assert len(caught) == 3 and "format 1" in str(old.summary())
+    assert numbers(again) == numbers(old)
+    expected = json.loads(path.with_suffix(".json").read_text())
+    assert_allclose(jackknife.intercepts_bse, expected["jackknife"], rtol=1e-5)
+    refit = old.model.fit()
+    assert_same_fit(refit, fit(retests(), FORMULA, cov_struct="ar1", method="scores"))
+    assert not np.allclose(refit.params, old.params, rtol=0.01)

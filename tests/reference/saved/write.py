@@ -26,6 +26,11 @@ def numbers(res):
     }
 
 
+def retests():
+    data = study().round({"y": 0})
+    return data.assign(visit=data["visit"] - 0.99 * ((data["visit"] == 2) & (data["id"] % 5 == 0)))
+
+
 if __name__ == "__main__":
     data = study().round({"y": 1})
     limited = data.assign(
@@ -45,12 +50,16 @@ if __name__ == "__main__":
             weights="w",
             **options,
         ),
+        "retests": fit(retests(), cov_struct="ar1", method="scores", **options),
+        "serial": fit(retests(), cov_struct="serial", **options),
         "bootstrap": fit(data, **options).bootstrap(10, rng=0),
     }
     for name, res in fits.items():
         path = Path(__file__).with_name(f"format-{FORMAT_VERSION}-{name}.json")
         with path.open("x") as file:
-            json.dump(numbers(res), file)
+            refits = res.get_robustcov_results("jackknife") if name == "retests" else None
+            extra = {"jackknife": refits.intercepts_bse.tolist()} if refits else {}
+            json.dump(numbers(res) | extra, file)
         if name == "bootstrap":
             path.with_suffix(".pickle").write_bytes(pickle.dumps(res, 4))
         else:
