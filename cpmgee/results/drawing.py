@@ -71,6 +71,21 @@ def points(
     axis.plot(*spots, marker, color=colour, markersize=5, label=plain(name))
 
 
+def trace(axis: Axes, x: Any, values: Any, series: int, joined: bool) -> None:
+    """Draw values with no interval as a thin line, or as a dash at each place."""
+    colour, dash = _COLOURS[series % len(_COLOURS)], _DASHES[series % len(_DASHES)]
+    style: dict[str, Any] = {"ls": dash} if joined else {"ls": "", "marker": "_", "ms": 22}
+    axis.plot(x, np.asarray(values), color=colour, linewidth=1.3, **style)
+
+
+def along_axis(values: Any) -> Array:
+    """Return values as Matplotlib should place them, with durations in days."""
+    index = pd.Index(values)
+    if index.dtype.kind == "M":
+        return index.tz_localize(None).to_numpy()
+    return np.asarray(index / pd.Timedelta(days=1) if index.dtype.kind == "m" else index, float)
+
+
 def name_ticks(axis: Axis, names: Iterable[Any]) -> None:
     """Put names at 0, 1, 2 and so on."""
     labels = [plain(name) for name in names]
@@ -92,14 +107,15 @@ def ratio_axis(axis: Axes) -> None:
     axis.xaxis.set_minor_locator(ticker.NullLocator())
 
 
-def label(axis: Axes, x: str, y: str, title: str = "") -> None:
-    """Label the axes, and add a legend if any series has a name."""
+def label(axis: Axes, x: str, y: str, title: str = "", outside: bool = False) -> None:
+    """Label the axes, and add a legend, ``outside`` them if asked, if any series has a name."""
     axis.set(xlabel=plain(x), ylabel=plain(y))
     if title:
         axis.set_title(plain(title), loc="left", fontsize="medium")
     named = [line for line in axis.lines if not str(line.get_label()).startswith("_child")]
     if named:
-        axis.legend(handles=named, frameon=False, handlelength=2.8)
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
+        axis.legend(handles=named, frameon=False, handlelength=2.8, **place)
 
 
 def plain(value: Any) -> str:

@@ -17,6 +17,8 @@ from cpmgee.exceptions import warn
 from cpmgee.file_format import container
 from cpmgee.fit import Fit
 from cpmgee.results import (
+    agreement,
+    calibration,
     checks,
     coefficients,
     contrasts,
@@ -91,7 +93,8 @@ class CPMGEEResults:
     def cov_struct(self) -> CovStruct:
         """The working correlation, with the parameter used in ``dep_params``.
 
-        That is alpha, per unit of time for AR1, or a DataFrame for an unstructured correlation.
+        That is alpha, per unit of time for AR1; a Series for `Serial`; or a DataFrame for
+        `Unstructured`.
         """
         return coefficients.working_correlation(self._fit)
 
@@ -155,7 +158,11 @@ class CPMGEEResults:
 
     @property
     def llf(self) -> float:
-        """The independence log-likelihood at the estimates. It supports no ratio test."""
+        """The independence log-likelihood at the slopes. It supports no ratio test.
+
+        Under the one-step and scores methods it is taken at the intercepts that maximise it
+        there, and not at `intercepts`, so that it does not depend on how the rows are weighted.
+        """
         return self._fit.estimate.point.loglike * self._fit.design.mean_weight
 
     @property
@@ -578,7 +585,8 @@ class CPMGEEResults:
     def resid_corr_by_lag(self, max_lag: int = 10, alpha: float = 0.05) -> Table:
         """Correlate `resid_prob` within clusters, by the time between rows.
 
-        A flat profile suits `Exchangeable`, and one that decays toward zero `Autoregressive`.
+        A flat profile suits `Exchangeable`, one that decays toward zero `Autoregressive`, and
+        either or anything between them `Serial`.
 
         Parameters
         ----------
@@ -614,6 +622,52 @@ class CPMGEEResults:
         ProportionalOddsTest
         """
         return checks.proportional_odds(self._fit, cuts)
+
+    def test_working_correlation(self) -> agreement.WorkingCorrelationTest:
+        """Test whether the slopes agree with those of the independence fit.
+
+        The two estimate the same thing if dropout is unrelated to the outcome, and each visit's
+        covariates are unrelated to the other visits' errors. A small p-value says that one of
+        those fails, or that the formula is wrong; it does not say that the correlation has the
+        wrong form. The errors compare clusters, whatever the fit's covariance type. Where the
+        two fits coincide, as when alpha is 0, the p-value is 1.
+
+        Returns
+        -------
+        WorkingCorrelationTest
+        """
+        return agreement.working_correlation_test(self._fit)
+
+    def calibration(
+        self, by: Any = None, cuts: Any = 3, *, bins: int = 10, alpha: float = 0.05
+    ) -> Table:
+        """Set the observed share of rows above each cut beside the fitted probability.
+
+        If patients with high outcomes leave, a fit with a working correlation describes everyone
+        and the rows describe those who stayed. The two should then agree at the first visit, and
+        are expected to part later. With weights, both are weighted.
+
+        Parameters
+        ----------
+        by : str or array_like, optional
+            What to group the rows by: a column of the data, or a value for each row. A loaded
+            fit has only its time and covariates as columns. By default the time, or the linear
+            predictor if the fit was given no time.
+        cuts : int or list
+            As for `test_proportional_odds`.
+        bins : int
+            A numeric `by` with more values than this is cut into about this many bins of equal
+            size, each labelled by its mean. A first visit at a common time is a bin of its own.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        Table
+            For each cut and group: ``rows``; the ``observed`` share, with the limits ``ci_lower``
+            and ``ci_upper`` that allow for the clusters; and the mean ``fitted`` probability.
+        """
+        return calibration.table(self._fit, by, cuts, bins, alpha)
 
     def compare_links(self, links: list[str] | None = None) -> Table:
         """Fit the model under several links, and compare their independence log-likelihoods.
@@ -745,13 +799,32 @@ class CPMGEEResults:
         """
         return plots.transformation(self._fit, alpha, ax)
 
+    def plot_calibration(
+        self, by: Any = None, cuts: Any = 3, *, bins: int = 10, alpha: float = 0.05, ax: Any = None
+    ) -> Figure:
+        """Plot `calibration`: observed shares with their intervals, and fitted probabilities.
+
+        Parameters
+        ----------
+        by, cuts, bins, alpha
+            As for `calibration`, which also says what to expect under dropout.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return calibration.plot(self._fit, by, cuts, bins, alpha, ax)
+
     def plot_diagnostics(self, ax: Any = None) -> Figure:
         """Draw four checks of the fit.
 
         Residuals against the linear predictor should average 0 everywhere. The histogram of
-        fitted probabilities should be flat; a hump or a slope points to another link. The
-        correlation by lag suggests a working correlation. Cook's distance finds clusters
-        that move the slopes.
+        fitted probabilities should be flat; a hump points to another link. (Under dropout that
+        depends on the outcome both lean, because a fit with a working correlation describes
+        everyone: see `calibration`.) The correlation by lag suggests a working correlation.
+        Cook's distance finds clusters that move the slopes.
 
         Parameters
         ----------

@@ -10,6 +10,7 @@ import numpy as np
 from cpmgee.core.levels import ABOVE, BELOW
 from cpmgee.exceptions import InputError
 from cpmgee.fit import Fit
+from cpmgee.results import agreement
 from cpmgee.results.cautions import cautions
 from cpmgee.results.coefficients import slope_table
 from cpmgee.results.rendering import FitSummary
@@ -30,7 +31,8 @@ def summary(fit: Fit, yname: str | None, xname: Any, title: str | None, alpha: f
     sides = _model_facts(fit, yname or fit.design.outcome.name), _data_facts(fit)
     cells = ([[f"{name}:", value] for name, value in side.items()] for side in sides)
     facts = [left + right for left, right in zip_longest(*cells, fillvalue=["", ""])]
-    notes = [f"{'Warning' if note.category else 'Note'}: {note.text}" for note in cautions(fit)]
+    found = [*cautions(fit), *agreement.cautions(fit)]
+    notes = [f"{'Warning' if note.category else 'Note'}: {note.text}" for note in found]
     return FitSummary(title or "Cumulative Probability Model (GEE)", facts, header, slopes, notes)
 
 
@@ -56,7 +58,7 @@ def _data_facts(fit: Fit) -> dict[str, str]:
         "Rows dropped": str(fit.design.n_dropped),
         "Clusters": str(len(sizes)),
         "Cluster size": f"{sizes.min()} to {sizes.max()}, mean {sizes.mean():.1f}",
-        "Outcome levels": str(len(sample.levels)),
+        "Outcome levels": str(len(estimate.levels)),
     }
     below, above = ((sample.status == side).sum() for side in (BELOW, ABOVE))
     if below or above:

@@ -12,7 +12,7 @@ from tests.helpers import every_estimator, fit, study
 
 def test_the_summary_has_the_model_and_the_slopes_alone(pbc_fit):
     summary = pbc_fit.summary()
-    assert isinstance(summary, Summary) and len(str(summary).splitlines()) < 20
+    assert isinstance(summary, Summary) and len(str(summary).split("Note:")[0].splitlines()) < 20
     for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_csv()):
         for fact in (
             "bili",
