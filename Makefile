@@ -40,6 +40,7 @@ simulations: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.paper
 	$(<D)/bin/python -m benchmarks.estimators
 	$(<D)/bin/python -m benchmarks.inference
+	$(<D)/bin/python -m benchmarks.visits
 
 speed: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.speed

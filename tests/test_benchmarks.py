@@ -7,7 +7,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from benchmarks import estimators, harness, inference, paper, truth
+from benchmarks import estimators, harness, inference, paper, truth, visits
 from cpmgee import datasets
 
 
@@ -23,7 +23,13 @@ def test_the_true_values_are_the_papers():
 
 
 @pytest.mark.parametrize(
-    ("module", "only"), [(paper, "100 clusters"), (estimators, "Three lower"), (inference, "hold")]
+    ("module", "only"),
+    [
+        (paper, "100 clusters"),
+        (estimators, "Three lower"),
+        (inference, "hold"),
+        (visits, "Re-tests"),
+    ],
 )
 def test_a_run_resumes_from_its_chunks(module, only, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(
