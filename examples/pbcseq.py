@@ -14,10 +14,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cpmgee import (
-    Autoregressive,
     CPMGEEResults,
     Exchangeable,
     Independence,
+    Serial,
     compare,
     cpmgee,
     datasets,
@@ -34,7 +34,7 @@ def fit_all(pbc: pd.DataFrame) -> dict[str, CPMGEEResults]:
     structures = {
         "independence": Independence(),
         "exchangeable": Exchangeable(),
-        "autoregressive": Autoregressive(),
+        "serial": Serial(),
     }
     return {
         name: cpmgee(FORMULA, pbc, groups="id", time="years", cov_struct=structure)
@@ -61,12 +61,12 @@ def explain_gap(pbc: pd.DataFrame, fits: dict[str, CPMGEEResults]) -> str:
     slopes = {name: res.params["years"] for name, res in fits.items()}
     return textwrap.fill(
         f"The years slope is {slopes['independence']:.3f} under independence and "
-        f"{slopes['exchangeable']:.3f} under the exchangeable correlation. The gap is real: "
+        f"{slopes['serial']:.3f} under the serial correlation. The gap is real: "
         "patients with high bilirubin leave the study sooner. Their last visit comes at a median "
         f"of {stay.loc[True]:.1f} years if they entered above {HIGH} mg/dl, and of "
         f"{stay.loc[False]:.1f} years if not. The independence fit describes the patients who "
-        "remain at each time, while a working correlation leans on the change within patients. "
-        "Neither corrects for dropout that depends on the outcome.",
+        "remain at each time, while a working correlation near the truth describes nearly all "
+        "who entered.",
         width=78,
     )
 
@@ -86,6 +86,7 @@ def draw(res: CPMGEEResults) -> dict[str, Figure]:
         "curves": curves,
         "effects": res.plot_effects(CHANGES),
         "transformation": transformation,
+        "calibration": res.plot_calibration(),
         "diagnostics": res.plot_diagnostics(),
     }
 
@@ -109,9 +110,9 @@ def main() -> None:
         print(f"\n{name}\n{table[name].as_text()}")
     print(f"\n{explain_gap(pbc, fits)}\n")
 
-    res = fits["exchangeable"]
+    res = fits["serial"]
     typical = res.grid().iloc[0]
-    print("Bilirubin (mg/dl) under the exchangeable fit, with 95% intervals,")
+    print("Bilirubin (mg/dl) under the serial fit, with 95% intervals,")
     print(f"at trt = {typical['trt']:g}, age = {typical['age']:.0f}, sex = {typical['sex']}\n")
     print(over_time(res).to_string(), end="\n\n")
 

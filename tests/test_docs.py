@@ -82,11 +82,13 @@ def test_tutorial(run):
     assert names["proportional"].pvalue > 0.1
     assert 0.04 < names["proportional"].table.loc["sex", "pvalue"] < 0.07
     assert names["influence"].abs().to_numpy().max() < 0.5
-    assert names["rise"]["estimate"].iloc[0] == pytest.approx(1.5, abs=0.05)
+    assert names["rise"]["estimate"].iloc[0] == pytest.approx(1.8, abs=0.05)
     assert names["effect"]["pvalue"].iloc[0] > 0.5
     year = names["table"].loc["years (per 1)"]
     assert year["independence", "odds_ratio"] == pytest.approx(1.01, abs=0.005)
-    assert min(year["exchangeable", "odds_ratio"], year["AR1", "odds_ratio"]) > 1.1
+    correlated = [year[name, "odds_ratio"] for name in ("exchangeable", "serial")]
+    assert correlated == pytest.approx([1.15, 1.15], abs=0.01)
+    assert names["agreement"].disagreeing == ["years"]
     labels = [axis.get_ylabel() for axis in names["figure"].axes]
     assert labels == ["Mean of bili", "Median of bili", "P(bili > 2)"]
 
@@ -153,9 +155,9 @@ def test_example(tmp_path):
     assert "Warning" not in done.stderr + done.stdout
     text = " ".join(done.stdout.split())
     assert text.count("Cumulative Probability Model") == text.count("variance_ratio") == 3
-    assert "0.010 under independence and 0.107 under the exchangeable" in text
+    assert "0.010 under independence and 0.137 under the serial" in text
     assert "patients with high bilirubin leave the study sooner" in text
     assert len(re.findall(r"\d \([\d.]+ to [\d.]+\)", text)) == 18
     figures = {path.stem: path.read_bytes() for path in (tmp_path / "new" / "figures").iterdir()}
-    assert set(figures) == {"curves", "effects", "transformation", "diagnostics"}
+    assert set(figures) == {"curves", "effects", "transformation", "diagnostics", "calibration"}
     assert all(content.startswith(b"\x89PNG") for content in figures.values())
