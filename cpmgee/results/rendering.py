@@ -1,13 +1,20 @@
-"""Tables as text, HTML and LaTeX, in which a user's labels are never markup."""
+"""Tables as text, CSV, HTML and LaTeX, in which a user's labels are never markup.
+
+Each format has one function through which every cell passes: `_csv`, `_html` and `latex`.
+"""
 
 from __future__ import annotations
 
+import csv
 import html
+import io
 import re
 import textwrap
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -21,15 +28,27 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "\n": " ",
+    "\u2264": r"\ensuremath{\le}",
+    "\u2265": r"\ensuremath{\ge}",
+    "\u2212": r"\ensuremath{-}",
+    "\u0394": r"\ensuremath{\Delta}",
+    **{
+        letter: rf"\ensuremath{{\{unicodedata.name(letter).split()[-1].lower()}}}".replace(
+            "md", "mbd"
+        )
+        for letter in map(chr, range(0x3B1, 0x3CA))
+        if letter != "\u03bf"  # LaTeX has no omicron.
+    },
 }
 _WIDTH = 78
-_Cells = list[list[str]]
+_Cells = Sequence[Sequence[Any]]
 
 
 class Table(pd.DataFrame):
     """A DataFrame that also renders itself for a report.
 
-    The LaTeX needs the ``booktabs`` package.
+    Numbers have four significant digits, unless they have been rounded. The LaTeX needs the
+    ``booktabs`` package.
     """
 
     @property
@@ -37,35 +56,67 @@ class Table(pd.DataFrame):
         return Table
 
     def as_text(self) -> str:
-        """Return the table as text, with numbers to four significant digits."""
-        return self.to_string(float_format=number)
+        """Return the table as text."""
+        return self._written().to_string()
 
     def as_html(self) -> str:
         """Return the table as HTML."""
-        return self.to_html(float_format=number)
+        return self._written().to_html()
+
+    def as_csv(self) -> str:
+        """Return the table as CSV, in which no label is a formula to a spreadsheet."""
+        return _csv([row for part in self._cells() for row in part])
 
     def as_latex(self) -> str:
         """Return the table as a LaTeX ``tabular``."""
-        depth = self.index.nlevels
-        heads = [
-            [""] * depth + _first_of_runs(self.columns.get_level_values(level))
-            for level in range(self.columns.nlevels - 1)
-        ]
-        heads.append(
-            [*(name or "" for name in self.index.names), *self.columns.get_level_values(-1)]
-        )
-        body = [
-            [
-                *(label if depth > 1 else [label]),
-                *(number(cell) if isinstance(cell, float) else cell for cell in cells),
-            ]
-            for label, cells in zip(self.index, self.itertuples(index=False), strict=True)
-        ]
-        return _tabular(heads, body, "l" * depth + "r" * self.shape[1])
+        return _tabular(*self._cells(), "l" * self.index.nlevels + "r" * self.shape[1])
 
     def to_latex(self, *args: Any, **keywords: Any) -> Any:
         """Do as pandas does, but escape the labels unless told not to."""
-        return super().to_latex(*args, **{"escape": True, **keywords})
+        if keywords.pop("escape", True) is False:
+            return super().to_latex(*args, escape=False, **keywords)
+
+        def escape(value: Any) -> Any:
+            if isinstance(value, list | tuple):
+                return type(value)(map(escape, value))
+            return latex(value) if isinstance(value, str | pd.Interval) else value
+
+        table = pd.DataFrame(self).apply(
+            lambda column: (
+                column.astype(object).map(escape) if column.dtype.kind in "OUT" else column
+            )
+        )
+        for axis, labels in enumerate(self.axes):
+            escaped = labels.to_flat_index().astype(object).map(escape)
+            table = table.set_axis(escaped.set_names(escape(list(labels.names))), axis=axis)
+        keywords |= {
+            name: escape(keywords[name]) for name in keywords.keys() & {"columns", "header"}
+        }
+        if isinstance(formatters := keywords.get("formatters"), dict):
+            keywords["formatters"] = {escape(name): one for name, one in formatters.items()}
+        return table.to_latex(*args, escape=False, **{"multirow": False, **keywords})
+
+    def _written(self) -> pd.DataFrame:
+        """Return the table with its floats as text."""
+        table, floats = pd.DataFrame(self).astype(object), np.flatnonzero(self.dtypes == np.float64)
+        common = _decimals(self.iloc[:, floats].to_numpy())
+        for place in range(self.shape[1]):
+            own = _decimals(self.iloc[:, place].to_numpy()) if place in floats else None
+            write = _writer(own if common is None else common)
+            table.isetitem(place, np.array(list(map(write, table.iloc[:, place])), dtype=object))
+        return table
+
+    def _cells(self) -> tuple[_Cells, _Cells]:
+        """Return the rows of the head and of the body, labels included."""
+        depth, columns = self.index.nlevels, self.columns
+        heads = [
+            [""] * depth + _first_of_runs(columns.get_level_values(level))
+            for level in range(columns.nlevels - 1)
+        ]
+        heads.append([*(name or "" for name in self.index.names), *columns.get_level_values(-1)])
+        labels = (label if depth > 1 else [label] for label in self.index)
+        stubs = ([f"{one:.7g}" if isinstance(one, float) else one for one in row] for row in labels)
+        return heads, [[*a, *b] for a, b in zip(stubs, self._written().to_numpy(), strict=True)]
 
 
 class TableReport:
@@ -88,26 +139,60 @@ class TableReport:
     _repr_html_ = as_html
 
 
-class FitSummary(Summary):
-    """statsmodels' `Summary` of a fit: the model, then the slopes, then notes.
+class SummaryTable(SimpleTable):
+    """One of a summary's ``tables``: the model's facts if it has a title, and else the slopes.
 
-    statsmodels passes cells and notes into HTML, and much of LaTeX, as they are. So the three
-    formats are written here.
+    statsmodels would pass the cells into HTML, CSV and much of LaTeX as they are.
     """
+
+    def as_csv(self, **fmt_dict: Any) -> str:
+        """Return the table as CSV."""
+        return _csv([*[[self.title]] * bool(self.title), *self.data])
+
+    def as_html(self, **fmt_dict: Any) -> str:
+        """Return the table as HTML."""
+        width = len(self.data[0])
+        lines = [_html([self.title], ["caption"])] if self.title else []
+        for place, row in enumerate(self.data):
+            tags = ["th", "td"] * 2 if self.title else ["th", *["td" if place else "th"] * width]
+            lines.append(f"<tr>{_html(row, tags)}</tr>")
+        return "\n".join(['<table class="simpletable">', *lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
+        """Return the table as a LaTeX ``tabular``."""
+        if self.title:
+            text = _tabular([], self.data, "lrlr")
+        else:
+            text = _tabular(self.data[:1], self.data[1:], "l" + "r" * (len(self.data[0]) - 1))
+        return f"\\begin{{center}}\n{text}\n\\end{{center}}" if center else text
+
+    def _repr_html_(self, **fmt_dict: Any) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self, center: bool = True, **fmt_dict: Any) -> str:
+        return self.as_latex_tabular(center)
+
+
+class FitSummary(Summary):
+    """statsmodels' `Summary` of a fit: the model, then the slopes, then notes."""
 
     def __init__(
         self, title: str, facts: _Cells, header: list[str], slopes: _Cells, notes: list[str]
     ) -> None:
         super().__init__()
-        self._title, self._facts, self._header = title, facts, header
-        self._slopes, self._notes = slopes, notes
-        self.tables = [SimpleTable(facts, title=title), SimpleTable([header, *slopes])]
+        self.tables = [SummaryTable(facts, title=title), SummaryTable([header, *slopes])]
         self.extra_txt = "\n".join(notes) or None
+
+    def add_extra_txt(self, etext: Iterable[str]) -> None:
+        """Add lines after the notes, which stay."""
+        self.extra_txt = "\n".join(
+            [*self._lines(), *([etext] if isinstance(etext, str) else etext)]
+        )
 
     def as_text(self) -> str:
         """Return the summary as text."""
-        half = max(len(row[at]) + len(row[at + 1]) + 1 for row in self._facts for at in (0, 2))
-        rows = [self._header, *self._slopes]
+        facts, rows = (table.data for table in self.tables[:2])
+        half = max(len(row[at]) + len(row[at + 1]) + 1 for row in facts for at in (0, 2))
         widths = [max(map(len, cells)) + 2 for cells in zip(*rows, strict=True)]
         widths[0] -= 2
         width = max(_WIDTH, 2 * half + 4, sum(widths))
@@ -115,44 +200,34 @@ class FitSummary(Summary):
         widths = [size + spare for size in widths[1:]]
         facts = [
             (a + b.rjust(half - len(a))).ljust(width - half) + c + d.rjust(half - len(c))
-            for a, b, c, d in self._facts
+            for a, b, c, d in facts
         ]
-        first = width - sum(widths)
+        first, rule = width - sum(widths), "=" * width
         table = [row[0].ljust(first) + "".join(map(str.rjust, row[1:], widths)) for row in rows]
-        notes = [textwrap.fill(note, width, subsequent_indent="  ") for note in self._notes]
-        rule = "=" * width
-        lines = [self._title.center(width), rule, *facts, rule, table[0], "-" * width]
-        lines += [*table[1:], rule, *notes]
+        lines = [self.tables[0].title.center(width), rule, *facts, rule, table[0], "-" * width]
+        lines += [*table[1:], rule]
+        lines += [textwrap.fill(note, width, subsequent_indent="  ") for note in self._lines()]
         return "\n".join(line.rstrip() for line in lines)
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV."""
+        notes = _csv([[note] for note in self._lines()])
+        return "".join([*(SummaryTable.as_csv(table) for table in self.tables), notes])
 
     def as_html(self) -> str:
         """Return the summary as HTML."""
-
-        def row(cells: list[str], tags: Sequence[str]) -> str:
-            tagged = zip(map(html.escape, cells), tags, strict=False)
-            return "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell, tag in tagged) + "</tr>"
-
-        return "\n".join(
-            [
-                f'<table class="simpletable">\n<caption>{html.escape(self._title)}</caption>',
-                *(row(cells, ["th", "td"] * 2) for cells in self._facts),
-                '</table>\n<table class="simpletable">',
-                row(self._header, ["th"] * len(self._header)),
-                *(row(cells, ["th"] + ["td"] * len(cells)) for cells in self._slopes),
-                "</table>",
-                *(f"<p>{html.escape(note)}</p>" for note in self._notes),
-            ]
-        )
+        notes = (_html([note], ["p"]) for note in self._lines())
+        return "\n".join([*map(SummaryTable.as_html, self.tables), *notes])
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX, which needs the ``booktabs`` package."""
-        parts = [
-            rf"\textbf{{{latex(self._title)}}}",
-            _tabular([], self._facts, "lrlr"),
-            _tabular([self._header], self._slopes, "l" + "r" * (len(self._header) - 1)),
-        ]
+        parts = [rf"\textbf{{{latex(self.tables[0].title)}}}"]
+        parts += [SummaryTable.as_latex_tabular(table, center=False) for table in self.tables]
         tables = "\\begin{center}\n" + "\n\n\\medskip\n".join(parts) + "\n\\end{center}"
-        return "\n\n".join([tables, *map(latex, self._notes)])
+        return "\n\n".join([tables, *map(latex, self._lines())])
+
+    def _lines(self) -> list[str]:
+        return (self.extra_txt or "").splitlines()
 
 
 def number(value: float) -> str:
@@ -162,8 +237,10 @@ def number(value: float) -> str:
 
 def short(value: Any) -> str:
     """Write a covariate's or outcome's value for a label."""
+    if isinstance(value, pd.Timedelta):
+        return f"{short(value / pd.Timedelta(days=1))} days"
     if not isinstance(value, float):
-        return str(value)
+        return str(value).removesuffix(" 00:00:00")
     return f"{value:.6g}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
@@ -172,10 +249,47 @@ def latex(text: Any) -> str:
     return re.sub(r"^([\[*])", r"{\1}", "".join(_LATEX.get(sign, sign) for sign in str(text)))
 
 
-def _tabular(heads: Sequence[Sequence[Any]], body: Sequence[Sequence[Any]], alignment: str) -> str:
+def _tabular(heads: _Cells, body: _Cells, alignment: str) -> str:
     head, rows = ([" & ".join(map(latex, row)) + r" \\" for row in part] for part in (heads, body))
     top = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", *head, *[r"\midrule"] * bool(head)]
     return "\n".join([*top, *rows, r"\bottomrule", r"\end{tabular}"])
+
+
+def _html(cells: Iterable[Any], tags: Iterable[str]) -> str:
+    tagged = zip(cells, tags, strict=False)
+    return "".join(f"<{tag}>{html.escape(str(cell))}</{tag}>" for cell, tag in tagged)
+
+
+def _csv(rows: _Cells) -> str:
+    """Write rows as CSV, with an apostrophe before text that a spreadsheet would evaluate."""
+    file, formula = io.StringIO(), re.compile(r"^(?=[-+=@\t\r])(?![-+]([\d.]+(e[-+]?\d+)?|inf)$)")
+    guarded = ([formula.sub("'", str(cell)) for cell in row] for row in rows)
+    csv.writer(file, lineterminator="\n").writerows(guarded)
+    return file.getvalue()
+
+
+def _decimals(values: Any) -> int | None:
+    """Return the decimals to which numbers have been rounded, or None if they have not been."""
+    known = values[np.isfinite(values)]
+    rounded = (digits for digits in range(7) if (np.round(known, digits) == known).all())
+    return next(rounded, None) if np.abs(known).max(initial=0.0) < 1e7 else None
+
+
+def _writer(decimals: int | None) -> Callable[[Any], Any]:
+    """Return the function that writes a column's floats, and leaves its other cells alone."""
+
+    def write(cell: Any) -> Any:
+        if not isinstance(cell, float):
+            return cell
+        return (
+            "NaN"
+            if np.isnan(cell)
+            else number(cell)
+            if decimals is None
+            else f"{cell:.{decimals}f}"
+        )
+
+    return write
 
 
 def _first_of_runs(labels: pd.Index) -> list[Any]:
