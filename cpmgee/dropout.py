@@ -16,10 +16,11 @@ from statsmodels.discrete.discrete_model import Logit
 from cpmgee import limits
 from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
-from cpmgee.design.formula import Formula, caller_names, expression
+from cpmgee.design.evaluation import Scope, evaluate
+from cpmgee.design.expression import expression
+from cpmgee.design.formula import Formula, caller_names
 from cpmgee.design.frame import Frame
 from cpmgee.design.grouping import read_times
-from cpmgee.design.matrix import Variables, evaluate
 from cpmgee.exceptions import InputError, quoted, warn
 from cpmgee.model import CPMGEE
 from cpmgee.results.rendering import Table
@@ -161,7 +162,7 @@ def _planned_visits(
     schedule = (table[time] if visits is None else pd.Series(visits, dtype=dtype)).drop_duplicates()
     advice = "Give time= the planned visit, not the date on which it happened."
     limits.PLANNED_VISITS.check(len(schedule), "dropout_weights", advice)
-    times = read_times(tidying.settle(schedule, np.arange(len(schedule))))
+    times = read_times(tidying.take(schedule, np.arange(len(schedule))))
     schedule = pd.Index(schedule).take(np.argsort(times))
     cluster, ids = pd.factorize(table[groups], sort=True)
     visit = schedule.get_indexer(table[time])
@@ -222,8 +223,11 @@ def _staying(
             if len(node.args) != 1 or node.keywords or "lag" in expression(code).calls:
                 raise InputError("lag() takes one expression, and looks back one observed visit.")
             columns, names = Formula(code, code, ()).resolve(Frame(planned), caller)
-            variables = Variables.of(columns, columns, previous)
-            lags[label] = tidying.tidy(evaluate(code, names, variables), label)
+            factor = evaluate(code, Scope(columns, len(previous), names), learn_from=seen.ravel())
+            value = tidying.tidy(factor.value, label).mask(factor.missing)
+            lags[label] = tidying.take(
+                tidying.tidy(value.astype("category") if factor.coding else value, label), previous
+            )
             return ast.parse(f"Q({label!r})", mode="eval").body
 
     terms = [

@@ -10,7 +10,7 @@ import numpy as np
 from cpmgee.arrays import Array
 from cpmgee.covariances import CovType
 from cpmgee.covariances.forms import Covariance
-from cpmgee.design.assemble import Design
+from cpmgee.design.record import Design
 from cpmgee.estimators.base import Estimate
 from cpmgee.exceptions import NoSolutionError
 from cpmgee.inference.distribution import Support

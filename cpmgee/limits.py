@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from cpmgee.exceptions import SizeLimitError
@@ -32,4 +33,21 @@ UNSTRUCTURED_TIMES = Limit(30, "distinct times")
 JACKKNIFE_CLUSTERS = Limit(2_000, "clusters")
 REPLICATE_CELLS = Limit(50_000_000, "cells (refits x levels)")
 GRID_ROWS = Limit(10_000_000, "rows")
+EXPANDED_ROWS = Limit(10_000_000, "rows once repeated")
+PREDICTIONS = Limit(10_000_000, "predictions (rows x values)")
+PREDICTION_CELLS = Limit(100_000_000, "cells (predictions x slopes)")
 PLANNED_VISITS = Limit(100, "planned visits")
+
+
+def check_design(widths: Mapping[str, int], rows: int) -> None:
+    """Refuse a design whose terms have these numbers of columns, if it is too large."""
+    if widths:
+        widest, total = max(widths, key=widths.__getitem__), sum(widths.values())
+        advice = "Use fewer terms or fewer rows."
+        if widths[widest] > 20:
+            advice = (
+                f"The term {widest!r} alone has {widths[widest]:,} columns. An id belongs in "
+                "groups=, not in the formula, and a spline seldom needs more than a few."
+            )
+        DESIGN_COLUMNS.check(total, "The design", advice)
+        DESIGN_CELLS.check(total * rows, "The design", advice)

@@ -13,11 +13,13 @@ from cpmgee import estimators, options
 from cpmgee.arrays import Array
 from cpmgee.core.likelihood import Control
 from cpmgee.core.links import LINKS
+from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct, read_cov_struct
 from cpmgee.covariances import read_cov_type
 from cpmgee.design.assemble import DataOptions, assemble
 from cpmgee.design.formula import Formula, caller_names
 from cpmgee.design.frame import Frame
+from cpmgee.design.record import Design
 from cpmgee.design.unlabelled import read_arrays
 from cpmgee.estimators.base import Specification
 from cpmgee.exceptions import check_choice
@@ -38,6 +40,7 @@ def cpmgee(
     bins: int | None = None,
     decimals: int | None = None,
     weights: Any = None,
+    freq_weights: Any = None,
     offset: Any = None,
     censored: Any = None,
     subset: Any = None,
@@ -56,7 +59,8 @@ def cpmgee(
     Parameters
     ----------
     formula : str
-        A patsy formula. The outcome is numeric, boolean or an ordered Categorical.
+        A patsy formula. The left side is one expression, such as ``y - baseline``, and is
+        numeric, boolean or an ordered Categorical.
     data : DataFrame or dict
         A pandas or polars frame, or a dict of arrays. It is never changed.
     groups : str or array_like, optional
@@ -84,6 +88,9 @@ def cpmgee(
     weights : str or array_like, optional
         Sampling or inverse-probability weights, treated as known. A row of weight 0 is a
         missed visit, and needs no outcome. See `dropout_weights`.
+    freq_weights : str or array_like, optional
+        Counts of identical rows or, with `groups`, of identical clusters. The fit, with its errors
+        and its rows, is that of the table in which each is repeated so often.
     offset : str or array_like, optional
         A term with a slope of 1.
     censored : str or array_like, optional
@@ -124,7 +131,7 @@ def cpmgee(
     model = CPMGEE.from_formula(
         formula, groups, data, subset=subset, time=time, cov_struct=cov_struct, link=link,
         method=method, bins=bins, decimals=decimals, weights=weights, offset=offset,
-        censored=censored, missing=missing, eval_env=eval_env,
+        freq_weights=freq_weights, censored=censored, missing=missing, eval_env=eval_env,
     )  # fmt: skip
     return model.fit(cov_type=cov_type, alpha_updates=alpha_updates, maxiter=maxiter, tol=tol)
 
@@ -138,7 +145,7 @@ class CPMGEE:
         The outcome, (n,).
     exog : array_like or None
         The covariates, (n, p). A constant among them is absorbed by the intercepts.
-    groups, time, weights, offset, censored, subset, missing
+    groups, time, weights, freq_weights, offset, censored, subset, missing
         As for `cpmgee`, with arrays.
     cov_struct, link, method, bins, decimals
         As for `cpmgee`.
@@ -166,6 +173,7 @@ class CPMGEE:
         bins: int | None = None,
         decimals: int | None = None,
         weights: Any = None,
+        freq_weights: Any = None,
         offset: Any = None,
         censored: Any = None,
         subset: Any = None,
@@ -176,7 +184,7 @@ class CPMGEE:
         self._prepare(
             *read_arrays(endog, exog), {}, groups=groups, time=time, cov_struct=cov_struct,
             link=link, method=method, bins=bins, decimals=decimals, weights=weights, offset=offset,
-            censored=censored, subset=subset, missing=missing,
+            freq_weights=freq_weights, censored=censored, subset=subset, missing=missing,
         )  # fmt: skip
 
     @classmethod
@@ -289,15 +297,21 @@ class CPMGEE:
         self.method = estimators.choose_method(method, self._features)
         self._design, self._sample = assemble(formula, frame, caller, given, self.cov_struct)
 
+    def __copy__(self, memo: Any = None) -> CPMGEE:
+        model = type(self).__new__(type(self))
+        vars(model).update(vars(self))  # The design and the sample never change.
+        return model
+
+    __deepcopy__ = __copy__
+
     @classmethod
-    def _of_fit(cls, fit: Fit) -> CPMGEE:
-        """Rebuild the model of a saved fit."""
-        model, spec, sample = cls.__new__(cls), fit.estimate.spec, fit.estimate.sample
-        clusters = replace(sample.clusters, least_gap=spec.cov_struct.least_gap)
-        model._design, model._sample = (
-            fit.design,
-            replace(sample.with_all_levels(), clusters=clusters),
+    def _restore(cls, design: Design, sample: Sample, spec: Specification) -> CPMGEE:
+        """Rebuild a model from a file or a pickle."""
+        model, clusters = (
+            cls.__new__(cls),
+            replace(sample.clusters, least_gap=spec.cov_struct.least_gap),
         )
+        model._design, model._sample = design, replace(sample.with_all_levels(), clusters=clusters)
         model.cov_struct, model.link, model.method = spec.cov_struct, spec.link_name, spec.method
         weighted, censored = sample.weights is not None, bool(sample.status.any())
         model._features = estimators.features(model.link, model.cov_struct, weighted, censored)

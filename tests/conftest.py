@@ -1,11 +1,19 @@
 import matplotlib
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 from cpmgee import cpmgee, datasets
 
 matplotlib.use("agg")
-settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
+# Shrinking a failure takes minutes, as every try is a fit.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    phases=[Phase.generate],
+)
 settings.load_profile("seeded")
 
 

@@ -33,6 +33,12 @@ for request in [
     lambda: res.bootstrap(1000),
     lambda: res.cov_params(intercepts=True),
     lambda: res.predict(data, "prob"),
+    lambda: fit("y ~ bs(x, df=600)"),
+    lambda: fit("y ~ cr(x, df=600, constraints='center')"),
+    lambda: fit("y ~ te(cr(x, df=25), cr(t, df=25))"),
+    lambda: fit(freq_weights=np.full(len(data), 1000)),
+    lambda: res.predict_cdf(data[:20_000], res.levels),
+    lambda: res.contrast(data[:20_000], data[:1], "quantile", q=np.arange(1, 1000) / 1000),
     lambda: res.grid(x=np.arange(10**5), t=np.arange(10**5)),
 ]:
     try:
@@ -49,7 +55,7 @@ def test_refusals_under_a_cap_on_memory():
         [sys.executable, "-c", SCRIPT], capture_output=True, text=True, cwd=ROOT, env=environment
     )
     messages = done.stdout.splitlines()
-    assert (done.stderr, len(messages)) == ("", 12)
+    assert (done.stderr, len(messages)) == ("", 18)
     assert "'name' alone has 49,999 columns. An id belongs in groups=" in messages[0]
 
 

@@ -9,7 +9,7 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
 from tqdm import tqdm
 
 from cpmgee import estimators, limits, options
@@ -143,10 +143,16 @@ def _refit_all(
     batches = iter(lambda: list(islice(choices, _BATCH)), [])
     values = np.empty((count, len(z) + len(estimate.slopes)))
     jobs = (delayed(_refit)(sample, spec, batch, values.shape[1]) for batch in batches)
-    with tqdm(total=count, desc="refits", disable=not progress) as bar:
-        for number, batch in enumerate(Parallel(n_jobs=n_jobs, return_as="generator")(jobs)):
-            values[number * _BATCH : (number + 1) * _BATCH] = batch
-            bar.update(len(batch))
+    with (
+        tqdm(total=count, desc="refits", disable=not progress) as bar,
+        Parallel(n_jobs) as parallel,
+    ):
+        done = 0  # Not every backend can hand results back one by one, so they run in rounds.
+        while some := list(islice(jobs, effective_n_jobs(n_jobs) * (1 + count // 500))):
+            found = np.vstack(parallel(some))
+            values[done : done + len(found)] = found
+            done += len(found)
+            bar.update(len(found))
 
     # A refit that lacks the most extreme levels has infinite intercepts there. Each is replaced
     # by the step that, to first order, carries the tail's probability to zero.

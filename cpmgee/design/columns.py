@@ -2,11 +2,13 @@
 
 A tidy column is a Series with a default index that holds numbers, booleans, datetimes,
 timedeltas, a declared Categorical, or text. Text is a Categorical too, for speed, and is
-marked in the Series' name so that it can be told from a declared one.
+marked in the Series' name so that it can be told from a declared one. Floats that were
+narrow are marked there too.
 """
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -19,9 +21,11 @@ import pandas as pd
 from pandas.api import types
 
 from cpmgee.arrays import Array
-from cpmgee.exceptions import InputError, quoted, warn
+from cpmgee.exceptions import InputError, quoted
 
-_TEXT = "text"
+_TEXT, _NARROW = "text", "narrow"
+#: What pandas makes of a zero in a SAS transport file.
+_SAS_ZERO = 16.0**-65
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _NUMBER_LIKE = re.compile(
     r"[-+\u2212(]?\s*[$\u20ac\u00a3']?\s*[-+\u2212]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%\u20ac)-]?"
@@ -33,6 +37,8 @@ _TRUTHS = {"true": True, "false": False}
 
 def tidy(values: Any, name: str) -> pd.Series:
     """Return a column in a plain dtype, with nullable integers and booleans kept so."""
+    if isinstance(values, pd.MultiIndex):
+        values = np.where(values.to_frame().isna().any(axis=1), None, values.to_numpy())
     if not isinstance(values, pd.Series | pd.Categorical | pd.Index):
         values = _from_foreign(values, name)
     column = pd.Series(values, copy=False).reset_index(drop=True).rename(None)
@@ -44,23 +50,47 @@ def tidy(values: Any, name: str) -> pd.Series:
     if types.is_complex_dtype(dtype):
         raise InputError(f"{name} holds complex numbers. Take their real part or modulus.")
     if dtype.kind == "f":
-        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), copy=False)
+        stored = getattr(dtype, "numpy_dtype", dtype)
+        values = widen(column.to_numpy(dtype=stored, na_value=np.nan)).astype(float, copy=False)
+        if (zeros := np.abs(values - _SAS_ZERO) < 1e-6 * _SAS_ZERO).any():
+            values = np.where(zeros, 0.0, values)
+        return pd.Series(values, name=_NARROW if stored.itemsize < 8 else None, copy=False)
     if dtype.kind in "iub":
         plain, nullable = ("bool", "boolean") if dtype.kind == "b" else ("int64", "Int64")
         if dtype.kind == "u" and column.notna().any() and column.max() >= 2**63:
             plain, nullable = "uint64", "UInt64"
-        return column.astype(nullable if column.hasnans else plain)
+        if not column.hasnans:
+            return column.astype(plain)
+        filled = column.fillna(column.dtype.numpy_dtype.type(0).item()).to_numpy(plain)
+        return pd.Series(filled).astype(nullable).mask(column.isna())  # Never by way of floats.
     if dtype.kind in "mM" and not isinstance(dtype, pd.ArrowDtype):
         return column
     return _tidy_objects(column, name)
 
 
-def settle(column: pd.Series, rows: Array) -> pd.Series:
-    """Copy the given rows of a tidy column into a NumPy dtype or a Categorical."""
+def widen(value: Any) -> Any:
+    """Return narrow floats as the decimals that they print as, and anything else as it is."""
+    dtype = getattr(value, "dtype", None)
+    if not (isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8):
+        return value
+    distinct, index = np.unique(np.asarray(value), return_inverse=True)
+    wide = distinct.astype(str).astype(float)[index].reshape(np.shape(value))[()]
+    return pd.Series(wide, value.index, name=value.name) if isinstance(value, pd.Series) else wide
+
+
+def exact_up_to(column: pd.Series) -> int:
+    """Return the size at which a tidy column of floats stops holding every whole number."""
+    return 2**24 if column.name == _NARROW else 2**53
+
+
+def take(column: pd.Series, rows: Array) -> pd.Series:
+    """Copy the given rows of a tidy column, which stays nullable only if it must."""
     values = column.array.take(rows)
-    if isinstance(values, pd.arrays.IntegerArray | pd.arrays.BooleanArray):
-        missing, plain = values.isna().any(), values.dtype.numpy_dtype
-        values = values.to_numpy(float, na_value=np.nan) if missing else values.to_numpy(plain)
+    if (
+        isinstance(values, pd.arrays.IntegerArray | pd.arrays.BooleanArray)
+        and not values.isna().any()
+    ):
+        values = values.to_numpy(values.dtype.numpy_dtype)
     return pd.Series(values, name=column.name, copy=False)
 
 
@@ -84,12 +114,26 @@ def used_categories(column: pd.Series) -> pd.Categorical:
 def find_labels(known: Iterable[Any], labels: Iterable[Any]) -> Array:
     """Find each label among the known ones, by value or else by its text; -1 if it is not there."""
     known = list(known)
-    lookup = {key: place for keys in (map(str, known), known) for place, key in enumerate(keys)}
+    starts = [getattr(one, "start_time", one) for one in known]  # A period is tidied into that.
+    lookup = {key: at for keys in (map(str, known), starts, known) for at, key in enumerate(keys)}
     return np.array([lookup.get(label, lookup.get(str(label), -1)) for label in labels], dtype=int)
 
 
+def floats(column: pd.Series, what: str = "A column") -> Array:
+    """Return a tidy column as floats, with NaN where it is missing, and dates in days."""
+    if is_categorical(column):
+        values, present = np.full(len(column), np.nan), column.notna().to_numpy()
+        values[present] = numbers(column[present], what) if present.any() else 0.0
+        return values
+    if column.dtype.kind == "M":
+        column = column - pd.Timestamp(0, tz="UTC" if column.dt.tz else None).as_unit("s")
+    if column.dtype.kind == "m":
+        column = column / pd.Timedelta(days=1)
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
 def numbers(column: pd.Series, what: str, advice: str = "") -> Array:
-    """Return a settled column as finite numbers, with dates and durations in days."""
+    """Return a tidy column without gaps as finite numbers, with dates and durations in days."""
     if is_categorical(column):
         values = used_categories(column)
         labels = [str(label) for label in values.categories]
@@ -102,7 +146,7 @@ def numbers(column: pd.Series, what: str, advice: str = "") -> Array:
             f"{what} must be numeric, but it holds {kind}: {quoted(labels)}. {advice}".strip()
         )
     if column.dtype.kind in "mM":
-        return days(column)
+        return floats(column)
     values = column.to_numpy()
     if values.dtype.kind == "f" and np.isinf(values).any():
         raise InputError(
@@ -112,14 +156,7 @@ def numbers(column: pd.Series, what: str, advice: str = "") -> Array:
     return values.astype(np.int64) if values.dtype.kind == "b" else values
 
 
-def days(column: pd.Series) -> Array:
-    """Return durations in days, and dates in days since 1970."""
-    if column.dtype.kind == "M":
-        column = column - pd.Timestamp(0, tz="UTC" if column.dt.tz else None).as_unit("s")
-    return (column / pd.Timedelta(days=1)).to_numpy(dtype=float)
-
-
-def check_labels(column: pd.Series, name: str) -> None:
+def refuse_numeric_text(column: pd.Series, name: str) -> None:
     """Refuse text that is about to become dummies but was meant as numbers."""
     labels = [str(label) for label in used_categories(column).categories]
     codes = len(labels) <= 20 and all(label.isdigit() for label in labels)
@@ -127,14 +164,6 @@ def check_labels(column: pd.Series, name: str) -> None:
         raise InputError(
             f"{_almost_numeric(labels, f'Column {name!r}')} If these are categories, wrap the "
             "column in C()."
-        )
-    folded = pd.Series(labels, dtype=object).str.normalize("NFKC").str.casefold()
-    if folded.duplicated().any():
-        twins = pd.Series(labels)[folded.duplicated(keep=False)]
-        warn(
-            f"Column {name!r} has labels that differ only in case, and each is a category of its "
-            f"own: {quoted(twins)}. Make them uniform, or wrap the column in C() if they do "
-            "differ."
         )
 
 
@@ -177,17 +206,20 @@ def _from_foreign(values: Any, name: str) -> Any:
         if type(values.dtype).__name__ == "Enum":
             return pd.Categorical(values.to_list(), values.dtype.categories.to_list(), ordered=True)
         with_gaps = values.dtype.is_integer() and values.has_nulls()
-        return values.to_list() if with_gaps else values.to_numpy()
+        return _from_foreign(values.to_list(), name) if with_gaps else values.to_numpy()
     if type(values).__module__.startswith("pyarrow"):
-        return values.to_pandas()
+        return pd.arrays.ArrowExtensionArray(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         return values.iloc[:, 0]
     if isinstance(values, list | tuple) and not any(
         isinstance(item, list | np.ndarray) for item in values[:1]
     ):
-        return list(values)
+        plain = len(set(map(type, values))) == 1  # A mixture would pass through floats.
+        return list(values) if plain else pd.Series(values, dtype=object)
     if isinstance(values, pd.api.extensions.ExtensionArray):
         return values
+    if np.ma.is_masked(values) and values.dtype.kind in "iu":
+        return _from_foreign(values.ravel().tolist(), name)
     array = np.asanyarray(values)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array.reshape(-1)
@@ -198,6 +230,8 @@ def _from_foreign(values: Any, name: str) -> Any:
 
 def _tidy_categories(column: pd.Series) -> pd.Series:
     """Merge declared categories that differ only by surrounding spaces."""
+    if column.cat.categories.dtype.kind == "f":
+        return column.cat.rename_categories(widen(column.cat.categories.to_numpy()))
     labels = list(column.cat.categories)
     stripped = [strip(label) for label in labels]
     if stripped == labels:
@@ -219,10 +253,11 @@ def _tidy_objects(column: pd.Series, name: str) -> pd.Series:
         raise InputError(
             f"{name} holds lists or other containers; each row needs one value."
         ) from None
-    labels = [strip(label.decode() if isinstance(label, bytes) else label) for label in found]
-    labels = [None if isinstance(label, str) and not label else label for label in labels]
+    labels = [_plain_label(label, name) for label in found]
     present = [label for label in labels if label is not None]
     kind = types.infer_dtype(present)
+    if kind in ("decimal", "mixed-integer-float", "mixed-integer") and _are_large_integers(present):
+        labels, kind = [None if label is None else int(label) for label in labels], "integer"
     distinct = pd.Series([*labels, None], dtype=object)
     if kind == "string" and all(label.lower() in _TRUTHS for label in present):
         distinct = distinct.str.lower().map(_TRUTHS).astype("boolean")
@@ -240,3 +275,23 @@ def _tidy_objects(column: pd.Series, name: str) -> pd.Series:
         text = pd.Categorical([None if label is None else str(label) for label in distinct])
         return pd.Series(text.take(codes), name=_TEXT)
     return tidy(distinct.array.take(codes), name)
+
+
+def _plain_label(label: Any, name: str) -> Any:
+    """Return one distinct value of a column of objects, tidied; None if it is empty."""
+    if isinstance(label, bytes):
+        try:
+            label = label.decode()
+        except UnicodeDecodeError:
+            raise InputError(
+                f"{name} holds bytes that are not UTF-8, such as {label!r}. Read the file with its "
+                'encoding=, or decode the column: .str.decode("latin-1").'
+            ) from None
+    return strip(label) or None if isinstance(label, str) else widen(label)
+
+
+def _are_large_integers(labels: list[Any]) -> bool:
+    """Say whether numbers are all whole, with some too large for a float to hold."""
+    if not all(isinstance(label, Real | Decimal) and math.isfinite(label) for label in labels):
+        return False
+    return all(label == int(label) for label in labels) and max(map(abs, labels)) >= 2**53

@@ -13,19 +13,12 @@ import pandas as pd
 from cpmgee import limits
 from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
-from cpmgee.design.formula import Formula, expression
+from cpmgee.design.expression import expression
+from cpmgee.design.formula import Formula
 from cpmgee.design.frame import Frame
-from cpmgee.design.matrix import MatrixBuilder, Variables, unseen
 from cpmgee.design.scaling import Scaling
+from cpmgee.design.terms import Terms, reads_other_rows
 from cpmgee.exceptions import InputError, quoted, suggestion
-
-#: Fitted rows that are rebuilt beside every set of new rows, as a check on the formula.
-PROBES = 64
-
-
-@dataclass(frozen=True)
-class Unavailable:
-    """Stands for a name in a saved formula whose value could not be saved."""
 
 
 @dataclass(frozen=True)
@@ -40,17 +33,13 @@ class DesignRows:
 
 @dataclass(frozen=True)
 class Covariates:
-    """All that it takes to build the design again.
+    """The right side of a fitted formula, with the map from its columns to the solver's.
 
     Attributes
     ----------
-    formula : Formula
-    names : mapping
-        The functions and constants that the formula takes from its caller.
-    variables : Variables
-        The columns that its right side reads, for the n rows kept, in the caller's order.
+    source : Terms
     order : (n,) int
-        The rows of ``variables`` as they stand in the sample.
+        The rows of `variables` as they stand in the sample.
     column_names : list of str
         patsy's names for all k columns, those absorbed by the intercepts included.
     term_slices : dict of slice
@@ -62,9 +51,7 @@ class Covariates:
     offset_centre : float
     """
 
-    formula: Formula
-    names: Mapping[str, Any]
-    variables: Variables
+    source: Terms
     order: Array
     column_names: list[str]
     term_slices: dict[str, slice]
@@ -72,6 +59,16 @@ class Covariates:
     exog: Array
     offset_name: str | None = None
     offset_centre: float = 0.0
+
+    @property
+    def formula(self) -> Formula:
+        """The formula."""
+        return self.source.formula
+
+    @property
+    def variables(self) -> Mapping[str, pd.Series]:
+        """The columns that the right side reads, for the n rows kept, in the caller's order."""
+        return self.source.scope.columns
 
     @cached_property
     def slope_names(self) -> list[str]:
@@ -88,42 +85,15 @@ class Covariates:
         }
         return {name: slopes for name, slopes in found.items() if len(slopes)}
 
-    @cached_property
-    def builder(self) -> MatrixBuilder:
-        """The formula with its categories and transforms, learnt again from the fitted rows."""
-        lost = [name for name, value in self.names.items() if isinstance(value, Unavailable)]
-        if lost:
-            raise InputError(
-                f"The formula needs {quoted(lost)}, which a saved fit cannot hold. "
-                f"Open it with cpmgee.load(path, namespace={{{lost[0]!r}: ...}})."
-            )
-        return MatrixBuilder(self.formula, self.names, self.variables)
-
     def design_rows(self, new: Any, offset: Any = None) -> DesignRows:
         """Build the design at new rows; one with a missing value is marked, not refused."""
         frame = Frame(self._as_table(new), "new")
         columns = {name: frame.column(name, "prediction") for name in self.variables}
-        complete = np.ones(len(frame), dtype=bool)
-        for name in required(self.formula.factors, columns):
-            complete &= columns[name].notna().to_numpy()
         offsets = self._offsets(frame, offset)
-        complete &= ~np.isnan(offsets)
-        rows = np.flatnonzero(complete)
-
-        # New rows go through the formula beside some fitted ones. If those come out changed, a
-        # term depends on its company, as x - x.mean() does, and the new rows would be wrong.
-        probes = np.unique(np.linspace(0, len(self.exog) - 1, PROBES).astype(int))
-        joined = {
-            name: _join(name, fitted, self.order[probes], tidying.settle(columns[name], rows))
-            for name, fitted in self.variables.items()
-        }
-        variables = Variables(joined, len(probes) + len(rows))
-        matrix = self.builder.build(variables)
-        self._check_probes(matrix[: len(probes)], probes)
-        undefined = [np.zeros(variables.size, dtype=bool), *variables.undefined.values()]
-        defined = ~np.any(undefined, axis=0)[len(probes) :]
-        complete[rows[~defined]] = False
-        matrix = matrix[len(probes) :][defined]
+        # A function of the caller's may have changed at any time, and the rest only in a file.
+        if changed := self._changed_terms() if self.source.learnt.unproven else self._changed_once:
+            raise reads_other_rows(changed)
+        matrix, complete = self.source.at(columns, ~np.isnan(offsets))
         for constant in self.scaling.constants:
             if not np.allclose(matrix @ constant, 1.0, atol=1e-6):
                 involved = [self.column_names[column] for column in np.flatnonzero(constant)]
@@ -140,7 +110,7 @@ class Covariates:
             typical.setdefault(self.offset_name, self.offset_centre)
         for name in values:
             self.check_name(name, typical)
-        axes = {name: pd.Series(one if np.ndim(one) else [one]) for name, one in values.items()}
+        axes = {name: self._axis(name, value) for name, value in values.items()}
         shape = [len(axis) for axis in axes.values()]
         limits.GRID_ROWS.check(int(np.prod(shape, dtype=float)), "The grid", "Give fewer values.")
         places = np.indices(shape).reshape(len(shape), int(np.prod(shape)))
@@ -170,10 +140,18 @@ class Covariates:
     def typical(self, name: str) -> Any:
         """Return a variable's mode if it is discrete, and otherwise its median."""
         column = self.variables[name]
-        return column.mode().iloc[0] if self.is_discrete(name) else column.median()
+        return column.mode().iloc[0] if self.is_discrete(name) else column.dropna().median()
+
+    def _axis(self, name: str, value: Any) -> pd.Series:
+        """Return one value or several of a covariate as a column; a duration's number is days."""
+        axis = pd.Series(tidying.widen(value if np.ndim(value) else [tidying.widen(value)]))
+        is_duration = name in self.variables and self.variables[name].dtype.kind == "m"
+        return pd.to_timedelta(axis, unit="D") if is_duration and axis.dtype.kind in "iuf" else axis
 
     def _as_table(self, new: Any) -> Any:
-        """Name the columns of a plain array, for a model that was fitted to one."""
+        """Read a named Series as a column, and name the columns of a plain array."""
+        if isinstance(new, pd.Series) and new.name in self.variables and new.name not in new.index:
+            return new.to_frame()
         is_record = getattr(getattr(new, "dtype", None), "names", None)
         unnamed = isinstance(new, np.ndarray | list | tuple) and not is_record
         if self.formula.text is not None or not (unnamed or isinstance(new, pd.DataFrame)):
@@ -198,56 +176,25 @@ class Covariates:
             )
         given: Any = self.offset_name if offset is None else offset
         given = given if isinstance(given, str) or np.ndim(given) else np.full(len(frame), given)
-        column = tidying.settle(frame.argument(given, "offset"), np.arange(len(frame)))
+        column = pd.Series(tidying.floats(frame.argument(given, "offset"), "offset"))
         return tidying.numbers(column, "offset") - self.offset_centre
 
-    def _check_probes(self, matrix: Array, probes: Array) -> None:
-        changed = list(self.term_slices)
-        if matrix.shape[1] == len(self.column_names):
-            error = self.scaling.apply(matrix) - self.exog[probes]
-            if np.abs(error).max(initial=0.0) < 1e-6:
-                return
-            inverse = np.linalg.inv(self.scaling.transform)
-            moved = ~(np.abs(error @ inverse).max(axis=0) < 1e-7 * np.abs(inverse).max(axis=0))
-            changed = [name for name, at in self.terms.items() if moved[at].any()] or changed
-        raise InputError(
-            f"Cannot predict: {quoted(changed)} no longer gives the fitted rows the values they "
-            "had. A term that depends on the other rows, such as x - x.mean(), does that: use "
-            "center(), standardize() or a column made beforehand. So does a function changed "
-            "since the fit."
-        )
+    @cached_property
+    def _changed_once(self) -> list[str]:
+        return [] if self.source.from_fit else self._changed_terms()
 
-
-def required(codes: list[str], columns: Mapping[str, Any]) -> list[str]:
-    """Return the columns in which a missing value costs the row."""
-    parts = [part for part in map(expression, codes) if not part.handles_missing]
-    return [name for name in columns if any(name in part.values for part in parts)]
-
-
-def _join(name: str, fitted: pd.Series, rows: Array, new: pd.Series) -> pd.Series:
-    """Append new values to these rows of a fitted column, in that column's type."""
-    probes = tidying.settle(fitted, rows)
-    if not len(new):
-        return probes
-    if tidying.is_categorical(fitted):
-        known, values = fitted.cat.categories, tidying.used_categories(new.astype("category"))
-        places = tidying.find_labels(known, values.categories)
-        if (places < 0).any():
-            seen = tidying.used_categories(fitted).categories
-            raise unseen(name, values.categories[places < 0], seen)
-        codes = np.append(probes.cat.codes, np.append(places, -1)[values.codes]).astype(int)
-        return pd.Series(pd.Categorical.from_codes(codes, dtype=fitted.dtype))
-    if tidying.is_categorical(new) and not tidying.is_text(new):
-        new = tidying.settle(tidying.tidy(np.asarray(new), name), np.arange(len(new)))
-    if fitted.dtype.kind in "mM" or new.dtype.kind in "mM":
-        if new.dtype.kind != fitted.dtype.kind:
-            raise InputError(
-                f"Column {name!r} was {fitted.dtype} in the fit, but is {new.dtype} in new."
-            )
-        return pd.concat([probes, new], ignore_index=True)
-    numbers = tidying.numbers(new, f"Column {name!r} of new")
-    if fitted.dtype.kind == "b":
-        if not np.isin(numbers, (0, 1)).all():
-            raise unseen(name, np.setdiff1d(numbers, (0, 1)), (False, True))
-        numbers = numbers.astype(bool)
-    return pd.Series(np.concatenate([probes.to_numpy(), numbers]))
+    def _changed_terms(self) -> list[str]:
+        """Return the terms that no longer give every fitted row the value that it had."""
+        unproven = self.source.learnt.unproven or list(self.term_slices)
+        try:
+            matrix = self.source.fitted_matrix()
+        except InputError:
+            return unproven
+        if matrix.shape != (len(self.exog), len(self.column_names)):
+            return unproven
+        error = self.scaling.apply(matrix[self.order]) - self.exog
+        if np.abs(error).max(initial=0.0) < 1e-6:
+            return []
+        inverse = np.linalg.inv(self.scaling.transform)
+        moved = ~(np.abs(error @ inverse).max(axis=0) < 1e-7 * np.abs(inverse).max(axis=0))
+        return [name for name, slopes in self.terms.items() if moved[slopes].any()] or unproven

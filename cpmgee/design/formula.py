@@ -4,59 +4,43 @@ from __future__ import annotations
 
 import ast
 import builtins
-import copy
 import inspect
-import re
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache, cached_property
-from types import ModuleType
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from patsy.parse_formula import parse_formula
+from patsy.tokens import python_tokenize
 
+from cpmgee.design.expression import Expression, expression, name_of
 from cpmgee.design.frame import Frame
-from cpmgee.exceptions import InputError
+from cpmgee.exceptions import InputError, warn
 
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 #: Calls that always mean patsy's functions, whatever the caller has under these names.
 RESERVED = ("C", "I", "Q")
-#: Functions and methods whose presence shows that an expression deals with NaN itself.
-_HANDLES_MISSING = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
-
-
-@dataclass(frozen=True)
-class Expression:
-    """What one piece of Python code in a formula refers to.
-
-    Attributes
-    ----------
-    values : tuple of str
-        Names used as values, those inside ``Q()`` included.
-    settings : frozenset of str
-        Those of them that appear only in keyword arguments.
-    calls : tuple of str
-        Names that are called.
-    bare : str or None
-        The name, if the code is nothing else.
-    categorical : frozenset of str
-        Names passed straight to ``C()``.
-    memorised : tuple of str
-        The code of computed inputs to transforms, such as ``bs``, that learn from all rows.
-    handles_missing : bool
-    """
-
-    values: tuple[str, ...]
-    settings: frozenset[str]
-    calls: tuple[str, ...]
-    bare: str | None
-    categorical: frozenset[str]
-    memorised: tuple[str, ...]
-    handles_missing: bool
+#: What to write for the functions of R's formulas.
+_SPELLINGS = {
+    ("poly", "pol"): "Write x + I(x**2), or bs(x, df=3) for a cubic.",
+    ("rcs", "ns", "s"): "Write cr(x, df=4) for a natural cubic spline.",
+    ("lsp",): "Write bs(x, knots=[...], degree=1).",
+    ("offset",): "Pass the column as the argument offset=.",
+    ("cluster",): "Pass the column as the argument groups=.",
+    ("factor", "ordered", "catg"): "Write C(x).",
+    ("relevel",): 'Write C(x, Treatment("reference")).',
+    ("ifelse",): "Write np.where(condition, a, b).",
+    ("pmin", "pmax"): "Write np.minimum or np.maximum.",
+    ("c",): "Write a list in square brackets.",
+    ("cut",): "Write pd.cut(x, [...]).",
+    ("lag",): "Write x.groupby(id).shift(), with the rows in order of time.",
+    ("Surv",): "Give the value as the outcome, and its flag as censored=.",
+}
 
 
 @dataclass(frozen=True)
@@ -76,16 +60,13 @@ class Formula:
         if not isinstance(text, str):
             raise TypeError(f'formula must be a string such as "y ~ x", not {type(text).__name__}.')
         try:
-            description = patsy.ModelDesc.from_formula(text)
+            outcome, right = split_sides(text)
+            description = patsy.ModelDesc.from_formula(f"~{right}")
         except (patsy.PatsyError, SyntaxError) as error:
             raise InputError(f"The formula cannot be read: {error}") from None
-        outcome = [factor.code for term in description.lhs_termlist for factor in term.factors]
-        if len(outcome) != 1:
-            raise InputError(
-                f'The formula needs one outcome on the left of "~"; {text!r} has {len(outcome)}.'
-            )
+        _warn_of_powers(parse_formula(f"~{right}"))
         terms = [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]
-        return cls(text, outcome[0], tuple(term for term in terms if term))
+        return cls(text, outcome, tuple(term for term in terms if term))
 
     @classmethod
     def of_columns(cls, outcome: str, covariates: list[str]) -> Formula:
@@ -104,91 +85,51 @@ class Formula:
     def resolve(
         self, frame: Frame, caller: Mapping[str, Any]
     ) -> tuple[dict[str, pd.Series], dict[str, Any]]:
-        """Return the tidy columns that the formula reads, and its other names with their values.
-
-        Values are copied, so that nothing the caller does later changes a prediction.
-        """
+        """Return the tidy columns that the formula reads, and its other names with their values."""
         columns: dict[str, pd.Series] = {}
         names: dict[str, Any] = {}
         parts = [expression(code) for code in (self.outcome, *self.factors)]
-        for name in (name for part in parts for name in part.calls):
-            if name in RESERVED:
-                continue
+        for name in (name for part in parts for name in part.calls if name not in RESERVED):
             if callable(caller.get(name)):
                 names[name] = caller[name]
             elif name not in PATSY_NAMES and not hasattr(builtins, name):
-                hint = f" Write np.{name}." if hasattr(np, name) else ""
-                hint = " Write C()." if name == "factor" else hint
-                raise InputError(f"The formula calls {name}(), which is not defined.{hint}")
-        for part in parts:
-            for name in part.values:
-                if name in frame:
-                    if name not in columns:
-                        columns[name] = frame.column(name)
-                elif _runs_along(caller.get(name), frame) and name not in part.settings:
-                    columns[name] = frame.argument(caller[name], f"The variable {name!r}")
-                elif name == part.bare:
-                    if _runs_along(caller.get(name), None):
-                        frame.argument(caller[name], f"The variable {name!r}")
-                    raise frame.unknown(name)
-                elif name in caller:
-                    names[name] = _captured(name, caller[name], frame)
-                elif name == "np":
-                    names[name] = np
-                elif name in part.categorical or not (
-                    name in PATSY_NAMES or hasattr(builtins, name)
-                ):
-                    raise frame.unknown(name)
+                hints = [hint for known, hint in _SPELLINGS.items() if name in known]
+                hint = (hints or [f"Write np.{name}." * hasattr(np, name)])[0]
+                raise InputError(
+                    f"The formula calls {name}(), which is not defined. {hint}".strip()
+                )
+        for part, name in [(one, name) for one in parts for name in one.values]:
+            given = caller.get(name)
+            vector = isinstance(given, list) or getattr(given, "ndim", None) == 1
+            along = vector and len(caller[name]) == len(frame) and name not in part.settings
+            if name in columns:
+                continue
+            if name in frame:
+                columns[name] = frame.column(name)
+            elif along or (vector and name == part.bare):
+                columns[name] = frame.argument(given, f"The variable {name!r}")
+            elif name != part.bare and (name in caller or name == "np"):
+                names[name] = caller.get(name, np)
+            elif name in (part.bare, *part.categorical) or not (
+                name in PATSY_NAMES or hasattr(builtins, name)
+            ):
+                raise frame.unknown(name)
+        for part in parts[1:]:
+            _refuse_random_effect(part, columns)
         return columns, names
 
 
-@cache
-def expression(code: str) -> Expression:
-    """Analyse a piece of code."""
-    try:
-        root = ast.parse(code, mode="eval").body
-    except SyntaxError:
-        raise InputError(
-            f"{code!r} in the formula is not Python. Write a column name that has spaces or "
-            'symbols as Q("the name").'
-        ) from None
-    nodes = list(ast.walk(root))
-    if isinstance(root, ast.BinOp) and isinstance(root.op, ast.BitOr) and re.match(r"1\s*\|", code):
-        raise InputError(
-            f"The formula has a random effect, ({code}). Name the clusters with groups= instead."
-        )
-    if any(isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor) for node in nodes):
-        raise InputError(f"In {code!r}, ^ is Python's exclusive or. Write a power as I(x**2).")
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    callees = [call.func for call in calls if isinstance(call.func, ast.Name)]
-    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-    bound |= {
-        node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-    }
-    named = [node for node in nodes if node not in callees and _name(node) not in {None, *bound}]
-    in_keywords = [
-        node for call in calls for keyword in call.keywords for node in ast.walk(keyword)
-    ]
-    values = tuple(dict.fromkeys(str(_name(node)) for node in named))
-    inputs = [(getattr(call.func, "id", ""), call.args[0]) for call in calls if call.args]
-    return Expression(
-        values,
-        frozenset(values) - {_name(node) for node in named if node not in in_keywords},
-        tuple(callee.id for callee in callees if callee.id not in bound),
-        _name(root),
-        frozenset(str(_name(first)) for callee, first in inputs if callee == "C" and _name(first)),
-        tuple(
-            ast.unparse(first)
-            for callee, first in reversed(inputs)
-            if hasattr(PATSY_NAMES.get(callee), "__patsy_stateful_transform__") and not _name(first)
-        ),
-        any(getattr(node, "attr", getattr(node, "id", None)) in _HANDLES_MISSING for node in nodes),
-    )
+def split_sides(text: str) -> tuple[str, str]:
+    """Return the left side, which is one Python expression as in R, and the right."""
+    depth = 0
+    for _, token, origin in python_tokenize(text):
+        depth += (token in "([{") - (token in ")]}")
+        if token == "~" and not depth and origin.start:
+            return patsy.EvalFactor(origin.code[: origin.start]).code, origin.code[origin.end :]
+    raise InputError(f'The formula needs one outcome on the left of "~"; {text!r} has none.')
 
 
-def caller_names(
-    eval_env: int | Mapping[str, Any] | patsy.EvalEnvironment = 0,
-) -> Mapping[str, Any]:
+def caller_names(eval_env: int | Mapping[str, Any] | Any = 0) -> Mapping[str, Any]:
     """Return the names visible ``eval_env`` frames above the first caller outside this package."""
     if isinstance(eval_env, patsy.EvalEnvironment):
         return eval_env.namespace
@@ -202,28 +143,22 @@ def caller_names(
     return ChainMap(dict(frame.f_locals), frame.f_globals) if frame and eval_env >= 0 else {}
 
 
-def _name(node: ast.AST) -> str | None:
-    """Return the name that a node stands for, if it is a plain or a quoted one."""
-    if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q" and node.args:
-        return str(node.args[0].value) if isinstance(node.args[0], ast.Constant) else None
-    return node.id if isinstance(node, ast.Name) else None
+def _warn_of_powers(node: Any) -> None:
+    """Warn of ``x**2``, which in a formula is x crossed with itself."""
+    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
+        code = node.origin.relevant_code()
+        warn(f"In a formula, {code} is the same as {node.args[0].token.extra}. Write I({code}).")
+    for child in node.args:
+        _warn_of_powers(child)
 
 
-def _runs_along(value: Any, frame: Frame | None) -> bool:
-    """Say whether a variable is a vector, with a value for each of the frame's rows if given."""
-    vector = isinstance(value, list) or getattr(value, "ndim", None) == 1
-    return vector and (frame is None or len(value) == len(frame))
-
-
-def _captured(name: str, value: Any, frame: Frame) -> Any:
-    if getattr(value, "ndim", 0) == 2 and len(value) == len(frame):
-        raise InputError(
-            f"The formula reads the table {name!r}, whose rows could not follow the rows that are "
-            "dropped or predicted. Put its columns in data, and name them directly."
-        )
-    if callable(value) or isinstance(value, ModuleType):
-        return value
-    try:
-        return copy.deepcopy(value)
-    except TypeError:
-        return value
+def _refuse_random_effect(part: Expression, columns: Mapping[str, pd.Series]) -> None:
+    """Refuse a factor ``a | b``, unless it is a logical or."""
+    if isinstance(root := part.root, ast.BinOp) and isinstance(root.op, ast.BitOr):
+        sides = (columns.get(name_of(side) or "") for side in (root.left, root.right))
+        logical = all(side is None or side.dropna().isin([0, 1]).all() for side in sides)
+        if isinstance(root.left, ast.Constant) or not logical:
+            raise InputError(
+                f"The formula has a random effect, ({part.code}). Name the clusters with groups= "
+                "instead."
+            )

@@ -12,7 +12,7 @@ import pandas as pd
 
 from cpmgee.arrays import Array
 from cpmgee.design.columns import strip, tidy
-from cpmgee.exceptions import InputError, quoted, suggestion
+from cpmgee.exceptions import InputError, quoted, suggestion, warn
 
 #: A UTF-8 byte-order mark, as it looks when read in a Western code page.
 _MISREAD_MARK = "\u00ef\u00bb\u00bf"
@@ -88,14 +88,30 @@ class Frame:
             raise TypeError(
                 f"{role} must be a column name or an array with one value a row, not {value!r}."
             )
-        if isinstance(value, pd.Series) and self._labelled:
-            value = _aligned(value, self.index, role, self.called)
-        column = tidy(value, role)
+        labelled = isinstance(value, pd.Series) and self._labelled
+        column = tidy(_aligned(value, self.index, role, self.called) if labelled else value, role)
         if len(column) != len(self):
             raise InputError(
                 f"{role} has {len(column):,} values, but {self.called} has {len(self):,} rows."
             )
+        if labelled and self._is_from_elsewhere(value, column):
+            warn(
+                f"{role} is a Series that seems to come from another frame than {self.called}: "
+                "matched by the index, its values may belong to other rows. That happens after "
+                "reset_index() or a merge. Pass the name of a column instead."
+            )
         return column
+
+    def _is_from_elsewhere(self, series: pd.Series, aligned: pd.Series) -> bool:
+        """Say whether a Series lines up with this table only because that was numbered anew."""
+        if not self.index.equals(pd.RangeIndex(len(self))):
+            return False
+        if len(self._places.get(_clean(series.name), ())) != 1:
+            return len(series) > len(self)
+        both = pd.concat([self.column(series.name), aligned]).astype(object)
+        ours, theirs = np.split(pd.factorize(both)[0], 2)
+        rearranged = np.array_equal(np.sort(ours), np.sort(theirs))
+        return (len(series) > len(self) or rearranged) and not np.array_equal(ours, theirs)
 
     def subset(self, subset: Any) -> Array:
         """Return the mask (n,) that a boolean array or column, or index labels, describe."""

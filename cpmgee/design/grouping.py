@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,9 +37,18 @@ class Grouping:
     visits: pd.Index | None
 
     @classmethod
-    def of(cls, groups: pd.Series, time: pd.Series, structure: CovStruct) -> Grouping:
-        """Sort settled columns by cluster, then by time."""
+    def of(
+        cls, groups: pd.Series, time: pd.Series, structure: CovStruct, copies: Any = None
+    ) -> Grouping:
+        """Sort by cluster, then by time. ``copies`` tells apart the clusters that share an id."""
         codes, labels = pd.factorize(groups, sort=True)
+        labels = pd.Index(np.asarray(labels) if tidying.is_categorical(groups) else labels)
+        if copies is not None:
+            width = copies.max() + 1
+            codes, both = pd.factorize(codes * width + copies, sort=True)
+            labels = (
+                labels[both // width].astype(str) + "#" + pd.Index(both % width + 1).astype(str)
+            )
         if len(labels) < 2:
             raise InputError(
                 "groups has only one cluster in the rows used, and robust errors come from "
@@ -68,22 +78,17 @@ class Grouping:
                     "repeated in all). Remove the repeats, or use Serial() or Exchangeable()."
                 )
             clusters = replace(clusters, unit=unit, least_gap=structure.least_gap)
-        labels = pd.Index(np.asarray(labels) if tidying.is_categorical(groups) else labels)
         return cls(clusters, order, labels, visits)
 
 
-def positions(groups: pd.Series, included: Array) -> pd.Series:
-    """Number each cluster's included rows from 0, in the order given."""
-    codes = np.where(included, pd.factorize(groups)[0], -1)
-    order = np.argsort(codes, kind="stable")
-    sizes = np.bincount(codes + 1)
-    position = np.empty(len(codes), dtype=np.int64)
-    position[order] = np.arange(len(codes)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    return pd.Series(position)
+def positions(groups: pd.Series, copies: pd.Series | None) -> pd.Series:
+    """Number each cluster's rows from 0, in the order given."""
+    keys = [pd.factorize(groups)[0], *([] if copies is None else [copies])]
+    return groups.groupby(keys, sort=False).cumcount()
 
 
 def read_times(column: pd.Series) -> Array:
-    """Return a settled column of times as floats from 0, with dates in days."""
+    """Return a column of times as floats from 0, with dates in days."""
     if tidying.is_categorical(column) and not tidying.is_text(column):
         categories, codes = column.cat.categories, column.cat.codes.to_numpy()
         timed = categories.dtype.kind in "iufmM"

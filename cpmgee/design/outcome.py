@@ -12,7 +12,7 @@ from cpmgee.arrays import Array
 from cpmgee.core import ties
 from cpmgee.core.levels import ABOVE, BELOW, MEASURED, OPEN_END, Levels
 from cpmgee.design import columns as tidying
-from cpmgee.exceptions import InputError, quoted
+from cpmgee.exceptions import InputError, quoted, warn
 
 _DECLARE = (
     "If they have an order, declare it: pd.Categorical(values, categories=[...], ordered=True)."
@@ -42,7 +42,7 @@ class Outcome:
     def read(
         cls, column: pd.Series, name: str, bins: int | None, decimals: int | None
     ) -> tuple[Outcome, Array]:
-        """Return the outcome of a settled column, and each row's rank."""
+        """Return the outcome of a column, and each row's rank."""
         what, categories = f"The outcome {name!r}", None
         if tidying.is_categorical(column) and column.cat.ordered:
             if bins is not None or decimals is not None:
@@ -96,7 +96,7 @@ class Outcome:
 
     def encode(self, given: Any) -> Array:
         """Return one value or several, as a user gives them, as (m,) numbers."""
-        column = pd.Series(list(given) if np.ndim(given) else [given])
+        column = pd.Series(list(tidying.widen(given)) if np.ndim(given) else [given])
         if not len(column) or column.isna().any():
             raise InputError(
                 f"y must be one or more values of the outcome, none missing; it is {given!r}."
@@ -111,7 +111,28 @@ class Outcome:
             return places.astype(float)
         column = tidying.tidy(column, "y")
         is_float = column.dtype.kind == "f"  # Infinite cuts are allowed.
-        return np.asarray(column if is_float else tidying.numbers(column, "y"), dtype=float)
+        numbers = np.asarray(column if is_float else tidying.numbers(column, "y"), dtype=float)
+        self._warn_of_narrow_floats(numbers)
+        return numbers
+
+    def _warn_of_narrow_floats(self, numbers: Array) -> None:
+        """Warn of a y that falls just short of a level, because one of the two was once narrow."""
+        places = np.searchsorted(self.values, numbers, "right")
+        pairs = np.array([numbers, self.values.take(places, mode="clip")])[
+            :, places < len(self.values)
+        ]
+        with np.errstate(over="ignore"):
+            narrow = pairs.astype(np.float32)
+        same = (narrow[0] == narrow[1]) & (narrow == pairs).any(axis=0)
+        pairs, decimals = pairs[:, same], tidying.widen(narrow[0, same])
+        split = (decimals == pairs).any(axis=0) & (decimals != narrow[0, same])
+        if split.any():
+            y, level = pairs[:, split][:, 0].tolist()
+            warn(
+                f"y = {y!r} falls just under the outcome {level!r}, which is the same number but "
+                "for having been stored as float32. That level is not counted as at or under y. "
+                "Round both, or pass float32 values as they are."
+            )
 
 
 def describe(low: float, high: float, *labels: Any) -> str:
@@ -123,7 +144,7 @@ def describe(low: float, high: float, *labels: Any) -> str:
 
 
 def read_status(column: pd.Series) -> Array:
-    """Return the censoring flags of a settled column."""
+    """Return the censoring flags of a column."""
     advice = (
         "-1 where the outcome is below the value given, +1 where it is above, and 0 where it was "
         "measured"

@@ -5,23 +5,23 @@ from __future__ import annotations
 import io
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from collections import ChainMap
-from collections.abc import Mapping
-from contextlib import suppress
-from pathlib import Path
-from typing import IO, Any
+from collections.abc import Callable, Mapping
+from typing import IO, Any, TypeVar
 
 import numpy as np
+from pandas.api.types import is_list_like
 
 from cpmgee.arrays import Array
-from cpmgee.design.covariates import Unavailable
-from cpmgee.design.formula import caller_names, expression
+from cpmgee.design.formula import caller_names
+from cpmgee.design.record import Design
+from cpmgee.design.terms import Unavailable
 from cpmgee.exceptions import InputError, quoted, warn
 from cpmgee.file_format import fields
-from cpmgee.file_format.migrations import MIGRATIONS
+from cpmgee.file_format.migrations import MIGRATIONS, Sections
+from cpmgee.file_format.replacing import replacing
 from cpmgee.file_format.values import Unsavable, decode, encode
 from cpmgee.fit import Fit
 from cpmgee.version import __version__
@@ -29,37 +29,25 @@ from cpmgee.version import __version__
 FORMAT_VERSION = len(MIGRATIONS) + 1
 _DOCUMENT = "fit.json"
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError)
+_Built = TypeVar("_Built")
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Write beside the target and rename, so that a failure leaves any old file whole."""
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save the fit: there is no folder {str(target.parent)!r}.")
-    scratch = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with open(scratch, "xb") as file:
-            write(fit, file)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            scratch.chmod(target.stat().st_mode)  # The file holds data that may be private.
-        os.replace(scratch, target)
-    finally:
-        scratch.unlink(missing_ok=True)
+    """Write a fit to a file."""
+    with replacing(path) as file:
+        write(fields.of_fit(fit), fit.design, file)
 
 
-def write(fit: Fit, file: IO[bytes]) -> None:
-    """Write a fit to an open file."""
+def write(sections: Sections, design: Design, file: IO[bytes]) -> None:
+    """Write sections, and the names that a design's formula needs, to an open file."""
     arrays: dict[str, Array] = {}
-    covariates, names, lost = fit.design.covariates, {}, []
-    parts = [expression(code) for code in covariates.formula.factors]
-    for name, value in covariates.names.items():
-        if any(name in (*part.values, *part.calls) for part in parts):
-            try:
-                names[name] = encode(value, arrays)
-            except Unsavable:
-                lost.append(name)
+    names, lost = {}, []
+    for name, value in design.covariates.source.scope.names.items():
+        own = dict(arrays)  # A value that fails halfway must leave none of its arrays behind.
+        try:
+            names[name], arrays = encode(_without_records(value, len(design.rows)), own), own
+        except Unsavable:
+            lost.append(name)
     if lost:
         warn(
             f"A saved fit cannot hold {quoted(lost)}, which the formula uses. To predict from it, "
@@ -73,7 +61,7 @@ def write(fit: Fit, file: IO[bytes]) -> None:
         "lost_names": lost,
         "sections": {
             section: {key: encode(value, arrays) for key, value in values.items()}
-            for section, values in fields.sections(fit).items()
+            for section, values in sections.items()
         },
     }
     with zipfile.ZipFile(file, "w") as archive:
@@ -83,8 +71,13 @@ def write(fit: Fit, file: IO[bytes]) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def read(file: IO[bytes], source: str, namespace: Mapping[str, Any]) -> Fit:
-    """Read a fit from an open file, which messages call ``source``."""
+def read(
+    file: IO[bytes],
+    source: str,
+    namespace: Mapping[str, Any],
+    build: Callable[[Sections, Mapping[str, Any]], _Built],
+) -> _Built:
+    """Read an open file, which messages call ``source``, and build from its sections and names."""
     try:
         with zipfile.ZipFile(file) as archive:
             document = json.loads(archive.read(_DOCUMENT))
@@ -99,19 +92,13 @@ def read(file: IO[bytes], source: str, namespace: Mapping[str, Any]) -> Fit:
                 for name in archive.namelist()
                 if name.endswith(".npy")
             }
-        available = ChainMap(dict(namespace), dict(caller_names()))
-        wanted = (*document["lost_names"], *document["names"])
-        names = {name: available.get(name, Unavailable()) for name in wanted}
-        for name in document["names"].keys() - namespace.keys():
-            with suppress(ImportError):
-                names[name] = decode(document["names"][name], arrays)
         saved = {
             section: {key: decode(value, arrays) for key, value in values.items()}
             for section, values in document["sections"].items()
         }
         for migrate in MIGRATIONS[document["version"] - 1 :]:
             saved = migrate(saved)
-        return fields.rebuild(saved, names)
+        return build(saved, _names(document, arrays, namespace))
     except InputError:
         raise
     except (*_UNREADABLE, LookupError, TypeError, ValueError) as error:
@@ -119,3 +106,26 @@ def read(file: IO[bytes], source: str, namespace: Mapping[str, Any]) -> Fit:
             f"{source} is not a whole cpmgee fit: it is truncated or damaged, or was not written "
             f"by res.save ({type(error).__name__}: {error}). Open a pickle with pickle.load."
         ) from error
+
+
+def _names(document: Any, arrays: Mapping[str, Array], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Find the formula's names: those given, then those in the file, then the caller's."""
+    available, names = ChainMap(dict(given), dict(caller_names())), {}
+    for name in (*document["lost_names"], *document["names"]):
+        names[name] = available.get(name, Unavailable())
+        try:
+            if name in document["names"] and name not in given:
+                names[name] = decode(document["names"][name], arrays)
+        except ImportError as error:
+            if name not in available:
+                names[name] = Unavailable(f"which could not be imported ({error})")
+                warn(f"The formula needs {name!r}, {names[name].reason}. The fit cannot predict.")
+    return names
+
+
+def _without_records(value: Any, rows: int) -> Any:
+    """Refuse a table, or a dict of columns, that is long enough to be the study's records."""
+    parts = value.values() if isinstance(value, Mapping) else []
+    if any(is_list_like(part) and len(part) >= rows for part in parts):
+        raise Unsavable("a table")
+    return value

@@ -15,16 +15,19 @@ from cpmgee.core.likelihood import Control, Point
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import STRUCTURES
 from cpmgee.covariances import COV_TYPES
-from cpmgee.design.assemble import Design
+from cpmgee.design.columns import tidy
 from cpmgee.design.covariates import Covariates
+from cpmgee.design.evaluation import Scope
 from cpmgee.design.formula import Formula
-from cpmgee.design.matrix import Variables
 from cpmgee.design.outcome import Outcome
+from cpmgee.design.record import Design
 from cpmgee.design.scaling import Scaling
+from cpmgee.design.terms import Terms
 from cpmgee.estimators import METHODS, MaximumLikelihood
 from cpmgee.estimators.base import Estimate, Specification
 from cpmgee.estimators.transformation import Transformation
 from cpmgee.exceptions import NoSolutionError
+from cpmgee.file_format.migrations import Sections
 from cpmgee.fit import Fit
 
 #: For each section, the attributes that are saved under their own names.
@@ -40,6 +43,8 @@ _PLAIN = {
     "outcome": ("name", "values", "categories", "rounding"),
     "formula": ("text", "outcome", "terms"),
     "scaling": ("kept", "centre", "transform", "constants"),
+    "source": ("constants", "detached"),
+    "scope": ("wraps",),
     "covariates": ("order", "column_names", "offset_name", "offset_centre"),
     "design": (
         "index", "rows", "group_labels", "visits", "mean_weight", "n_dropped", "notes", "time_name",
@@ -48,61 +53,60 @@ _PLAIN = {
 }  # fmt: skip
 
 
-def sections(fit: Fit) -> dict[str, dict[str, Any]]:
-    """Take a fit apart, leaving out the names that its formula took from the caller."""
-    estimate, design, covariates = fit.estimate, fit.design, fit.design.covariates
-    spec, sample = estimate.spec, estimate.sample
-    owners = {
-        "specification": spec, "control": spec.control, "estimate": estimate,
-        "point": estimate.point, "covariance": fit.cov_type, "sample": sample,
-        "levels": sample.levels, "clusters": sample.clusters, "outcome": design.outcome,
-        "formula": covariates.formula, "scaling": covariates.scaling, "covariates": covariates,
-        "design": design,
+def of_model(design: Design, sample: Sample, spec: Specification) -> Sections:
+    """Take a model apart, leaving out the names that its formula took from the caller."""
+    covariates = design.covariates
+    return _plain(
+        specification=spec, control=spec.control, sample=sample, levels=sample.levels,
+        clusters=sample.clusters, outcome=design.outcome, formula=covariates.formula,
+        source=covariates.source, scope=covariates.source.scope, scaling=covariates.scaling,
+        covariates=covariates, design=design,
+    ) | {
+        "cov_struct": _variant(spec.cov_struct),
+        "variables": dict(covariates.variables),
+        "terms": {name: (span.start, span.stop) for name, span in covariates.term_slices.items()},
     }  # fmt: skip
-    saved = {
-        section: {name: getattr(owners[section], name) for name in names}
-        for section, names in _PLAIN.items()
-    }
+
+
+def of_fit(fit: Fit) -> Sections:
+    """Do the same for a fit."""
+    estimate = fit.estimate
+    saved = of_model(fit.design, estimate.sample, estimate.spec)
+    saved |= _plain(estimate=estimate, point=estimate.point, covariance=fit.cov_type)
     with suppress(NoSolutionError):  # A fit that gives no predictions still has its slopes.
         found = estimate.transformation
         saved["transformation"] = {**vars(found.levels), "intercepts": found.intercepts}
-    return saved | {
-        "cov_struct": _variant(spec.cov_struct),
-        "estimator": _variant(estimate.estimator),
-        "variables": dict(covariates.variables),
-        "terms": {name: (span.start, span.stop) for name, span in covariates.term_slices.items()},
+    return saved | {"estimator": _variant(estimate.estimator)}
+
+
+def to_model(saved: Sections, names: Mapping[str, Any]) -> tuple[Design, Sample, Specification]:
+    """Undo `of_model`."""
+    levels, clusters = Levels(**saved["levels"]), Clusters(**saved["clusters"])
+    sample = Sample(**saved["sample"], levels=levels, clusters=clusters)
+    columns = {
+        k: tidy(one, k) if one.dtype == object else one for k, one in saved["variables"].items()
     }
-
-
-def rebuild(saved: Mapping[str, dict[str, Any]], names: Mapping[str, Any]) -> Fit:
-    """Put a fit together again."""
-    sample = Sample(
-        **saved["sample"], levels=Levels(**saved["levels"]), clusters=Clusters(**saved["clusters"])
-    )
+    scope = Scope(columns, len(sample.rank), names, **saved["scope"])
     covariates = Covariates(
         **saved["covariates"],
-        formula=Formula(**saved["formula"]),
-        names=names,
-        variables=Variables(saved["variables"], len(sample.rank)),
+        source=Terms(Formula(**saved["formula"]), scope, **saved["source"]),
         term_slices={name: slice(*span) for name, span in saved["terms"].items()},
         scaling=Scaling(**saved["scaling"]),
         exog=sample.exog,
     )
     design = Design(**saved["design"], outcome=Outcome(**saved["outcome"]), covariates=covariates)
-    cov_type = COV_TYPES[saved["covariance"]["name"]](saved["covariance"]["replicates"])
-    return Fit(design, _estimate(saved, sample), cov_type)
-
-
-def _variant(one: Any) -> dict[str, Any]:
-    """Return the name of a working correlation or an estimator, and its constructor's arguments."""
-    names = [field.name for field in fields(one) if field.compare]
-    return {"name": one.name, "arguments": {name: getattr(one, name) for name in names}}
-
-
-def _estimate(saved: Mapping[str, dict[str, Any]], sample: Sample) -> Estimate:
     structure = STRUCTURES[saved["cov_struct"]["name"]](**saved["cov_struct"]["arguments"])
     control = Control(**saved["control"])
-    spec = Specification(**saved["specification"], cov_struct=structure, control=control)
+    return (
+        design,
+        sample,
+        Specification(**saved["specification"], cov_struct=structure, control=control),
+    )
+
+
+def to_fit(saved: Sections, names: Mapping[str, Any]) -> Fit:
+    """Undo `of_fit`."""
+    design, sample, spec = to_model(saved, names)
     kind = METHODS.get(saved["estimator"]["name"], MaximumLikelihood)
     estimator, found = kind(**saved["estimator"]["arguments"]), dict(saved["estimate"])
     with np.errstate(all="ignore"):
@@ -111,4 +115,18 @@ def _estimate(saved: Mapping[str, dict[str, Any]], sample: Sample) -> Estimate:
     if reported := saved.get("transformation"):
         levels = Levels(reported["first"], reported["last"])
         found["saved_transformation"] = Transformation(levels, reported["intercepts"])
-    return Estimate(spec, sample, estimator, point, influence, **found)
+    cov_type = COV_TYPES[saved["covariance"]["name"]](saved["covariance"]["replicates"])
+    return Fit(design, Estimate(spec, sample, estimator, point, influence, **found), cov_type)
+
+
+def _plain(**owners: Any) -> Sections:
+    return {
+        section: {name: getattr(owner, name) for name in _PLAIN[section]}
+        for section, owner in owners.items()
+    }
+
+
+def _variant(one: Any) -> dict[str, Any]:
+    """Return the name of a working correlation or an estimator, and its constructor's arguments."""
+    names = [field.name for field in fields(one) if field.compare]
+    return {"name": one.name, "arguments": {name: getattr(one, name) for name in names}}

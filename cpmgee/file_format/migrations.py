@@ -25,6 +25,8 @@ def _from_format_1(saved: Sections) -> Sections:
         "point": {name: estimate.pop(name) for name in ("intercepts", "slopes")},
         "estimate": estimate,
         "covariance": {"name": results["cov_type"], "replicates": results["replicates"]},
+        "source": {"constants": {}, "detached": []},
+        "scope": {"wraps": True},
         "clusters": saved["clusters"] | {"least_gap": 0.0},
     }
 

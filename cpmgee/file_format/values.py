@@ -5,14 +5,23 @@ from __future__ import annotations
 import datetime
 import importlib
 import pickle
+import sys
 from collections.abc import Mapping
+from functools import reduce
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy.builtins
 
 from cpmgee.arrays import Array
+
+_PUBLIC = ("numpy", "scipy.special")
+_CONTRASTS = {
+    name: getattr(patsy.builtins, name)
+    for name in ("Treatment", "Sum", "Poly", "Helmert", "Diff", "ContrastMatrix")
+}
 
 
 class Unsavable(TypeError):
@@ -34,6 +43,10 @@ def encode(value: Any, arrays: dict[str, Array]) -> Any:
         return tagged("float", str(value))
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if isinstance(value, tuple | list | dict) and type(value) not in (tuple, list, dict):
+        raise Unsavable(type(value).__name__)  # A named tuple would come back without its names.
+    if type(value) in _CONTRASTS.values():
+        return tagged("contrast", type(value).__name__, vars(value))
     if isinstance(value, list | range):
         return [encode(item, arrays) for item in value]
     if isinstance(value, tuple | set | frozenset):
@@ -66,9 +79,15 @@ def encode(value: Any, arrays: dict[str, Array]) -> Any:
     if isinstance(value, ModuleType):
         return tagged("import", value.__name__, "")
     name = getattr(value, "__qualname__", getattr(value, "__name__", ""))
-    module = pickle.whichmodule(value, name) if name and "<" not in name else "__main__"  # type: ignore[attr-defined]
-    if module != "__main__" and _imported(module, name) is value:
-        return tagged("import", module, name)
+    if name and "<" not in name:
+        # A library's private modules change between its releases, so its public name comes first.
+        home = pickle.whichmodule(value, name)  # type: ignore[attr-defined]
+        for module in (*_PUBLIC, *reversed(_parents(home))):
+            if module != "__main__" and _attribute(sys.modules.get(module), name) is value:
+                return tagged("import", module, name)
+    for name in patsy.builtins.__all__:  # Its transforms go by their classes' names.
+        if value is getattr(patsy.builtins, name):
+            return tagged("import", "patsy.builtins", name)
     raise Unsavable(type(value).__name__)
 
 
@@ -82,8 +101,6 @@ def decode(value: Any, arrays: Mapping[str, Array]) -> Any:
     parts = decode(parts, arrays)
     if kind == "array":
         return arrays[parts[0]]
-    if kind == "import" and _imported(*parts) is None:
-        raise ImportError(".".join(parts))
     return _BUILDERS[kind](*parts)
 
 
@@ -111,14 +128,34 @@ def _label(value: Any) -> Any:
     return value
 
 
+def _parents(module: str) -> list[str]:
+    """Return a module's name, then those of the packages that hold it."""
+    return [module.rsplit(".", cut)[0] for cut in range(module.count(".") + 1)]
+
+
+def _attribute(module: Any, name: str) -> Any:
+    return reduce(
+        lambda owner, part: getattr(owner, part, None), filter(None, name.split(".")), module
+    )
+
+
 def _imported(module: str, name: str) -> Any:
-    try:
-        found = importlib.import_module(module)
-    except ImportError:
-        return None
-    for part in filter(None, name.split(".")):
-        found = getattr(found, part, None)  # type: ignore[assignment]
-    return found
+    """Import a module, or a name from it or from a package that holds it."""
+    causes = []
+    for place in _parents(module) if name else [module]:
+        try:
+            if (found := _attribute(importlib.import_module(place), name)) is not None:
+                return found
+            causes.append(f"{place} has no {name}")
+        except (Exception, SystemExit) as error:  # The module is the user's, and may do anything.
+            causes.append(f"importing {place} raised {type(error).__name__}: {error}")
+    raise ImportError(causes[0])
+
+
+def _contrast(name: str, attributes: dict[str, Any]) -> Any:
+    contrast = object.__new__(_CONTRASTS[name])
+    vars(contrast).update(attributes)
+    return contrast
 
 
 def _zoned(values: Array, zone: str, name: Any) -> pd.Index:
@@ -149,4 +186,5 @@ _BUILDERS: dict[str, Any] = {
     ),
     "zoned": _zoned,
     "import": _imported,
+    "contrast": _contrast,
 }

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from cpmgee.arrays import Array
-from cpmgee.core import interpolation
+from cpmgee.core import interpolation, ties
 from cpmgee.core.levels import MISSED, Levels
 from cpmgee.core.sample import Sample, padded
 from cpmgee.estimators import solve
@@ -32,31 +32,51 @@ def probability_residuals(estimate: Estimate) -> Array:
 def lag_correlations(estimate: Estimate, max_lag: int) -> Array:
     """Correlate the residuals of rows a whole number of median gaps apart.
 
-    Only rows at most ``max_lag`` places apart are paired, which keeps the cost linear. A row of
-    the result has the lag, its mean gap, the number of pairs, the correlation and its error.
+    A cluster's rows at one time form a cell, within which the lag is 0. Only cells at most
+    ``max_lag`` places apart are paired, which keeps the cost linear. A row of the result has the
+    lag, its mean gap, the number of pairs, the correlation and its error.
     """
     seen, clusters = estimate.sample.observed, estimate.sample.clusters
     residuals = probability_residuals(estimate)[seen]
-    cluster, time = clusters.index[seen], clusters.time[seen]
-    firsts = [np.flatnonzero(cluster[lag:] == cluster[:-lag]) for lag in range(1, max_lag + 1)]
-    first = np.concatenate(firsts)
-    second = first + np.repeat(np.arange(1, max_lag + 1), list(map(len, firsts)))
-    gaps = time[second] - time[first]
-    unit = np.median(gaps[: len(firsts[0])]) if len(first) else 0.0
-    lags = np.maximum(np.rint(gaps / unit), 1) if unit > 0 else second - first
+    distinct, place = ties.rank(clusters.time)
+    cluster, time = clusters.index[seen], distinct[place[seen]]
+    starts = np.flatnonzero(np.append(True, (np.diff(cluster) != 0) | (np.diff(time) != 0)))
+    size, total, square = (np.add.reduceat(residuals**power, starts) for power in (0, 1, 2))
+    cluster, time = cluster[starts], time[starts]
+    steps = range(1, min(max_lag, np.bincount(cluster).max()) + 1)
+    firsts = [
+        np.flatnonzero(size > 1),
+        *(np.flatnonzero(cluster[k:] == cluster[:-k]) for k in steps),
+    ]
+    a = np.concatenate(firsts)
+    b = a + np.repeat(np.arange(len(firsts)), list(map(len, firsts)))
+    gaps, own = time[b] - time[a], a == b
+    unit = np.median(gaps[b == a + 1]) if len(firsts[1]) else 1.0
+    lags = np.maximum(np.rint(gaps / unit), ~own)
+    # Over the pairs of rows of two cells: their number, and the sums of their mean, their mean
+    # square and their product. A row is not paired with itself, nor a pair counted twice.
+    sums = np.array([
+        size[a] * (size[b] - own),
+        (total[a] * (size[b] - own) + total[b] * (size[a] - own)) / 2,
+        (square[a] * (size[b] - own) + square[b] * (size[a] - own)) / 2,
+        total[a] * total[b] - own * square[a],
+    ]) / (1 + own)  # fmt: skip
     rows = []
     for lag in np.unique(lags[lags <= max_lag]):
         chosen = lags == lag
-        pairs = np.array([residuals[first[chosen]], residuals[second[chosen]]])
-        pairs -= pairs.mean()
-        owner = cluster[first[chosen]]
-        products = np.bincount(owner, pairs.prod(axis=0))
-        squares = np.bincount(owner, (pairs**2).mean(axis=0))
-        total, count = max(squares.sum(), 1e-300), np.count_nonzero(np.bincount(owner))
-        correlation = products.sum() / total
+        pairs, means, squares, products = (
+            np.bincount(cluster[a[chosen]], one[chosen]) for one in sums
+        )
+        mean, count = means.sum() / pairs.sum(), np.count_nonzero(pairs)
+        squares, products = (
+            one - 2 * mean * means + mean**2 * pairs for one in (squares, products)
+        )
+        correlation = products.sum() / (whole := max(squares.sum(), 1e-300))
         inflation = np.sqrt(count / (count - 1)) if count > 1 else np.nan
-        se = inflation * np.linalg.norm(products - correlation * squares) / total
-        rows.append((lag, gaps[chosen].mean(), chosen.sum(), correlation, se))
+        se = inflation * np.linalg.norm(products - correlation * squares) / whole
+        rows.append(
+            (lag, gaps[chosen] @ sums[0, chosen] / pairs.sum(), pairs.sum(), correlation, se)
+        )
     return np.reshape(rows, (-1, 5))
 
 

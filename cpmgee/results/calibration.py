@@ -77,7 +77,13 @@ def plot(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float, ax: Any) -> Figu
         drawing.name_ticks(axis.xaxis, labels)
     axis.set_ylim(-0.02, 1.02)
     title = "Observed (points) and fitted (lines)"
-    drawing.label(axis, str(found.index.names[1]), "Share of rows", title, outside=ax is None)
+    drawing.label(
+        axis,
+        drawing.with_unit(found.index.names[1], labels),
+        "Share of rows",
+        title,
+        outside=ax is None,
+    )
     return figure
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from cpmgee.design.formula import split_sides
 from cpmgee.estimators.base import Estimate
 from cpmgee.exceptions import Caution, CPMGEEWarning, FewClustersWarning, SeparationWarning, quoted
 from cpmgee.fit import Fit
@@ -22,10 +23,10 @@ def cautions(fit: Fit) -> Iterator[Caution]:
     yield from _convergence(fit)
     if fit.cov_type.compares_clusters:
         yield from _few_clusters(fit)
-    yield from _weights(fit.estimate)
+    yield from _weights(fit.estimate, fit.design.mean_weight)
     if fit.estimate.spec.cov_struct.correlated:
         yield from _correlation(fit.estimate)
-        yield from outdated(fit.estimate)
+    yield from outdated(fit)
     yield from fit.cov_type.cautions(fit.covariance, fit.errors(fit.transform))
     yield from map(Caution, fit.design.notes)
 
@@ -82,11 +83,15 @@ def _few_clusters(fit: Fit) -> Iterator[Caution]:
         )
 
 
-def _weights(estimate: Estimate) -> Iterator[Caution]:
+def _weights(estimate: Estimate, mean_weight: float) -> Iterator[Caution]:
     weights, clusters = estimate.sample.weights, estimate.sample.clusters
     if weights is None:
         return
-    yield Caution("Standard errors treat the weights as known.")
+    whole = np.allclose(weights * mean_weight, np.rint(weights * mean_weight), 1e-12)
+    counts = " If they count identical rows, pass them as freq_weights= instead."
+    yield Caution(
+        f"Standard errors treat the weights as known.{counts * (whole and mean_weight > 1)}"
+    )
     varying = not np.allclose(weights, weights[clusters.starts[clusters.index]], rtol=1e-9)
     gone = estimate.sample.observed.all() and np.ptp(clusters.sizes)
     if estimate.estimator.uses_correlation and varying and gone:
@@ -118,9 +123,17 @@ def _correlation(estimate: Estimate) -> Iterator[Caution]:
         yield from estimate.estimator.cautions(estimate)
 
 
-def outdated(estimate: Estimate) -> Iterator[Caution]:
+def outdated(fit: Fit) -> Iterator[Caution]:
     """Warn of the numbers of a format 1 file that a refit would correct."""
+    estimate, formula = fit.estimate, fit.design.covariates.formula
     spec, clusters, wrong = estimate.spec, estimate.sample.clusters, []
+    left = split_sides(formula.text)[0] if formula.text else formula.outcome
+    if left.strip("()") != formula.outcome.strip("()"):
+        yield Caution(
+            f"This fit was first saved in format 1, and is of {formula.outcome!r} alone, not of "
+            f"{left!r} as its formula says. Fit it again from the data.",
+            CPMGEEWarning,
+        )
     if spec.weight_intercepts or not estimate.estimator.uses_correlation:
         return
     if clusters.count_gaps_under(spec.cov_struct.least_gap):

@@ -86,6 +86,11 @@ def along_axis(values: Any) -> Array:
     return np.asarray(index / pd.Timedelta(days=1) if index.dtype.kind == "m" else index, float)
 
 
+def with_unit(name: str, values: Any) -> str:
+    """Return the label of an axis along which `along_axis` has placed these values."""
+    return f"{name} (days)" if pd.Index(values).dtype.kind == "m" else name
+
+
 def name_ticks(axis: Axis, names: Iterable[Any]) -> None:
     """Put names at 0, 1, 2 and so on."""
     labels = [plain(name) for name in names]

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cpmgee.arrays import Array
+from cpmgee.design.columns import widen
 from cpmgee.design.covariates import Covariates
-from cpmgee.design.formula import expression
+from cpmgee.design.expression import expression
 from cpmgee.exceptions import InputError, quoted
 from cpmgee.fit import Fit
 from cpmgee.results.rendering import Table, short
@@ -75,7 +77,7 @@ def _change(covariates: Covariates, name: str, change: Any, at: Any) -> tuple[st
     terms = [[expression(code) for code in term] for term in covariates.formula.terms]
     factors = [one for term in terms if any(name in one.values for one in term) for one in term]
     if np.ndim(change):
-        if len(ends := list(change)) != 2:
+        if len(ends := list(widen(change))) != 2:
             raise InputError(
                 f"A change in {name!r} is a step or a pair (from, to); it is {change!r}."
             )
@@ -86,6 +88,9 @@ def _change(covariates: Covariates, name: str, change: Any, at: Any) -> tuple[st
         )
     else:
         start = at.get(name, covariates.typical(name))
+        start = covariates.grid({name: start})[name].iloc[0]
+        timed = isinstance(start, pd.Timestamp | pd.Timedelta) and isinstance(change, Real)
+        change = pd.Timedelta(days=change) if timed else widen(change)
         ends = [start, start + change]
     grid = covariates.grid({**at, name: ends})
     rows = covariates.design_rows(grid)

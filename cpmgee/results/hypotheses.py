@@ -11,6 +11,7 @@ from scipy import stats
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from cpmgee.arrays import Array
+from cpmgee.design.expression import expression
 from cpmgee.exceptions import FewClustersWarning, InputError, quoted, warn
 from cpmgee.fit import Fit
 from cpmgee.results.rendering import Table, TableReport
@@ -52,9 +53,10 @@ def term_tests(fit: Fit, skip_single: bool, extra: Any, combined: list[str] | No
     terms, identity = fit.design.covariates.terms, np.eye(len(fit.transform))
     rows = [(name, identity[slopes]) for name, slopes in terms.items() if len(slopes) > skip_single]
     for part in combined or []:
-        if not (found := [slopes for name, slopes in terms.items() if part in name]):
+        if not (found := _terms_with(fit, part)):
             raise InputError(f"No term contains {part!r}. The terms are {quoted(terms, 12)}.")
-        rows.append((part, identity[np.concatenate(found)]))
+        label = f"{part} (all terms)" if any(name == part for name, _ in rows) else part
+        rows.append((label, identity[np.concatenate([terms[name] for name in found])]))
     rows += extra or []
     tests = np.reshape([_wald(fit, *_read_constraints(fit, given)) for _, given in rows], (-1, 2))
     statistic, count = tests[:, 0], tests[:, 1].astype(int)
@@ -66,6 +68,20 @@ def term_tests(fit: Fit, skip_single: bool, extra: Any, combined: list[str] | No
             statistic=statistic, pvalue=stats.f.sf(statistic, count, df), df_denom=df
         )
     return TermTests(None, "F" if df else "chi2", None, table)
+
+
+def _terms_with(fit: Fit, part: str) -> list[str]:
+    """Return the terms that use a variable or a factor, or else whose names contain some text."""
+    covariates, formula = fit.design.covariates, fit.design.covariates.formula
+    if part not in covariates.variables and part not in formula.factors:
+        return [name for name in covariates.terms if part in name]
+    uses = [
+        term
+        for term in formula.terms
+        if any(part in (code, *expression(code).values) for code in term)
+    ]
+    names = {":".join(map(formula.label, term)) for term in uses}
+    return [name for name in covariates.terms if name in names]
 
 
 def _read_constraints(fit: Fit, given: Any) -> tuple[Array, Array]:

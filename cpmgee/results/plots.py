@@ -33,6 +33,7 @@ def conditional(
     if by:
         groups = [{by: one} for one in pd.Series(at.pop(by) if by in at else _span(covariates, by))]
     along = at.pop(x) if x in at else _outcomes_drawn(fit) if whole else _span(covariates, x, 100)
+    along = along if whole else covariates.grid({x: along})[x]
     if any(np.ndim(value) for value in at.values()) or x == by:
         raise InputError(
             "A plot varies x, and one other covariate as by; at= gives one value for each of the "
@@ -62,12 +63,16 @@ def conditional(
             dodge = (place - (len(series) - 1) / 2) * min(0.15, 0.6 / len(series))
             drawing.points(axis, np.arange(len(along)) + dodge, table, place, name)
         else:
-            drawing.curve(axis, along, table, place, name, steps=whole)
+            drawing.curve(axis, drawing.along_axis(along), table, place, name, steps=whole)
     if named:
         drawing.name_ticks(axis.xaxis, along)
     if outcome.categories is not None and which in ("median", "quantile"):
         drawing.name_ticks(axis.yaxis, outcome.categories)
-    drawing.label(axis, x, _quantity_label(outcome.name, which, q, y))
+    drawing.label(
+        axis,
+        x if named else drawing.with_unit(x, along),
+        _quantity_label(outcome.name, which, q, y),
+    )
     return figure
 
 

@@ -332,8 +332,9 @@ class CPMGEEResults:
         extra_constraints : list of (name, constraint), optional
             More rows, each a constraint as for `t_test`.
         combine_terms : list of str, optional
-            For each, a row that tests together every term whose name contains it, such as a
-            variable with all its interactions.
+            For each variable, a row that tests together every term that uses it. The row is named
+            "age (all terms)" if "age" is a row already. Other text picks the terms whose names
+            contain it.
         scalar : bool
             Accepted for statsmodels' sake.
 
@@ -592,6 +593,7 @@ class CPMGEEResults:
         ----------
         max_lag : int
             The longest lag. A lag is the gap in time, rounded to a multiple of the median gap.
+            Rows at the same time have lag 0.
         alpha : float
             One minus the confidence level.
 

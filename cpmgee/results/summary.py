@@ -26,9 +26,9 @@ def summary(fit: Fit, yname: str | None, xname: Any, title: str | None, alpha: f
     formats = [_coefficient] * 2 + ["{:.3f}".format] * 2 + [_coefficient] * 2
     slopes = [
         [str(name), *(write(value) for write, value in zip(formats, row, strict=True))]
-        for name, row in zip(xname or table.index, table.to_numpy(), strict=True)
+        for name, row in zip(table.index if xname is None else xname, table.to_numpy(), strict=True)
     ]
-    sides = _model_facts(fit, yname or fit.design.outcome.name), _data_facts(fit)
+    sides = _model_facts(fit, str(yname or fit.design.outcome.name)), _data_facts(fit)
     cells = ([[f"{name}:", value] for name, value in side.items()] for side in sides)
     facts = [left + right for left, right in zip_longest(*cells, fillvalue=["", ""])]
     found = [*cautions(fit), *agreement.cautions(fit)]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpmgee import options
+from cpmgee import limits, options
 from cpmgee.arrays import Array
 from cpmgee.design.covariates import DesignRows
 from cpmgee.exceptions import DetectionLimitWarning, InputError, check_choice, warn
@@ -45,6 +45,10 @@ class Target:
     def at(self, fit: Fit, rows: DesignRows) -> Quantity:
         """Return the quantity at these rows."""
         self.check_rows(rows)
+        if len(self.values) > 1 and not self.average:
+            count, advice = len(rows.index) * len(self.values), "Give fewer rows or fewer values."
+            limits.PREDICTIONS.check(count, "The prediction", advice)
+            limits.PREDICTION_CELLS.check(count * rows.exog.shape[1], "The prediction", advice)
         estimate, eta = fit.estimate, rows.exog @ fit.estimate.slopes + rows.offset
         model = estimate.spec.link, estimate.transformation.intercepts, fit.covariance, fit.support
         at = Distributions(*model, rows.exog, eta, self.average)

@@ -8,8 +8,9 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from cpmgee.estimators.base import Specification
 from cpmgee.exceptions import warn
-from cpmgee.file_format import container
+from cpmgee.file_format import container, fields
 from cpmgee.fit import Fit
 from cpmgee.model import CPMGEE, CPMGEEResults
 from cpmgee.results.cautions import outdated
@@ -45,24 +46,36 @@ def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = Non
         If the fit has numbers from an older release that a refit would correct.
     """
     with open(path, "rb") as file:
-        return _results(container.read(file, repr(os.fspath(path)), namespace or {}))
+        return _results(container.read(file, repr(os.fspath(path)), namespace or {}, fields.to_fit))
 
 
 def from_bytes(content: bytes) -> CPMGEEResults:
     """Open the content of a file. Pickles refer to this function by its name and module."""
-    return _results(container.read(io.BytesIO(content), "This pickle", {}))
+    return _results(container.read(io.BytesIO(content), "This pickle", {}, fields.to_fit))
+
+
+def model_from_bytes(content: bytes) -> CPMGEE:
+    """Do the same for a model that has not been fitted."""
+    return CPMGEE._restore(*container.read(io.BytesIO(content), "This pickle", {}, fields.to_model))
 
 
 def _results(fit: Fit) -> CPMGEEResults:
-    for caution in outdated(fit.estimate):
+    for caution in outdated(fit):
         warn(caution.text)
-    return CPMGEEResults(CPMGEE._of_fit(fit), fit)
+    return CPMGEEResults(CPMGEE._restore(fit.design, fit.estimate.sample, fit.estimate.spec), fit)
 
 
-def _reduce(res: CPMGEEResults) -> tuple[Any, ...]:
-    container.write(res._fit, file := io.BytesIO())
+def _reduce_results(res: CPMGEEResults) -> tuple[Any, ...]:
+    container.write(fields.of_fit(res._fit), res._fit.design, file := io.BytesIO())
     return from_bytes, (file.getvalue(),)
 
 
-# Unpickling builds a model, so the rule lives above the model and not in the results' own class.
-copyreg.pickle(CPMGEEResults, _reduce)
+def _reduce_model(model: CPMGEE) -> tuple[Any, ...]:
+    spec, design = Specification(model.link, model.method, model.cov_struct), model._design
+    container.write(fields.of_model(design, model._sample, spec), design, file := io.BytesIO())
+    return model_from_bytes, (file.getvalue(),)
+
+
+# Unpickling builds a model, so the rules live above the model and not in the classes themselves.
+copyreg.pickle(CPMGEEResults, _reduce_results)
+copyreg.pickle(CPMGEE, _reduce_model)

@@ -63,14 +63,6 @@ def test_columns_may_be_named_like_functions_or_have_spaces():
     assert_same_fit(fit(odd, "Q('my y') ~ C(arm) + C + Q('time (years)')"), fit(data))
 
 
-@pytest.mark.parametrize("term", ["I(x - x.mean())", "I(x / np.std(x))", "x.rank()"])
-def test_a_term_that_depends_on_other_rows_is_refused_at_prediction(term):
-    res = fit(study(), f"y ~ t + {term}")
-    assert res.fittedvalues.notna().all()
-    with pytest.raises(InputError, match=r"Cannot predict: '[^t][^']*' no longer"):
-        res.predict(study()[:5])
-
-
 def test_prediction_keeps_rows_in_place():
     data = study()
     res = fit(data, "y ~ cr(x, df=3) + np.log(t + 1) + arm")

@@ -109,6 +109,7 @@ def test_a_missing_value_costs_its_row(options):
     expected = fit(whole.drop(lost), offset="z", **options)
     for column, dtype, gap in GAPS:
         data = whole.astype({column: dtype})
+        data["visit"] *= 86400 * 10**9 if column == "visit" else 1
         data.loc[lost, column] = gap
         data = data.sample(frac=1, random_state=2)
         before = data.copy()

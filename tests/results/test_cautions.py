@@ -11,7 +11,7 @@ def test_separation_names_its_term_alone(options):
     data = study()
     data["top"] = data["y"] > data["y"].quantile(0.8)
     with pytest.warns(SeparationWarning, match=r"Separation: 'top' can"):
-        res = fit(data.assign(y=data["y"].mask(data["top"], 99.0)), "y ~ x + top", **options)
+        res = fit(data.assign(y=data["y"].mask(data["top"], 100.0)), "y ~ x + top", **options)
     assert not res.converged and res.fit_history["iterations"] < 60
     assert res.bse.isna().tolist() == [True, False]
     assert "Separation" in str(res.summary())

@@ -115,3 +115,19 @@ def test_influence_approximates_deleting_the_cluster(options):
         moves @ np.linalg.solve(res.cov_params(), moves) / 2
     )
     assert_allclose(res.cluster_influence(standardized=True).loc[top, ["x", "t"]], moves / res.bse)
+
+
+def test_rows_at_one_time_are_paired_by_their_true_gap():
+    data = study(60, visits=6).eval("year = 2000 + visit // 3")
+    res = fit(data, time="year")
+    table, rows = res.resid_corr_by_lag(), data.assign(r=res.resid_prob).reset_index()
+    pairs = rows.merge(rows, on="id").query("index_x < index_y")
+    for lag, some in pairs.groupby(abs(pairs["year_x"] - pairs["year_y"])):
+        both = some[["r_x", "r_y"]].to_numpy() - some[["r_x", "r_y"]].to_numpy().mean()
+        assert table.loc[lag, "pairs"] == len(some)
+        assert table.loc[lag, "correlation"] == pytest.approx(
+            both.prod(axis=1).mean() / np.mean(both**2)
+        )
+    assert_allclose(
+        fit(data.sample(frac=1, random_state=0), time="year").resid_corr_by_lag(), table
+    )

@@ -151,3 +151,11 @@ def test_the_routes_to_a_prediction_agree(pbc_fit):
     cdf = pbc_fit.predict_cdf(grid[:1], [-np.inf, 0.05, 0.1, 0.15, 40.5, 41, 99])
     assert cdf["estimate"].iloc[[0, 1, 5, 6]].tolist() == [0, 0, 1, 1]
     assert 0 < cdf["estimate"].iloc[2] == cdf["estimate"].iloc[3] < cdf["estimate"].iloc[4] < 1
+
+
+def test_combined_terms_are_matched_by_variable(pbc):
+    res = cpmgee("bili ~ age * trt + C(stage) + years", pbc, groups="id")
+    table = res.wald_test_terms(combine_terms=["age", "stage"]).table
+    assert table.index.is_unique and table.loc["stage", "df_constraint"] == 3
+    found = table.loc["age (all terms)", ["statistic", "df_constraint"]]
+    assert found.tolist() == pytest.approx([5.37, 2], abs=0.005)

@@ -1,0 +1,105 @@
+"""Data that can be fitted, but look like a mistake."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from cpmgee.arrays import Array
+from cpmgee.core.levels import ABOVE, BELOW, MEASURED
+from cpmgee.design import columns as tidying
+from cpmgee.exceptions import DetectionLimitWarning, InputError, quoted, warn
+
+_NINES = [99, 99.9, 888, 997, 998, 999, 999.9, 8888, 9998, 9999, 99999, 999999, 9999999, 99999999]
+#: Numbers that often stand for a missing value.
+_CODES = np.array([-9, *_NINES, *(-code for code in _NINES)])
+_FLAGS = "-1 where the outcome is below the value given, +1 where it is above, and 0 if measured"
+
+
+def check_values(column: pd.Series, what: str) -> None:
+    """Warn of codes for missing values among numbers, and of dates made from plain numbers."""
+    if column.dtype.kind in "mM":
+        days = tidying.floats(column)
+        seconds = np.abs(days[np.isfinite(days)]) * 86400
+        most = 3600 if column.dtype.kind == "M" else 1e-3
+        if 0 < seconds.max(initial=0.0) < most and not np.allclose(
+            seconds, np.rint(seconds), 0, 1e-10
+        ):
+            warn(
+                f"{what} spans only {np.ptp(seconds):.2g} seconds, which is what plain numbers "
+                'become when pandas reads them as nanoseconds. Convert them with unit="D", and for '
+                'a spreadsheet\'s dates origin="1899-12-30".'
+            )
+    elif (
+        column.dtype.kind in "iuf"
+        and np.isin(tidying.floats(column.agg(["min", "max"])), _CODES).any()
+    ):
+        values = tidying.floats(column.dropna())
+        coded = np.isin(values, _CODES)
+        if (rest := values[~coded]).size and (low := rest.min()) < (high := rest.max()):
+            far = (
+                (values < 2 * low - high) | (values > 2 * high - low) | ((values < 0) & (low >= 0))
+            )
+            if (found := values[coded & far]).size:
+                warn(
+                    f"{what} is {quoted(f'{code:g}' for code in np.unique(found))} in "
+                    f"{found.size:,} rows, and otherwise from {low:g} to {high:g}. If that is a "
+                    "code for a missing value, replace it with NaN; the fit takes it as a number."
+                )
+
+
+def check_labels(column: pd.Series, what: str, kind: str) -> None:
+    """Warn of labels that differ only in case or spaces. ``kind`` is what each one makes."""
+    if not tidying.is_categorical(column):
+        return
+    labels = pd.Series(tidying.used_categories(column).categories, dtype=object)
+    if pd.api.types.infer_dtype(labels) == "string":
+        folded = labels.str.normalize("NFKC").str.casefold().str.replace(r"\s", "", regex=True)
+        if (twins := folded.duplicated(keep=False)).any():
+            alike = labels[folded[twins].sort_values(kind="stable").index]
+            other = ", or wrap the column in C() if they do differ" * (kind == "category")
+            warn(
+                f"{what} has labels that differ only in case or spaces, and each is a {kind} of "
+                f"its own: {quoted(alike)}. Make them uniform{other}."
+            )
+
+
+def check_ids(column: pd.Series) -> None:
+    """Warn of ids that may have split a cluster, or merged two."""
+    check_labels(column, "groups", "cluster")
+    if column.dtype.kind == "f" and column.abs().max() >= tidying.exact_up_to(column):
+        warn(
+            f"groups holds floats as large as {column.abs().max():.3g}, too large to tell "
+            "neighbouring ids apart, so some clusters may have been merged. Read the ids as "
+            'text or with dtype="Int64".'
+        )
+
+
+def check_flags(flags: pd.Series, has_value: Array) -> None:
+    """Refuse censoring flags that would cost the very rows that they are about."""
+    blank, raised = flags.isna().to_numpy(), np.nan_to_num(tidying.floats(flags, "censored")) != 0
+    if count := (raised & ~has_value).sum():
+        raise InputError(
+            f"{count:,} rows are flagged in censored but have no outcome. A censored row needs its "
+            "limit as its value, and dropping it would bias the fit. Fill in the limit, or blank "
+            "the flag too if the row is truly missing."
+        )
+    if (count := (blank & has_value).sum()) and not (~blank & ~raised).any():
+        raise InputError(
+            f"censored is blank in {count:,} rows that have an outcome, and is 0 in none. If those "
+            "were measured, fill their flags with 0."
+        )
+
+
+def check_sides(values: Array, status: Array) -> None:
+    """Warn of limits that lie at the wrong end of the measured values."""
+    if not (measured := values[status == MEASURED]).size:
+        return
+    for side, word, end in ((ABOVE, "above", "bottom"), (BELOW, "below", "top")):
+        limits, rest = side * values[status == side], side * measured
+        if limits.size > 2 and limits.min() <= rest.min() and limits.max() <= np.median(rest):
+            warn(
+                f"The {limits.size:,} rows flagged as {word} their limit have limits at the {end} "
+                f"of the measured values, so the flag may be the wrong way round. Give {_FLAGS}.",
+                DetectionLimitWarning,
+            )
