@@ -24,8 +24,12 @@ example: .venv/example/ready
 test: .venv/test/ready
 	$(PYTEST)
 
+# The libraries' versions bear on reading data and writing results, and on no estimator more than
+# another. So the tests that repeat over estimators, or start new processes, are thinned here.
 test-oldest: .venv/oldest/ready
-	$(PYTEST)
+	$(PYTEST) --ignore tests/test_properties.py --ignore tests/test_benchmarks.py \
+		-k "not (iterated- or onestep-ar1 or scores-exchangeable or scores-ar1 or unstructured \
+		or test_example or fresh_process or any_n_jobs or in_parallel or cap_on_memory)"
 
 lint: .venv/lint/ready
 	$(<D)/bin/ruff check .
@@ -41,6 +45,7 @@ simulations: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.estimators
 	$(<D)/bin/python -m benchmarks.inference
 	$(<D)/bin/python -m benchmarks.visits
+	$(<D)/bin/python -m benchmarks.small_samples
 
 speed: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.speed

@@ -24,7 +24,8 @@ REPLICATIONS = 1000
 _CHUNK = 25
 COLUMNS = ["estimate", "se", "ci_lower", "ci_upper"]
 
-#: One estimate of one replication: its estimator, its target, and the four `COLUMNS`.
+#: One estimate of one replication: its estimator, its target, the four `COLUMNS`, and perhaps
+#: whether it came with a warning.
 Record = tuple[Any, ...]
 
 
@@ -134,14 +135,14 @@ def _run(scenario: Scenario, part: range, path: Path) -> None:
             for record in scenario.replicate(np.random.default_rng([seed, number]))
         ]
     path.parent.mkdir(parents=True, exist_ok=True)
-    pd.DataFrame(rows, columns=["replication", "estimator", "target", *COLUMNS]).to_csv(
-        path.with_suffix(".part"), index=False
-    )
+    names = ["replication", "estimator", "target", *COLUMNS, "warned"]
+    table = pd.DataFrame([dict(zip(names, row, strict=False)) for row in rows], columns=names)
+    table.to_csv(path.with_suffix(".part"), index=False)
     path.with_suffix(".part").replace(path)
 
 
 def _estimates(scenario: Scenario, found: pd.DataFrame, replications: int) -> pd.DataFrame:
-    rows = []
+    rows, watched = [], bool(_warned(found))
     for target, truth in scenario.truth.items():
         cells = found[found["target"] == target].dropna(subset="estimate").set_index("replication")
         baseline = (cells.loc[cells["estimator"] == "independence", "estimate"] - truth) ** 2
@@ -157,13 +158,15 @@ def _estimates(scenario: Scenario, found: pd.DataFrame, replications: int) -> pd
                 "bias %": f"{bias.mean():.1f} ({bias.sem():.1f})"
                 if truth
                 else f"{bias.mean():.3f} ({bias.sem():.3f}), absolute",
-                "RMSE": _figure(rmse, squared.sem() / (2 * rmse)),
-                "SD": _figure(sd, spread.sem() / (2 * sd)),
+                "RMSE": _figure(rmse, squared.sem() / (2 * rmse or 1)),
+                "SD": _figure(sd, spread.sem() / (2 * sd or 1)),
                 "mean SE": _figure(cell["se"].mean(), cell["se"].sem())
                 if cell["se"].notna().any()
                 else "",
                 "coverage": _share(covered, count) if cell["ci_lower"].notna().any() else "",
                 "efficiency": _efficiency(baseline, squared),
+                "width": f"{(cell['ci_upper'] - cell['ci_lower']).median():.3f}" * watched,
+                "warned": _warned(cell),
                 "failed": replications - count,
             }
             rows.append({**row, "paper": scenario.published.get((str(estimator), target), "")})
@@ -172,17 +175,22 @@ def _estimates(scenario: Scenario, found: pd.DataFrame, replications: int) -> pd
 
 
 def _rejections(scenario: Scenario, found: pd.DataFrame, replications: int) -> pd.DataFrame:
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "test": target,
             "estimator": estimator,
-            "rejected at 5%": _share((cell < 0.05).mean(), len(cell)),
-            "failed": replications - len(cell),
+            "rejected at 5%": _share((cell["estimate"] < 0.05).mean(), len(cell)),
+            "warned": _warned(cell),
+            "failed": replications - cell["estimate"].count(),
         }
-        for (target, estimator), cell in found.groupby(["target", "estimator"], sort=False)[
-            "estimate"
-        ]
+        for (target, estimator), cell in found.groupby(["target", "estimator"], sort=False)
     )
+    return table.loc[:, (table != "").any()]
+
+
+def _warned(cell: pd.DataFrame) -> str:
+    """Return the share of replications that warned, if that was watched."""
+    return f"{cell['warned'].mean():.3f}" if cell.get("warned", pd.Series()).notna().any() else ""
 
 
 def _efficiency(baseline: pd.Series, squared: pd.Series) -> str:

@@ -22,7 +22,7 @@ from cpmgee import Autoregressive, Exchangeable, InputError, cpmgee, datasets
 
 STRUCTURES = ["independence", "exchangeable", "ar1", "serial", "unstructured"]
 STRUCTURES += [Exchangeable(0.4), Autoregressive(0.3)]
-COV_TYPES = ["robust", "naive", "bias_reduced", "repolr", "jackknife", "bootstrap"]
+COV_TYPES = ["robust", "small_sample", "naive", "bias_reduced", "repolr", "jackknife", "bootstrap"]
 EXTRAS: dict[str, dict[str, Any]] = {
     "plain": {},
     "binned": {"bins": 6, "offset": "shift"},

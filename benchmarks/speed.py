@@ -15,6 +15,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -26,6 +27,8 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from benchmarks.report import markdown, publish
 from cpmgee import cpmgee, datasets
+from cpmgee.fit import Fit
+from cpmgee.results.shortfall import of_slopes
 
 TIME_LIMIT = 30.0
 #: A call is repeated for about this many seconds, and its best time counts.
@@ -188,12 +191,6 @@ def targets() -> pd.DataFrame:
             plain,
             3 if "scores" in name else 5,
         )
-    for size, shape in ((None, "clusters of 4"), (50_000, "20 clusters")):
-        serial, exchangeable = (
-            cost(ours, million, *[size] * bool(size), method="scores", cov_struct=name).seconds
-            for name in ("serial", "exchangeable")
-        )
-        add(f"A million levels in {shape}: serial", serial, "scores, exchangeable", exchangeable, 2)
     add(
         "Primary setting: onestep, no bins",
         cost(ours, 4000, cov_struct="exchangeable").seconds,
@@ -252,6 +249,37 @@ def targets() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["work", "measured", "against", "ratio", "target", "met"])
 
 
+def added_costs() -> pd.DataFrame:
+    """Time what `Serial` and the small-sample machinery add, on a million rows."""
+    rows = []
+    for size, shape in ((None, "clusters of 2 to 6"), (50_000, "20 clusters")):
+        data = simulated(10**6, size)
+        fit = partial(cpmgee, "y ~ x + t", data, groups="id", time="visit", method="scores")
+        res, plain = _timed(fit)
+        _, exchangeable = _timed(partial(fit, cov_struct="exchangeable"))
+        anew = Fit(res._fit.design, replace(res._fit.estimate), res._fit.cov_type)
+        for work, call, against, baseline in [
+            ("`Serial`", partial(fit, cov_struct="serial"), "scores, exchangeable", exchangeable),
+            (
+                "The check for few clusters",
+                lambda one=anew: list(of_slopes(one)),
+                "independence",
+                plain,
+            ),
+            ('`"small_sample"`', partial(fit, cov_type="small_sample"), "independence", plain),
+        ]:
+            seconds = _timed(call)[1]
+            rows.append([work, shape, f"{seconds:.3g} s", against, f"{seconds / baseline:.2f}"])
+    return pd.DataFrame(rows, columns=["work", "rows in", "measured", "against", "ratio"])
+
+
+def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        start = time.perf_counter()
+        return call(), time.perf_counter() - start
+
+
 def peers() -> pd.DataFrame:
     """Time each peer in the primary setting, against our fit without bins."""
     runs: list[tuple[str, str, int, Callable[[], float]]] = [
@@ -285,7 +313,9 @@ def peers() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--options", action="store_true", help="time only the table of options")
+    only_options = parser.parse_args().options
     versions = ", ".join(
         f"{module.__name__.split('.')[0]} {module.__version__}" for module in (np, pd, sm)
     )
@@ -293,4 +323,6 @@ if __name__ == "__main__":
         f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, "
         f"{versions}"
     )
-    publish("speed", f"Measured on {machine}.\n\n{markdown(targets())}\n\n{markdown(peers())}")
+    publish("speed_of_options", f"Measured on {machine}, once each.\n\n{markdown(added_costs())}")
+    if not only_options:
+        publish("speed", f"Measured on {machine}.\n\n{markdown(targets())}\n\n{markdown(peers())}")

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from cpmgee.arrays import Array
 from cpmgee.covariances import CovType
-from cpmgee.covariances.forms import Covariance
+from cpmgee.covariances.effective_df import LinearModel, largest_leverage, slope_directions
+from cpmgee.covariances.forms import Covariance, Errors, Sandwich
+from cpmgee.covariances.refits import bias_corrected
 from cpmgee.design.record import Design
 from cpmgee.estimators.base import Estimate
-from cpmgee.exceptions import NoSolutionError
+from cpmgee.exceptions import InputError, NoSolutionError
 from cpmgee.inference.distribution import Support
 
 
@@ -47,6 +50,21 @@ class Fit:
             ) from None
 
     @cached_property
+    def slope_errors(self) -> Errors:
+        """The errors of the user's slopes."""
+        return self.errors(self.transform)
+
+    @cached_property
+    def linear_model(self) -> LinearModel:
+        """The model that says how many clusters inform an estimate."""
+        return LinearModel(self.estimate)
+
+    @cached_property
+    def leverage(self) -> float:
+        """About the most that one cluster can hold of the information on any estimate."""
+        return largest_leverage(self.estimate.sample)
+
+    @cached_property
     def support(self) -> Support:
         """The levels on the outcome's scale."""
         return Support(*self.design.outcome.ends(self.estimate.levels))
@@ -69,7 +87,19 @@ class Fit:
         scale = np.abs(combinations).max(axis=1) * np.abs(direction).max()
         return np.abs(combinations @ direction) > 1e-4 * scale
 
-    def errors(self, combinations: Array) -> Array:
+    def errors(self, combinations: Array) -> Errors:
         """Return the standard errors of (m, p) combinations of the solver's slopes."""
         errors = self.covariance.slope_errors(combinations)
-        return np.where(self.is_separated(combinations), np.nan, errors)
+        errors = np.where(self.is_separated(combinations), np.nan, errors)
+        return self.covariance.errors(errors, lambda: slope_directions(combinations))
+
+    def bias_corrected(self, **running: Any) -> Fit:
+        """Return the fit with the jackknife's correction to its slopes."""
+        estimate = bias_corrected(self.estimate, self.cov_type, self.design.group_labels, **running)
+        same_levels = np.array_equal(estimate.levels.first, self.estimate.levels.first)
+        if not (same_levels or isinstance(self.covariance, Sandwich)):
+            raise InputError(
+                "The correction changes which levels between detection limits have mass, which "
+                f'cov_type="{self.cov_type.name}" cannot follow. Use cov_type="small_sample".'
+            )
+        return replace(self, estimate=estimate)

@@ -34,8 +34,9 @@ JACKKNIFE_CLUSTERS = Limit(2_000, "clusters")
 REPLICATE_CELLS = Limit(50_000_000, "cells (refits x levels)")
 GRID_ROWS = Limit(10_000_000, "rows")
 EXPANDED_ROWS = Limit(10_000_000, "rows once repeated")
-PREDICTIONS = Limit(10_000_000, "predictions (rows x values)")
-PREDICTION_CELLS = Limit(100_000_000, "cells (predictions x slopes)")
+PREDICTIONS = Limit(5_000_000, "predictions (rows x values)")
+PREDICTION_CELLS = Limit(50_000_000, "cells (predictions x slopes)")
+JOINT_TEST_CELLS = Limit(2_500, "cells (constraints x columns)")
 PLANNED_VISITS = Limit(100, "planned visits")
 
 

@@ -48,6 +48,8 @@ def cpmgee(
     alpha_updates: int | None = None,
     maxiter: int = 100,
     tol: float = 1e-8,
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
     eval_env: int | Mapping[str, Any] = 0,
     **unknown: Any,
 ) -> CPMGEEResults:
@@ -77,9 +79,11 @@ def cpmgee(
         How the working correlation is used. The default is "onestep", or "scores" with another
         link, weights, detection limits, `Serial` or `Unstructured`. Under independence all three
         are maximum likelihood.
-    cov_type : {"robust", "bias_reduced", "jackknife", "naive", "repolr"}
-        The covariance. "bias_reduced" and "jackknife" suit few clusters and use t intervals;
-        "naive" trusts the working correlation; "repolr" is R's, for iterated fits.
+    cov_type : {"robust", "small_sample", "bias_reduced", "jackknife", "naive", "repolr"}
+        The covariance. "small_sample" is the one for few or uneven clusters, rare exposures and
+        skewed means: each estimate gets a t interval with degrees of freedom of its own.
+        "bias_reduced" and "jackknife" correct for leverage only; "naive" trusts the working
+        correlation; "repolr" is R's, for iterated fits.
     bins : int, optional
         Replace the outcomes by the medians of this many bins of equal size. Only the iterated
         method ever needs it.
@@ -105,6 +109,10 @@ def cpmgee(
         The most Newton steps in each stage. Fisher scoring gets five times as many.
     tol : float
         The step, on a standardised scale, under which an iteration has converged.
+    n_jobs : int
+        The number of processes for the jackknife's refits, as in joblib.
+    progress : bool, optional
+        Show their progress. By default, once they have taken a few seconds.
     eval_env : int or dict
         Where the formula finds names that are not columns: that many frames above the
         caller, or a dict.
@@ -133,7 +141,14 @@ def cpmgee(
         method=method, bins=bins, decimals=decimals, weights=weights, offset=offset,
         freq_weights=freq_weights, censored=censored, missing=missing, eval_env=eval_env,
     )  # fmt: skip
-    return model.fit(cov_type=cov_type, alpha_updates=alpha_updates, maxiter=maxiter, tol=tol)
+    return model.fit(
+        cov_type=cov_type,
+        alpha_updates=alpha_updates,
+        maxiter=maxiter,
+        tol=tol,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
 
 
 class CPMGEE:
@@ -228,13 +243,15 @@ class CPMGEE:
         alpha_updates: int | None = None,
         maxiter: int = 100,
         tol: float = 1e-8,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
         **unknown: Any,
     ) -> CPMGEEResults:
         """Fit the model.
 
         Parameters
         ----------
-        method, cov_type, alpha_updates, maxiter, tol
+        method, cov_type, alpha_updates, maxiter, tol, n_jobs, progress
             As for `cpmgee`.
         **unknown
             Refused, with the nearest known keyword.
@@ -250,7 +267,9 @@ class CPMGEE:
         estimators.METHODS[method].check(spec, self._sample)
         chosen = read_cov_type(cov_type, spec, self._sample)
         estimate = estimators.solve(spec, self._sample)
-        prepared = chosen.prepare(estimate, self._design.group_labels)
+        prepared = chosen.prepare(
+            estimate, self._design.group_labels, n_jobs=n_jobs, progress=progress
+        )
         return announce(self, Fit(self._design, estimate, prepared))
 
     @property

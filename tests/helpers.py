@@ -33,6 +33,11 @@ every_estimator = pytest.mark.parametrize(
 )
 
 
+def once(options):
+    """Have the iterated method estimate alpha once, in a test that fits it many times."""
+    return options | ({"alpha_updates": 1} if options.get("method") == "iterated" else {})
+
+
 def study(clusters=60, seed=1, **design):
     """The paper's design, with a covariate that varies within clusters and a factor."""
     data = datasets.simulate(clusters, rng=seed, **design)

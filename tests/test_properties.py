@@ -97,7 +97,7 @@ rows = st.tuples(
     st.sampled_from(
         [{}, {}, {"censored": "flag"}, {"weights": "w"}, *({"link": link} for link in LINKS[1:])]
     ),
-    st.sampled_from(["robust", "robust", "naive", "bias_reduced"]),
+    st.sampled_from(["robust", "small_sample", "naive", "bias_reduced"]),
 )
 def test_any_small_frame_gives_finite_results_or_our_own_message(
     records, formula, options, extra, cov_type
@@ -115,7 +115,7 @@ def test_any_small_frame_gives_finite_results_or_our_own_message(
         text, new = str(res.summary()), res.grid()
         values = [res.params, res.bse, res.intercepts, res.intercepts_bse]
         tables = [res.predict_mean(new), res.predict_quantile(new), res.predict_cdf(new, 1)]
-    if res.converged:
+    if res.converged and "cannot be compared" not in " ".join(text.split()):
         values += [] if "censored" in options else [table.iloc[0] for table in tables]
         assert np.isfinite(np.concatenate(values)).all()
     else:

@@ -1,4 +1,7 @@
-"""The forms in which the repolr equations take inv(K), the working correlation's inverse."""
+"""The forms in which the repolr equations take inv(K), the working correlation's inverse.
+
+The one product with a correlation matrix itself, which only small-sample errors need, is here too.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from cpmgee.arrays import Array
+from cpmgee.core.arrowhead import recurrence
 from cpmgee.core.clusters import Clusters
 
 
@@ -92,3 +96,16 @@ def consecutive_columns(first: Array, counts: Array) -> tuple[Array, Array]:
     starts = np.concatenate([[0], np.cumsum(counts)])
     columns = np.arange(starts[-1]) + np.repeat(first - starts[:-1], counts)
     return columns.astype(np.int32), starts.astype(np.int32)
+
+
+def serial_product(
+    clusters: Clusters, persistent: float, fading: float, phi: float, values: Array
+) -> Array:
+    """Multiply (n, k) values by the correlation ``persistent + fading * phi ** gap``."""
+    totals = np.repeat(clusters.sum(values).T, clusters.sizes, axis=1).T
+    product = persistent * totals + (1 - persistent - 2 * fading) * values
+    if fading:
+        rho = np.where(np.isfinite(clusters.gaps), phi, 0.0) ** clusters.gaps
+        for target, column in zip(product.T, values.T, strict=True):
+            target += fading * (recurrence(column, rho) + recurrence(column[::-1], rho[::-1])[::-1])
+    return product

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +12,14 @@ from cpmgee.arrays import Array
 from cpmgee.core.arrowhead import tridiagonal_product
 from cpmgee.core.clusters import Clusters
 from cpmgee.core.interpolation import selector
-from cpmgee.core.precision import Component, Pairs, consecutive_columns, markov_inverse
-from cpmgee.cov_struct.base import OneParameter, Residuals
+from cpmgee.core.precision import (
+    Component,
+    Pairs,
+    consecutive_columns,
+    markov_inverse,
+    serial_product,
+)
+from cpmgee.cov_struct.base import OneParameter, Product, Residuals, capped
 from cpmgee.exceptions import Caution, CPMGEEWarning
 
 #: A gap under this many median gaps is short.
@@ -43,7 +49,7 @@ class Autoregressive(OneParameter):
         """Half the median gap, unless alpha is fixed."""
         return SHORT_GAP if self.alpha is None else 0.0
 
-    def inverse(self, clusters: Clusters, alpha: float) -> Callable[[Array], Array]:
+    def inverse(self, clusters: Clusters, alpha: float) -> Product:
         """Multiply by the tridiagonal inv(K)."""
         bands = _bands(clusters, alpha)
         return lambda values: tridiagonal_product(*bands, values.T).T
@@ -88,6 +94,10 @@ class Autoregressive(OneParameter):
         gaps, counts = np.unique(np.maximum(gaps, clusters.least_gap), return_counts=True)
         shares = counts / counts.sum()
         return optimize.brentq(lambda alpha: shares @ alpha**gaps - product, 0, 1, xtol=1e-14)
+
+    def likely_truth(self, clusters: Clusters, alpha: float, resid_corr: float) -> Product:
+        """Use AR1 at the residual correlation, which the one-step alpha may be far under."""
+        return lambda values: serial_product(clusters, 0.0, 1.0, capped(resid_corr), values)
 
     def cautions(self, alpha: float, clusters: Clusters) -> Iterator[Caution]:
         """Count the short gaps, and warn of them if they counted as they are."""

@@ -11,12 +11,13 @@ import numpy as np
 
 from cpmgee.arrays import Array
 from cpmgee.core.clusters import Clusters
-from cpmgee.core.precision import Component, Pairs
+from cpmgee.core.precision import Component, Pairs, serial_product
 from cpmgee.exceptions import Caution, InputError
 from cpmgee.limits import Limit
 
 #: The largest working correlation that is ever estimated.
 MAX_ALPHA = 0.95
+Product = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class CovStruct:
         """
         return type(self).__name__ + ("" if self.dep_params is None else f": {self.dep_params}")
 
-    def inverse(self, clusters: Clusters, alpha: Any) -> Callable[[Array], Array]:
+    def inverse(self, clusters: Clusters, alpha: Any) -> Product:
         """Return the function that multiplies (n, k) values by inv(K), in linear time."""
         raise NotImplementedError
 
@@ -112,7 +113,14 @@ class CovStruct:
 
     def estimate(self, residuals: Residuals, resid_corr: float) -> Any:
         """Return the alpha that describes the residuals, given their `residual_correlation`."""
-        return float(np.clip(np.nan_to_num(resid_corr), 0.0, MAX_ALPHA))
+        return capped(resid_corr)
+
+    def likely_truth(self, clusters: Clusters, alpha: Any, resid_corr: float) -> Product:
+        """Return the function that multiplies (n, k) values by a correlation like the residuals'.
+
+        It is exchangeable by default. ``alpha`` is None if the fit did not apply the structure.
+        """
+        return lambda values: serial_product(clusters, capped(resid_corr), 0.0, 0.0, values)
 
     def fixed_alpha(self, clusters: Clusters) -> float | None:
         """Return the alpha that the user holds fixed, or None if it is to be estimated."""
@@ -170,3 +178,8 @@ class OneParameter(CovStruct):
         if self.alpha is None and alpha in (0.0, MAX_ALPHA):
             side = "upper" if alpha else "lower"
             yield Caution(f"alpha is at its {side} bound, {alpha:g}. The estimates remain valid.")
+
+
+def capped(resid_corr: float) -> float:
+    """Return a residual correlation, which may be NaN, within the range of alpha."""
+    return float(np.clip(np.nan_to_num(resid_corr), 0.0, MAX_ALPHA))

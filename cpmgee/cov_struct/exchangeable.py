@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,7 +10,7 @@ import numpy as np
 from cpmgee.arrays import Array
 from cpmgee.core.clusters import Clusters
 from cpmgee.core.precision import Component, Pairs, consecutive_columns
-from cpmgee.cov_struct.base import OneParameter
+from cpmgee.cov_struct.base import OneParameter, Product
 
 #: Clusters larger than this are not visited pair by pair.
 PAIRWISE_SIZE = 24
@@ -29,7 +28,7 @@ class Exchangeable(OneParameter):
 
     name = "exchangeable"
 
-    def inverse(self, clusters: Clusters, alpha: float) -> Callable[[Array], Array]:
+    def inverse(self, clusters: Clusters, alpha: float) -> Product:
         """Scale each row, and add a multiple of its cluster's total."""
 
         def product(values: Array) -> Array:

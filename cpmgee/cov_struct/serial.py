@@ -6,7 +6,7 @@ correlation phi at the median gap. "Serial" on the method page derives the inver
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -18,7 +18,8 @@ from scipy import optimize
 from cpmgee.arrays import Array
 from cpmgee.core.arrowhead import Tridiagonal
 from cpmgee.core.clusters import Clusters
-from cpmgee.cov_struct.base import MAX_ALPHA, CovStruct, Residuals
+from cpmgee.core.precision import serial_product
+from cpmgee.cov_struct.base import MAX_ALPHA, CovStruct, Product, Residuals, capped
 from cpmgee.exceptions import Caution
 
 #: On large data alpha comes from about this many rows, in pieces of at most `_PIECE`.
@@ -43,7 +44,7 @@ class Serial(CovStruct):
     name = "serial"
     uses_gaps = True
 
-    def inverse(self, clusters: Clusters, alpha: Array) -> Callable[[Array], Array]:
+    def inverse(self, clusters: Clusters, alpha: Array) -> Product:
         """Solve one tridiagonal system, and correct for the persistent part."""
         return _Factorised(clusters, *alpha).solve
 
@@ -71,6 +72,11 @@ class Serial(CovStruct):
             options={"ftol": 1e-14, "gtol": 1e-8},
         )
         return _alpha(found.x)
+
+    def likely_truth(self, clusters: Clusters, alpha: Any, resid_corr: float) -> Product:
+        """Use K itself, which was fitted to the residuals."""
+        persistent, fading, phi = (capped(resid_corr), 0.0, 0.0) if alpha is None else alpha
+        return lambda values: serial_product(clusters, persistent, fading, phi, values)
 
     def weaken(self, alpha: Array, share: float) -> Array:
         """Scale the two correlated parts."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from scipy import sparse
 from cpmgee import limits
 from cpmgee.arrays import Array
 from cpmgee.core.clusters import Clusters
-from cpmgee.cov_struct.base import MAX_ALPHA, CovStruct, Residuals
+from cpmgee.cov_struct.base import MAX_ALPHA, CovStruct, Product, Residuals
 from cpmgee.exceptions import Caution
 
 
@@ -28,25 +28,15 @@ class Unstructured(CovStruct):
     distinct_times = True
     visit_limit = limits.UNSTRUCTURED_TIMES
 
-    def inverse(self, clusters: Clusters, alpha: Array) -> Callable[[Array], Array]:
-        """Invert K once for each pattern of visits, taking clusters of one size together."""
-        visit, sizes = np.unique(clusters.time, return_inverse=True)[1], clusters.sizes
-        codes, by_size = clusters.sum(1 << visit), []
-        for size in np.unique(sizes):
-            rows = clusters.starts[:-1][sizes == size, None] + np.arange(size)
-            _, first, pattern = np.unique(codes[sizes == size], True, True)
-            visits = visit[rows[first]]
-            by_size.append(
-                (rows, np.linalg.inv(alpha[visits[..., None], visits[:, None]]), pattern)
-            )
+    def inverse(self, clusters: Clusters, alpha: Array) -> Product:
+        """Invert K once for each pattern of visits."""
+        return _by_pattern(clusters, alpha, np.linalg.inv)
 
-        def product(values: Array) -> Array:
-            result = np.empty_like(values)
-            for rows, inverses, pattern in by_size:
-                result[rows] = inverses[pattern] @ values[rows]
-            return result
-
-        return product
+    def likely_truth(self, clusters: Clusters, alpha: Any, resid_corr: float) -> Product:
+        """Use K itself, which was fitted to the residuals."""
+        if alpha is None:
+            return super().likely_truth(clusters, alpha, resid_corr)
+        return _by_pattern(clusters, alpha, np.asarray)
 
     def estimate(self, residuals: Residuals, resid_corr: float) -> Array:
         """Return the correlation of the residuals for each pair of times, shrunk.
@@ -102,3 +92,22 @@ class Unstructured(CovStruct):
                 "The estimated correlations were at a bound, and were shrunk to keep them "
                 "positive definite."
             )
+
+
+def _by_pattern(clusters: Clusters, alpha: Array, function: Product) -> Product:
+    """Return the product with a function of each cluster's K, taking equal sizes together."""
+    visit, sizes = np.unique(clusters.time, return_inverse=True)[1], clusters.sizes
+    codes, by_size = clusters.sum(1 << visit), []
+    for size in np.unique(sizes):
+        rows = clusters.starts[:-1][sizes == size, None] + np.arange(size)
+        _, first, pattern = np.unique(codes[sizes == size], True, True)
+        visits = visit[rows[first]]
+        by_size.append((rows, function(alpha[visits[..., None], visits[:, None]]), pattern))
+
+    def product(values: Array) -> Array:
+        result = np.empty_like(values)
+        for rows, matrices, pattern in by_size:
+            result[rows] = matrices[pattern] @ values[rows]
+        return result
+
+    return product

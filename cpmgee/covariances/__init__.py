@@ -9,10 +9,13 @@ from cpmgee.covariances.naive import Naive
 from cpmgee.covariances.refits import Bootstrap, Jackknife
 from cpmgee.covariances.repolr import Repolr
 from cpmgee.covariances.robust import Robust
+from cpmgee.covariances.small_sample import SmallSample
 from cpmgee.estimators.base import Specification
 from cpmgee.exceptions import check_choice
 
-COV_TYPES = {one.name: one for one in (Robust, Naive, BiasReduced, Jackknife, Repolr, Bootstrap)}
+COV_TYPES = {
+    one.name: one for one in (Robust, SmallSample, Naive, BiasReduced, Jackknife, Repolr, Bootstrap)
+}
 
 
 def read_cov_type(name: str, spec: Specification, sample: Sample) -> type[CovType]:

@@ -23,6 +23,9 @@ class CovType(ABC):
     name : str
     compares_clusters : bool
         False if it trusts the working model, and so does not mind how few the clusters are.
+    bias_power : float or None
+        If the robust variance falls short by a factor f, this one is off by about f to this power.
+        None means that few clusters call for no warning.
     replicates : (r, J - 1 + p) or None
         The intercepts and slopes of any refits, all NaN where one failed. A saved fit holds
         these and the name.
@@ -30,6 +33,7 @@ class CovType(ABC):
 
     name: ClassVar[str]
     compares_clusters: ClassVar[bool] = True
+    bias_power: ClassVar[float | None] = 1.0
     replicates: Array | None = None
 
     @classmethod
@@ -38,8 +42,8 @@ class CovType(ABC):
         return
 
     @classmethod
-    def prepare(cls, estimate: Estimate, group_labels: Any) -> CovType:
-        """Do any refits that it needs."""
+    def prepare(cls, estimate: Estimate, group_labels: Any, **running: Any) -> CovType:
+        """Do any refits that it needs, with the ``n_jobs`` and ``progress`` given."""
         return cls()
 
     @abstractmethod

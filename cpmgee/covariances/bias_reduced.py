@@ -18,6 +18,7 @@ class BiasReduced(CovType):
     """Influences scaled up by their leverage, with N - p degrees of freedom."""
 
     name = "bias_reduced"
+    bias_power = -1.0
 
     @classmethod
     def check(cls, spec: Specification, sample: Sample) -> None:

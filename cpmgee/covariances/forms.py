@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,8 +17,48 @@ from cpmgee.core.influence import Influence
 from cpmgee.options import check_fraction
 
 
+@dataclass(frozen=True)
+class Errors:
+    """The standard errors of some estimates, with the distribution of their t statistics.
+
+    Attributes
+    ----------
+    se : (m,)
+    df : (m,), float or None
+        Each estimate's own degrees of freedom, one number for all, or None for the normal.
+    """
+
+    se: Any
+    df: Any
+
+    def critical_value(self, alpha: float) -> Any:
+        """Return the multiple of a standard error in a two-sided interval."""
+        check_fraction("alpha", alpha)
+        return -(
+            special.ndtri(alpha / 2) if self.df is None else special.stdtrit(self.df, alpha / 2)
+        )
+
+    def interval(self, estimate: Any, alpha: float) -> dict[str, Any]:
+        """Return the columns of a table of estimates with symmetric intervals."""
+        margin = self.critical_value(alpha) * self.se
+        return self.columns(estimate, self.se, estimate - margin, estimate + margin)
+
+    def columns(self, estimate: Any, se: Any, lower: Any, upper: Any) -> dict[str, Any]:
+        """Name the columns of a table, with ``df`` last if each estimate has its own."""
+        own = {"df": self.df} if np.ndim(self.df) else {}
+        return {"estimate": estimate, "se": se, "ci_lower": lower, "ci_upper": upper, **own}
+
+    def p_values(self, estimate: Array) -> Array:
+        """Return two-sided p-values for a true value of 0."""
+        with np.errstate(over="ignore"):
+            lower = -np.abs(estimate) / np.maximum(self.se, 1e-300)
+        return 2 * (special.ndtr(lower) if self.df is None else special.stdtr(self.df, lower))
+
+
 class Covariance(ABC):
     """The covariance V of J - 1 intercepts and p slopes.
+
+    Variances read from it are uncorrected until they have passed through `errors` or `joint`.
 
     Attributes
     ----------
@@ -54,21 +94,20 @@ class Covariance(ABC):
         squares = variances[index] + row_dot(exog, exog @ self.slopes)
         return standard_error(squares - 2 * row_dot(exog, cross[index]), np.abs(squares))
 
+    def errors(self, se: Array, directions: Callable[[], Array]) -> Errors:
+        """Return the final errors of m estimates, given those under V and their (m, k) directions.
+
+        :mod:`cpmgee.covariances.effective_df` defines a direction.
+        """
+        return Errors(se, self.df)
+
+    def joint(self, variance: Array, directions: Array, copies: int = 1) -> tuple[Array, Any]:
+        """Return the matrix for some estimates' Wald statistic, and its F test's second df."""
+        return variance, self.df
+
     def critical_value(self, alpha: float) -> float:
-        """Return the multiple of a standard error in a two-sided interval."""
-        check_fraction("alpha", alpha)
-        return -float(special.stdtrit(self.df, alpha / 2) if self.df else special.ndtri(alpha / 2))
-
-    def interval(self, estimate: Any, se: Any, alpha: float) -> dict[str, Any]:
-        """Return the columns of a table of estimates with symmetric intervals."""
-        margin = self.critical_value(alpha) * se
-        limits = {"ci_lower": estimate - margin, "ci_upper": estimate + margin}
-        return {"estimate": estimate, "se": se, **limits}
-
-    def p_values(self, statistics: Array) -> Array:
-        """Return two-sided p-values."""
-        lower = -np.abs(statistics)
-        return 2 * (special.stdtr(self.df, lower) if self.df else special.ndtr(lower))
+        """Return the multiple of an uncorrected standard error in a two-sided interval."""
+        return float(Errors(None, self.df).critical_value(alpha))
 
 
 @dataclass(frozen=True)
@@ -93,14 +132,18 @@ class Sandwich(Covariance):
         return self.linearise()
 
     def quadratic_form(self, at_intercepts: Array, at_slopes: Array) -> Array:
+        form = np.zeros((at_slopes.shape[1],) * 2)
+        for by_cluster in self.influences(at_intercepts, at_slopes):
+            form += by_cluster.T @ by_cluster
+        return form
+
+    def influences(self, at_intercepts: Array, at_slopes: Array) -> Iterator[Array]:
+        """Yield runs of clusters' influences, (run, k), on quantities with these gradients."""
         jacobian, scores = self.influence.jacobian, self.influence.intercept_scores
         solved = np.ascontiguousarray(jacobian.intercept_block.solve(at_intercepts))
         through_slopes = at_slopes - jacobian.shift.T @ at_intercepts
-        form = np.zeros((solved.shape[1],) * 2)
-        for run in blocks(len(self.on_slopes), len(form), 2**21):
-            by_cluster = scores[run] @ solved + self.on_slopes[run] @ through_slopes
-            form += by_cluster.T @ by_cluster
-        return form
+        for run in blocks(len(self.on_slopes), solved.shape[1], 2**21):
+            yield scores[run] @ solved + self.on_slopes[run] @ through_slopes
 
     @cached_property
     def slopes(self) -> Array:

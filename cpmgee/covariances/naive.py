@@ -18,7 +18,7 @@ class Naive(CovType):
     """The inverse of the working model's information."""
 
     name = "naive"
-    compares_clusters = False
+    compares_clusters, bias_power = False, None
 
     @classmethod
     def check(cls, spec: Specification, sample: Sample) -> None:

@@ -71,26 +71,27 @@ class Jackknife(Refits):
     """Refits without each cluster in turn."""
 
     name = "jackknife"
+    bias_power = -1.0
 
     @classmethod
     def check(cls, spec: Specification, sample: Sample) -> None:
         """Refuse too many refits."""
-        advice = 'Use cov_type="bias_reduced", which approximates it without refitting.'
+        advice = 'Use cov_type="small_sample", which needs no refit.'
         clusters = len(sample.clusters)
         limits.JACKKNIFE_CLUSTERS.check(clusters, "The jackknife", advice)
         limits.REPLICATE_CELLS.check(clusters * len(sample.levels), "The jackknife", advice)
 
     @classmethod
-    def prepare(cls, estimate: Estimate, group_labels: Any) -> Refits:
+    def prepare(cls, estimate: Estimate, group_labels: Any, **running: Any) -> Refits:
         """Refit, and refuse if any refit fails."""
         count = len(group_labels)
         choices = (np.delete(np.arange(count), left_out) for left_out in range(count))
-        refits = cls.refit(estimate, choices, count)
+        refits = cls.refit(estimate, choices, count, **running)
         if refits.failed.any():
             raise NoSolutionError(
                 "The jackknife needs a fit without each cluster, and there is none without "
                 f"cluster {group_labels[refits.failed.argmax()]}: a term separates the outcomes or "
-                'loses a category. Merge rare categories, or use cov_type="bias_reduced".'
+                'loses a category. Merge rare categories, or use cov_type="small_sample".'
             )
         return refits
 
@@ -117,7 +118,7 @@ class Bootstrap(Refits):
     def draw(cls, estimate: Estimate, count: int, rng: Any, **running: Any) -> Refits:
         """Refit ``count`` times. All draws are made here, in one order, whatever runs them."""
         options.check_count("n", count, 2)
-        advice = 'Ask for fewer replicates, or use cov_type="bias_reduced".'
+        advice = 'Ask for fewer replicates, or use cov_type="small_sample".'
         limits.REPLICATE_CELLS.check(count * len(estimate.sample.levels), "The bootstrap", advice)
         clusters, rng = len(estimate.sample.clusters), np.random.default_rng(rng)
         choices = (np.sort(rng.integers(clusters, size=clusters)) for _ in range(count))
@@ -125,9 +126,26 @@ class Bootstrap(Refits):
         if 2 * refits.failed.sum() >= count:
             raise NoSolutionError(
                 f"{refits.failed.sum():,} of {count:,} bootstrap refits failed, by separation or "
-                'a lost category. Merge rare categories, or use cov_type="bias_reduced".'
+                'a lost category. Merge rare categories, or use cov_type="small_sample".'
             )
         return refits
+
+
+def bias_corrected(estimate: Estimate, known: CovType, labels: Any, **running: Any) -> Estimate:
+    """Return the estimate with the jackknife's correction to its slopes.
+
+    ``known`` is the fit's covariance type, which may already hold the refits.
+    """
+    if not isinstance(known, Jackknife):
+        advice = "With so many the slopes have next to no bias."
+        limits.JACKKNIFE_CLUSTERS.check(len(labels), "The bias correction", advice)
+        known = Jackknife.prepare(
+            estimate, labels, slopes_only=bool(estimate.slopes.size), **running
+        )
+    slopes, count = estimate.point.slopes, len(labels)
+    refits = known.replicates[:, known.replicates.shape[1] - len(slopes) :]
+    corrected = count * slopes - (count - 1) * refits.mean(axis=0)
+    return replace(estimate, corrected_slopes=corrected, saved_transformation=None)
 
 
 def _refit_all(
@@ -135,16 +153,22 @@ def _refit_all(
     choices: Iterator[Array],
     count: int,
     n_jobs: Any = 1,
-    progress: bool = False,
+    progress: bool | None = None,
+    slopes_only: bool = False,
 ) -> Array:
-    """Return the intercepts and slopes of every refit, (count, J - 1 + p)."""
-    spec, z = estimate.spec, estimate.transformation.intercepts
+    """Return the intercepts and slopes of every refit, (count, J - 1 + p).
+
+    With ``progress=None`` a bar appears only once the refits have taken a few seconds.
+    """
+    spec, z = estimate.spec, np.empty(0) if slopes_only else estimate.transformation.intercepts
     sample = estimate.reported_sample
     batches = iter(lambda: list(islice(choices, _BATCH)), [])
     values = np.empty((count, len(z) + len(estimate.slopes)))
     jobs = (delayed(_refit)(sample, spec, batch, values.shape[1]) for batch in batches)
     with (
-        tqdm(total=count, desc="refits", disable=not progress) as bar,
+        tqdm(
+            total=count, desc="refits", disable=progress is False, delay=3 * (not progress)
+        ) as bar,
         Parallel(n_jobs) as parallel,
     ):
         done = 0  # Not every backend can hand results back one by one, so they run in rounds.
@@ -174,7 +198,9 @@ def _refit(sample: Sample, spec: Specification, batch: list[Array], width: int) 
         if len(part.levels) < 2 or np.linalg.eigvalsh(spread).min(initial=1) < 1e-10:
             continue
         with suppress(NoSolutionError):
-            if (refit := estimators.solve(spec, part)).converged:
+            if (refit := estimators.solve(spec, part)).converged and width == len(centre):
+                target[:] = refit.slopes
+            elif refit.converged:
                 under = np.searchsorted(refit.levels.last, sample.levels.last[:-1], "right")
                 intercepts = padded(refit.transformation.intercepts + centre @ refit.slopes)
                 target[:] = np.append(intercepts[under], refit.slopes)

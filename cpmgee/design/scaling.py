@@ -46,6 +46,11 @@ class Scaling:
                 "combinations of categories."
             )
         flat = high - low <= 1e-14 * size
+        if (tiny := np.where(flat, size, high - low) < 1e-290).any():
+            raise InputError(
+                f"{quoted(np.array(names)[tiny].tolist())} is too small for its slope to be "
+                "a floating-point number. Rescale it."
+            )
         constants = list(np.eye(width)[flat] / np.where(flat, centre, 1.0))
         kept, unit = np.flatnonzero(~flat), np.where(flat, 1.0, high - low)
         triangle: Array = np.zeros((0, width))

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
+
 from cpmgee import options
 from cpmgee.arrays import Array
 from cpmgee.core.influence import Influence
@@ -62,7 +64,10 @@ class Estimator(ABC):
         What the summary shows as the method.
     supports : tuple of str
         The features, of those that `cpmgee.estimators.features` names, with which it is defined.
-    uses_correlation : bool
+    uses_correlation, weights_intercepts : bool
+        Whether the working correlation enters its equations, and those of its intercepts too.
+    under_dropout : str
+        What to use in its place if dropout depends on the outcome, if anything.
     fallback : str
         What to try if it does not converge.
     """
@@ -71,6 +76,8 @@ class Estimator(ABC):
     label: ClassVar[str]
     supports: ClassVar[tuple[str, ...]] = ()
     uses_correlation: ClassVar[bool] = True
+    weights_intercepts: ClassVar[bool] = False
+    under_dropout: ClassVar[str] = ""
     fallback: ClassVar[str] = "another link"
 
     @classmethod
@@ -105,8 +112,15 @@ class Estimator(ABC):
         """Yield runs of clusters with their shares H_i of the slopes' Jacobian, (run, p, p)."""
 
     def intercept_sample(self, estimate: Estimate) -> Sample | None:
-        """Return the weighted rows from which the intercepts are solved again, if they must be."""
-        return None
+        """Return the rows, weighted by inv(K) 1, from which to solve for the intercepts again.
+
+        None means that the solution's own intercepts are the ones to report.
+        """
+        sample, own = estimate.sample, self.weights_intercepts and estimate.corrected_slopes is None
+        if own or not self.uses_correlation:
+            return None
+        inverse = estimate.spec.cov_struct.inverse(sample.clusters, estimate.alpha)
+        return transformation.reweighted(sample, inverse(np.ones((len(sample.rank), 1)))[:, 0])
 
     def model_information(self, estimate: Estimate) -> Array | None:
         """Return the slopes' information, (p, p), if the working correlation were true.
@@ -148,6 +162,8 @@ class Estimate:
         Under separation, the direction in which the slopes run off.
     saved_transformation : Transformation or None
         The reported intercepts, if they were read from a file.
+    corrected_slopes : (p,) or None
+        Slopes to report in place of the solution's, whose errors they keep.
     """
 
     spec: Specification
@@ -162,11 +178,17 @@ class Estimate:
     weakened: bool = False
     separation_direction: Array | None = None
     saved_transformation: Transformation | None = None
+    corrected_slopes: Array | None = None
 
     @property
     def slopes(self) -> Array:
-        """The slopes, (p,)."""
-        return self.point.slopes
+        """The slopes to report, (p,)."""
+        return self.point.slopes if self.corrected_slopes is None else self.corrected_slopes
+
+    @cached_property
+    def eta(self) -> Array:
+        """The rows' linear predictors at those slopes, (n,)."""
+        return self.sample.rows.predictor(self.slopes)
 
     @cached_property
     def transformation(self) -> Transformation:
@@ -176,7 +198,9 @@ class Estimate:
         if self._intercept_sample is None:
             return Transformation(self.sample.levels, self.point.intercepts)
         link, control = self.spec.link, self.spec.control
-        return transformation.solve(self._intercept_sample, link, self.point, control)
+        return transformation.solve(
+            self._intercept_sample, link, self.eta, self.point.intercepts, control
+        )
 
     @property
     def levels(self) -> Levels:
@@ -199,7 +223,8 @@ class Estimate:
 
     @cached_property
     def _intercept_sample(self) -> Sample | None:
-        return self.estimator.intercept_sample(self) if self.spec.weight_intercepts else None
+        weighted = self.estimator.intercept_sample(self) if self.spec.weight_intercepts else None
+        return weighted if self.corrected_slopes is None else weighted or self.sample
 
     @cached_property
     def residual_correlation(self) -> float:

@@ -35,7 +35,8 @@ class Iterated(Estimator):
     """The estimator of R's repolr, which weights the intercepts' equations too."""
 
     name = label = "iterated"
-    fallback = "the scores method"
+    fallback = under_dropout = "the scores method"
+    weights_intercepts = True
 
     @classmethod
     def check(cls, spec: Specification, sample: Sample) -> None:

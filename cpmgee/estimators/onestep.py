@@ -43,7 +43,7 @@ class OneStep(ProjectedEstimator):
     """
 
     name = label = "onestep"
-    fallback = "the scores method"
+    fallback = under_dropout = "the scores method"
     knots: Array
     projection: Array
 

@@ -14,7 +14,6 @@ from cpmgee.core.equations import SlopeEquations
 from cpmgee.core.influence import Influence
 from cpmgee.core.likelihood import Point
 from cpmgee.core.sample import Sample
-from cpmgee.estimators import transformation
 from cpmgee.estimators.base import Estimate, Estimator, Specification
 from cpmgee.estimators.residuals import ResidualModel
 from cpmgee.exceptions import NoSolutionError
@@ -78,12 +77,6 @@ class ProjectedEstimator(Estimator):
         slope_equations = self.equations(spec, sample, alpha)
         _, jacobian, scores = equations.differentiate(sample, spec.link, slope_equations, point)
         return Influence.at(sample, point, jacobian, scores)
-
-    def intercept_sample(self, estimate: Estimate) -> Sample | None:
-        """Weight the rows by inv(K) 1, at the alpha of the slope equations."""
-        sample = estimate.sample
-        inverse = estimate.spec.cov_struct.inverse(sample.clusters, estimate.alpha)
-        return transformation.reweighted(sample, inverse(np.ones((len(sample.rank), 1)))[:, 0])
 
     def cluster_shares(self, estimate: Estimate) -> Iterator[tuple[slice, Array]]:
         """Split the observed Jacobian by cluster."""

@@ -52,13 +52,13 @@ def reweighted(sample: Sample, row_sums: Array) -> Sample | None:
     return replace(sample, weights=weights / weights[sample.observed].mean())
 
 
-def solve(sample: Sample, link: Link, start: Point, control: Control) -> Transformation:
+def solve(sample: Sample, link: Link, eta: Array, start: Array, control: Control) -> Transformation:
     """Maximise the weighted likelihood over the intercepts, with the linear predictor held fixed.
 
     A level between detection limits may gain or lose its mass under the new weights.
     """
-    intercepts = None if sample.may_lose_levels else start.intercepts
-    sample = replace(sample, exog=sample.exog[:, :0], offset=start.eta).with_all_levels()
+    intercepts = None if sample.may_lose_levels else start
+    sample = replace(sample, exog=sample.exog[:, :0], offset=eta).with_all_levels()
     control = replace(control, maxiter=max(control.maxiter, Control.maxiter))
     while True:
         try:

@@ -34,7 +34,10 @@ from cpmgee.fit import Fit
 _PLAIN = {
     "specification": ("link_name", "method", "alpha_updates", "weight_intercepts"),
     "control": ("maxiter", "tol"),
-    "estimate": ("converged", "steps", "alpha", "resid_corr", "weakened", "separation_direction"),
+    "estimate": (
+        "converged", "steps", "alpha", "resid_corr", "weakened", "separation_direction",
+        "corrected_slopes",
+    ),
     "point": ("intercepts", "slopes"),
     "covariance": ("name", "replicates"),
     "sample": ("exog", "offset", "weights", "rank", "status"),

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
 
 from cpmgee.arrays import Array
 from cpmgee.core import interpolation, ties
@@ -19,7 +18,7 @@ from cpmgee.exceptions import NoSolutionError
 def probability_range(estimate: Estimate) -> tuple[Array, Array]:
     """Return each row's fitted P(Y < y) and P(Y <= y); a censored row's span its whole range."""
     ends, rows = padded(estimate.transformation.intercepts), estimate.reported_sample.rows
-    cdf, eta = estimate.spec.link.cdf, estimate.point.eta
+    cdf, eta = estimate.spec.link.cdf, estimate.eta
     return cdf(ends[rows.lower] - eta), cdf(ends[rows.upper] - eta)
 
 
@@ -116,20 +115,3 @@ def binary_fit(estimate: Estimate, cut: int) -> Estimate | None:
     status = np.where(sample.observed, 0, MISSED).astype(np.int8)
     binary = replace(sample, rank=rank, status=status, levels=Levels.of(rank, status))
     return independence_fit(binary, estimate.spec.link_name)
-
-
-def equality_test(slopes: Array, influence: Array) -> tuple[float, int, int, float]:
-    """Test that (cuts, k) slopes agree across cuts, given the clusters' (cuts, N, k) influences.
-
-    Returns Hotelling's F, its two degrees of freedom and the p-value: a chi-squared test
-    with this many constraints rejects too often.
-    """
-    gaps, moves = np.diff(slopes, axis=0).ravel(), np.hstack(list(np.diff(influence, axis=0)))
-    clusters, count = moves.shape
-    scale = np.maximum(np.linalg.norm(moves, axis=0), 1e-300)
-    variance = (moves / scale).T @ (moves / scale)
-    if clusters <= count + 1 or np.linalg.eigvalsh(variance)[0] < 1e-10:
-        return np.nan, count, max(clusters - count, 0), np.nan
-    wald = gaps / scale @ np.linalg.solve(variance, gaps / scale)
-    statistic = wald * (clusters - count) / (count * (clusters - 1))
-    return statistic, count, clusters - count, stats.f.sf(statistic, count, clusters - count)

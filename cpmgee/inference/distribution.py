@@ -9,7 +9,8 @@ import numpy as np
 
 from cpmgee.arrays import Array, blocks
 from cpmgee.core.links import Link
-from cpmgee.covariances.forms import Covariance
+from cpmgee.covariances.effective_df import cut_directions
+from cpmgee.covariances.forms import Covariance, Errors
 from cpmgee.inference.gradient import Gradient
 
 
@@ -33,22 +34,26 @@ class Support:
 class QuantityEstimates:
     """Estimates of m quantities; every array is (m,).
 
-    Where detection limits leave a quantity undetermined, its estimate is NaN and
-    ``at_least`` and ``at_most`` say what is known of it.
+    ``columns`` are those of their table. Where detection limits leave a quantity undetermined,
+    its estimate is NaN and ``at_least`` and ``at_most`` say what is known of it.
     """
 
-    estimate: Array
-    se: Array
-    ci_lower: Array
-    ci_upper: Array
+    columns: dict[str, Array]
     at_least: Array
     at_most: Array
 
     @classmethod
-    def undetermined(cls, at_least: Array, at_most: Array) -> QuantityEstimates:
+    def undetermined(
+        cls, at_least: Array, at_most: Array, covariance: Covariance
+    ) -> QuantityEstimates:
         """Return bounds alone."""
-        nothing = np.full(len(at_least), np.nan)
-        return cls(nothing, nothing, nothing, nothing, at_least, at_most)
+        return cls(blank_columns(len(at_least), covariance), at_least, at_most)
+
+
+def blank_columns(count: int, covariance: Covariance) -> dict[str, Array]:
+    """Return the columns of a table in which nothing is known."""
+    errors = covariance.errors(np.empty(0), lambda: np.empty((0, 1 + len(covariance.slopes))))
+    return {name: np.full(count, np.nan) for name in errors.columns(0, 0, 0, 0)}
 
 
 @dataclass(frozen=True)
@@ -111,13 +116,17 @@ class Distributions:
         return CutPoints(index, z, exog, density / (self.link.pdf(z) + 1e-300))
 
     def cut_errors(self, cuts: CutPoints) -> Array:
-        """Return the standard errors of ``cuts.z``."""
+        """Return the uncorrected standard errors of ``cuts.z``."""
         return cuts.scale * self.covariance.cut_errors(cuts.index, cuts.exog)
 
-    def cdf(self, index: Array, errors: float = 0.0) -> Array:
+    def corrected(self, se: Array, cuts: CutPoints) -> Errors:
+        """Return the final errors of ``cuts.z``, or of any multiple of it."""
+        return self.covariance.errors(se, lambda: cut_directions(cuts.exog))
+
+    def cdf(self, index: Array, errors: Array | float = 0.0) -> Array:
         """Return the CDF at intercepts -1 (where it is 0) to J - 1 (1), or an edge of its band."""
         cuts = self.cuts(index)
-        z = cuts.z + errors * self.cut_errors(cuts) if errors else cuts.z
+        z = cuts.z + errors * self.cut_errors(cuts) if np.any(errors) else cuts.z
         return np.where(index == cuts.index, self.link.cdf(z), index > 0)
 
     def cdf_gradient(self, index: Array) -> Gradient:

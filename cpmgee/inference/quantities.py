@@ -12,6 +12,7 @@ from scipy import sparse
 from cpmgee.arrays import Array, blocks
 from cpmgee.core import interpolation
 from cpmgee.core.ties import count_at_or_below
+from cpmgee.covariances.forms import Errors
 from cpmgee.inference.distribution import Distributions, QuantityEstimates
 from cpmgee.inference.gradient import Gradient
 
@@ -46,13 +47,19 @@ class Mean:
         return gradient.average() if at.average else gradient
 
     def answer(self, alpha: float) -> QuantityEstimates:
-        """Return the means with delta-method intervals."""
+        """Return the means with delta-method intervals.
+
+        Under small-sample errors, those of an outcome that is never negative are on the log scale.
+        """
         if self.at.support.hidden.any():
-            return QuantityEstimates.undetermined(*self._bounds)
-        mean, se = self.estimate, self.gradient().standard_errors(self.at.covariance)
-        return QuantityEstimates(
-            **self.at.covariance.interval(mean, se, alpha), at_least=mean, at_most=mean
-        )
+            return QuantityEstimates.undetermined(*self._bounds, self.at.covariance)
+        mean, errors = self.estimate, self.gradient().errors(self.at.covariance, long_tailed=True)
+        columns = errors.interval(mean, alpha)
+        if "df" in columns and self.at.support.low[0] >= 0:
+            with np.errstate(over="ignore"):
+                factor = np.exp((columns["ci_upper"] - mean) / np.maximum(mean, 1e-300))
+            columns |= {"ci_lower": mean / factor, "ci_upper": mean * factor}
+        return QuantityEstimates(columns, mean, mean)
 
     @cached_property
     def _nodes(self) -> tuple[Array, sparse.csr_matrix]:
@@ -101,14 +108,15 @@ class Probability:
     def answer(self, alpha: float) -> QuantityEstimates:
         """Return the probabilities with intervals built on the link scale."""
         cuts = self.at.cuts(self._index)
-        errors = self.at.cut_errors(cuts) * (cuts.index == self._index)
-        margin = self.at.covariance.critical_value(alpha) * errors
+        errors = self.at.corrected(self.at.cut_errors(cuts), cuts)
+        spread = errors.se * (cuts.index == self._index)
+        margin = errors.critical_value(alpha) * spread
         ends = np.sort([self._tail(self._index, side * margin) for side in (-1, 1)], axis=0)
         known = np.sort([self._tail(self._index), self._tail(self._index + self._hidden)], axis=0)
         se, lower, upper = np.where(
-            self._hidden, np.nan, [self.at.link.pdf(cuts.z) * errors, *ends]
+            self._hidden, np.nan, [self.at.link.pdf(cuts.z) * spread, *ends]
         )
-        return QuantityEstimates(self.estimate, se, lower, upper, *known)
+        return QuantityEstimates(errors.columns(self.estimate, se, lower, upper), *known)
 
     @cached_property
     def _index(self) -> Array:
@@ -159,22 +167,47 @@ class Quantile:
         at, share = self.at, self._share(self.level, 0.0)
         under, over = at.cdf_gradient(self.level - 1), at.cdf_gradient(self.level)
         gradient = under * (1 - share) + over * share
-        se, errors = self.answer(0.05).se, gradient.standard_errors(at.covariance)
+        se = self._limits(Errors(1.0, at.covariance.df), 0.05)[0]
+        errors = gradient.standard_errors(at.covariance)
         return gradient * (-np.where(se > 0, se, np.nan) / np.maximum(errors, 1e-300))
+
+    @cached_property
+    def band(self) -> Errors:
+        """The final error of the CDF at each quantile, as a multiple of its uncorrected one."""
+        return self.at.corrected(np.ones(len(self.q)), self.at.cuts(self.level))
 
     def answer(self, alpha: float) -> QuantityEstimates:
         """Return the quantiles with their limits, and errors derived from the limits."""
-        support, critical = self.at.support, self.at.covariance.critical_value(alpha)
-        first = self._crossing(-1, self.level, critical)
-        last = self._crossing(self.level - 1, len(support.low) - 1, -critical)
-        lower = np.where(support.hidden[first], support.low[first], self._value(first, critical))
-        upper = np.where(support.hidden[last], support.high[last], self._value(last, -critical))
-        measured = ~(support.hidden[first] | support.hidden[last] | support.hidden[self.level])
-        se = np.where(measured, (upper - lower) / (2 * critical), np.nan)
-        known = support.low[self.level], support.high[self.level]
-        return QuantityEstimates(self.estimate, se, lower, upper, *known)
+        support, columns = (
+            self.at.support,
+            self.band.columns(self.estimate, *self._limits(self.band, alpha)),
+        )
+        return QuantityEstimates(columns, support.low[self.level], support.high[self.level])
 
-    def _crossing(self, under: Any, over: Any, errors: float) -> Array:
+    def cdf_gradient(self) -> Gradient:
+        """Return the gradient of the CDF at each quantile's level, on the link scale."""
+        cuts = self.at.cuts(self.level)
+        return Gradient.of_cuts(cuts.index, cuts.exog, len(self.at.intercepts))
+
+    def distance(self, index: Array) -> tuple[Array, Errors]:
+        """Return the CDF at these intercepts less q, on the link scale, and its error."""
+        cuts = self.at.cuts(index)
+        errors = Errors(self.band.se * self.at.cut_errors(cuts), self.band.df)
+        return cuts.z - self.at.link.ppf(self.q), errors
+
+    def _limits(self, band: Errors, alpha: float) -> tuple[Array, Array, Array]:
+        """Return the errors and limits that a band about the CDF implies."""
+        support, critical = self.at.support, band.critical_value(alpha)
+        reach = np.nan_to_num(critical * band.se)
+        first = self._crossing(-1, self.level, reach)
+        last = self._crossing(self.level - 1, len(support.low) - 1, -reach)
+        lower = np.where(support.hidden[first], support.low[first], self._value(first, reach))
+        upper = np.where(support.hidden[last], support.high[last], self._value(last, -reach))
+        lower, upper = np.where(reach > 0, [lower, upper], np.nan)
+        measured = ~(support.hidden[first] | support.hidden[last] | support.hidden[self.level])
+        return np.where(measured, (upper - lower) / (2 * critical), np.nan), lower, upper
+
+    def _crossing(self, under: Any, over: Any, errors: Any) -> Array:
         """Bisect for the level in (under, over] at which the CDF, or its band, reaches q."""
         under, over, _ = np.broadcast_arrays(under, over, self.q)
         while (over - under > 1).any():
@@ -183,12 +216,12 @@ class Quantile:
             under, over = np.where(reached, under, middle), np.where(reached, middle, over)
         return over
 
-    def _share(self, level: Array, errors: float) -> Array:
+    def _share(self, level: Array, errors: Any) -> Array:
         """Return how far q lies from the CDF under this level to the CDF at it."""
         start, end = self.at.cdf(level - 1, errors), self.at.cdf(level, errors)
         return np.clip((self.q - start) / np.maximum(end - start, 1e-300), 0, 1)
 
-    def _value(self, level: Array, errors: float) -> Array:
+    def _value(self, level: Array, errors: Any) -> Array:
         support, top = self.at.support, len(self.at.support.low) - 1
 
         def value(index: Array) -> Array:
@@ -211,27 +244,3 @@ class Quantile:
 
 
 Quantity = Mean | Probability | Quantile
-CONTRAST_COLUMNS = ("estimate", "se", "ci_lower", "ci_upper", "pvalue")
-
-
-def contrast(first: Quantity, second: Quantity, ratio: bool, alpha: float) -> dict[str, Array]:
-    """Return ``first - second``, or their ratio with a log-scale interval, as columns.
-
-    A ratio is NaN unless both quantities are positive.
-    """
-    a, b = first.estimate, second.estimate
-    known = (a > 0) & (b > 0) if ratio else np.isfinite(a - b)
-    if not known.any():
-        return dict.fromkeys(CONTRAST_COLUMNS, a * np.nan)
-    a, b = np.where(known, a, np.nan), np.where(known, b, np.nan)
-    effect = np.log(a / b) if ratio else a - b
-    scales = (1 / a, -1 / b) if ratio else (np.ones(len(a)), -np.ones(len(b)))
-    covariance = first.at.covariance
-    se = (first.gradient() * scales[0] + second.gradient() * scales[1]).standard_errors(covariance)
-    se[~known] = np.nan
-    columns = covariance.interval(effect, se, alpha)
-    if ratio:
-        with np.errstate(over="ignore"):
-            columns = {name: np.exp(values) for name, values in columns.items()}
-        columns["se"] = se * columns["estimate"]
-    return columns | {"pvalue": covariance.p_values(effect / np.maximum(se, 1e-300))}

@@ -30,19 +30,21 @@ class WorkingCorrelationTest(TableReport):
         with its ``se`` and ``pvalue``.
     statistic, pvalue : float
         Those of the overall F test.
-    df_num, df_denom : int
+    df_num, df_denom : float
     disagreeing : list of str
         The terms whose difference is both clear and large beside their standard errors.
     """
 
     def __init__(
-        self, table: Table, overall: tuple[float, int, int, float], disagreeing: list[str]
+        self, table: Table, overall: tuple[float, int, float, float], disagreeing: list[str]
     ) -> None:
         self.table, self.disagreeing = table, disagreeing
         self.statistic, self.df_num, self.df_denom, self.pvalue = overall
 
     def __repr__(self) -> str:
-        overall = f"F({self.df_num}, {self.df_denom}) = {self.statistic:.4g}, p = {self.pvalue:.3g}"
+        overall = (
+            f"F({self.df_num}, {self.df_denom:.4g}) = {self.statistic:.4g}, p = {self.pvalue:.3g}"
+        )
         return f"{self.as_text()}\nOverall: {overall}"
 
 
@@ -67,12 +69,14 @@ def cautions(fit: Fit) -> Iterator[Caution]:
     """Note a clear disagreement. It costs an independence fit, so only the summary asks."""
     applied = fit.estimate.estimator.uses_correlation and fit.transform.size
     if applied and (test := _compare(fit)) and test.disagreeing:
+        better = fit.estimate.estimator.under_dropout
+        advice = f" Under dropout, {better} is less biased." if better else ""
         yield Caution(
             f"The independence fit clearly disagrees about {quoted(test.disagreeing)}: see "
             "test_working_correlation(). The usual causes are dropout that depends on the "
             "outcome, and a covariate that responds to earlier outcomes. These estimates depend "
             "on the working correlation and on its alpha, whose own noise only the jackknife and "
-            "the bootstrap allow for."
+            f"the bootstrap allow for.{advice}"
         )
 
 
@@ -82,20 +86,23 @@ def _compare(fit: Fit) -> WorkingCorrelationTest | None:
     other = diagnostics.independence_fit(estimate.sample.with_all_levels(), estimate.spec.link_name)
     if other is None or not estimate.converged:
         return None
-    own, gap = estimate.influence.on_slopes, estimate.slopes - other.slopes
+    own, gap = estimate.influence.on_slopes, estimate.point.slopes - other.slopes
     moves = own - other.influence.on_slopes
     floor = max(_NO_VARIANCE * float(np.linalg.norm(own)), 100 * estimate.spec.control.tol)
 
-    def test(combinations: Array) -> tuple[float, int, int, float]:
+    def test(combinations: Array) -> tuple[float, int, float, float]:
         basis = np.linalg.qr((combinations / np.abs(combinations).max(axis=1)[:, None]).T)[0]
-        return _hotelling(gap @ basis, moves @ basis, floor)
+        clusters: float = len(moves)
+        if np.ndim(fit.slope_errors.df):  # Count only the clusters that inform these slopes.
+            clusters = 1 + fit.errors(basis.T).df.min()
+        return _hotelling(gap @ basis, moves @ basis, floor, clusters)
 
     transform = fit.transform
-    columns = {"working": estimate.slopes, "independence": other.slopes, "difference": gap}
+    columns = {"working": estimate.point.slopes, "independence": other.slopes, "difference": gap}
     table = Table({name: transform @ one for name, one in columns.items()}, covariates.slope_names)
-    table["se"] = np.linalg.norm(moves @ transform.T, axis=0)
+    table["se"] = np.hypot.reduce(moves @ transform.T, axis=0)  # Squares could overflow.
     table["pvalue"] = [test(row[None])[3] for row in transform]
-    large = table["difference"].abs().to_numpy() > _CLEAR_SHIFT * fit.errors(transform)
+    large = table["difference"].abs().to_numpy() > _CLEAR_SHIFT * fit.slope_errors.se
     clear = _CLEAR_P / len(covariates.terms)
     disagreeing = [
         name
@@ -105,14 +112,15 @@ def _compare(fit: Fit) -> WorkingCorrelationTest | None:
     return WorkingCorrelationTest(table, test(transform), disagreeing)
 
 
-def _hotelling(gap: Array, moves: Array, floor: float) -> tuple[float, int, int, float]:
+def _hotelling(
+    gap: Array, moves: Array, floor: float, clusters: float
+) -> tuple[float, int, float, float]:
     """Test that (k,) differences are 0, given the clusters' (N, k) influences on them.
 
     In a balanced design the two fits can coincide in some directions, which are left out.
     """
     _, errors, directions = np.linalg.svd(moves, full_matrices=False)
-    clusters, count = len(moves), int((errors > floor).sum())
-    if not count:
+    if not (count := int((errors > floor).sum())):
         return 0.0, 0, clusters, 1.0
     if clusters <= len(gap) + 1:
         return np.nan, count, 0, np.nan

@@ -41,7 +41,7 @@ def table(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
     found = {}
     for cut in checks.read_cuts(fit, cuts, least=1):
         above = sample.rows.lower[rows] > cut
-        z = estimate.transformation.intercepts[cut] - estimate.point.eta[rows]
+        z = estimate.transformation.intercepts[cut] - estimate.eta[rows]
         observed = np.bincount(group, weights * above).clip(0, 1)
         variance = squares(weights * (above - observed[group]))
         # The number of independent rows that the group is worth; with no spread, its clusters.

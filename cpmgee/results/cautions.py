@@ -9,25 +9,23 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from cpmgee.design.formula import split_sides
 from cpmgee.estimators.base import Estimate
-from cpmgee.exceptions import Caution, CPMGEEWarning, FewClustersWarning, SeparationWarning, quoted
+from cpmgee.exceptions import Caution, CPMGEEWarning, SeparationWarning, quoted
 from cpmgee.fit import Fit
-
-#: With fewer clusters than this, plain robust intervals are too narrow.
-FEW_CLUSTERS = 50
-#: A slope rests on one cluster when that holds this share of its column's own variation.
-_DOMINANT = 0.75
+from cpmgee.results import shortfall
 
 
 def cautions(fit: Fit) -> Iterator[Caution]:
     """Yield everything that needs saying about a fit."""
     yield from _convergence(fit)
-    if fit.cov_type.compares_clusters:
-        yield from _few_clusters(fit)
+    yield from shortfall.of_slopes(fit)
     yield from _weights(fit.estimate, fit.design.mean_weight)
     if fit.estimate.spec.cov_struct.correlated:
         yield from _correlation(fit.estimate)
     yield from outdated(fit)
-    yield from fit.cov_type.cautions(fit.covariance, fit.errors(fit.transform))
+    finite = ~fit.is_separated(fit.transform)  # Separation has its own warning.
+    yield from fit.cov_type.cautions(fit.covariance, fit.slope_errors.se[finite])
+    if fit.estimate.corrected_slopes is not None:
+        yield Caution("The slopes have the jackknife's correction for bias, and keep their errors.")
     yield from map(Caution, fit.design.notes)
 
 
@@ -49,37 +47,6 @@ def _convergence(fit: Fit) -> Iterator[Caution]:
             "reliable. Raise maxiter, use fewer terms, or try "
             f"{estimate.estimator.fallback}.{also}",
             ConvergenceWarning,
-        )
-
-
-def _few_clusters(fit: Fit) -> Iterator[Caution]:
-    sample, covariates = fit.estimate.sample, fit.design.covariates
-    count, slopes = len(sample.clusters), len(covariates.slope_names)
-    if count <= slopes:
-        yield Caution(
-            f"{count} clusters cannot support {slopes} slopes: their covariance is singular, and "
-            'the standard errors are too small. Use fewer terms, then cov_type="bias_reduced".',
-            FewClustersWarning,
-        )
-    elif count < max(FEW_CLUSTERS, 5 * slopes) and not fit.covariance.df:
-        yield Caution(
-            f"With only {count} clusters, robust intervals are too narrow. Use "
-            'cov_type="bias_reduced", or "jackknife", which is slower and safer for means.',
-            FewClustersWarning,
-        )
-    resting = {}
-    for name, own in zip(
-        covariates.slope_names, covariates.scaling.partial_directions().T, strict=True
-    ):
-        squares = sample.clusters.sum((sample.exog @ own) ** 2 * sample.observed)
-        if squares.max() > _DOMINANT * squares.sum():
-            resting[name] = fit.design.group_labels[squares.argmax()]
-    if resting:
-        yield Caution(
-            f"Nearly all that is known about {quoted(resting)} comes from one cluster "
-            f"({next(iter(resting.values()))}, for the first). Robust errors compare clusters, so "
-            "they may be far too small there.",
-            FewClustersWarning,
         )
 
 

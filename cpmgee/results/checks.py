@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from cpmgee import options
 from cpmgee.arrays import Array, row_dot
@@ -13,11 +14,13 @@ from cpmgee.core import likelihood
 from cpmgee.core.links import LINKS
 from cpmgee.core.ties import count_at_or_below
 from cpmgee.covariances.bias_reduced import deletion_influence
+from cpmgee.covariances.effective_df import slope_directions
+from cpmgee.covariances.forms import Errors
 from cpmgee.covariances.robust import Robust
 from cpmgee.exceptions import FewClustersWarning, InputError, check_choice, quoted, warn
 from cpmgee.fit import Fit
 from cpmgee.inference import diagnostics
-from cpmgee.results import coefficients, drawing, predictions
+from cpmgee.results import coefficients, drawing, predictions, shortfall
 from cpmgee.results.rendering import Table, TableReport
 from cpmgee.results.targets import read_rows
 
@@ -88,7 +91,7 @@ def correlation_by_lag(fit: Fit, max_lag: int = 10, alpha: float = 0.05) -> Tabl
     options.check_count("max_lag", max_lag, 1)
     names = ["lag", "mean_gap", "pairs", "correlation", "se"]
     table = Table(diagnostics.lag_correlations(fit.estimate, max_lag), columns=names)
-    interval = fit.covariance.interval(table["correlation"], table["se"], alpha)
+    interval = Errors(table["se"], fit.covariance.df).interval(table["correlation"], alpha)
     limits = {end: interval[end].clip(-1, 1) for end in ("ci_lower", "ci_upper")}
     return table.astype({"lag": int, "pairs": int}).assign(**limits).set_index("lag")
 
@@ -110,22 +113,31 @@ def proportional_odds(fit: Fit, cuts: Any) -> ProportionalOddsTest:
             f"A term separates the outcomes at the cuts {quoted(lost)}, so the test leaves "
             "those out."
         )
+    # The cuts are fitted under independence, so that fit's design says what the clusters know.
+    pooled = diagnostics.independence_fit(estimate.reported_sample, estimate.spec.link_name)
+    plain = Fit(fit.design, pooled or estimate, fit.cov_type)
+    rescaled = bool(np.ndim(fit.slope_errors.df))
     slopes = np.array([binary.slopes for binary in good.values()])
-    moves = np.array([deletion_influence(binary) for binary in good.values()])
-    tests = [diagnostics.equality_test(slopes, moves)]
-    slopes, moves = slopes @ fit.transform.T, moves @ fit.transform.T
-    for columns in covariates.terms.values():
-        tests.append(diagnostics.equality_test(slopes[:, columns], moves[:, :, columns]))
+    influence = (lambda one: one.influence.on_slopes) if rescaled else deletion_influence
+    moves = np.array([influence(binary) for binary in good.values()])
+    sets = [np.arange(width), *covariates.terms.values()]
+    tests = [_equal_across_cuts(plain, slopes, moves, fit.transform[one], rescaled) for one in sets]
+    if np.isfinite(tests[0][3]):
+        _, count, df, _ = tests[0]
+        critical = stats.f.isf(0.05, count, df) * count * (df + count - 1) / df
+        directions = slope_directions(np.eye(width))
+        shortfall.warn_of_test(plain, "the overall test", directions, critical, -1, len(good) - 1)
     names = ["statistic", "df_num", "df_denom", "pvalue"]
     table = Table(tests, ["overall", *covariates.terms], names)
     if table["pvalue"].isna().any():
         message = "clusters cannot support every test; those are NaN. Try fewer cuts."
         warn(f"{moves.shape[1]} {message}", FewClustersWarning)
     index = pd.MultiIndex.from_product([covariates.slope_names, levels[list(good)]])
-    se = np.linalg.norm(moves, axis=1).T.ravel()
-    by_cut = Table(fit.covariance.interval(slopes.T.ravel(), se, 0.05), index)
-    pooled = diagnostics.independence_fit(estimate.sample, estimate.spec.link_name) or estimate
-    common = coefficients.by_slope(fit, fit.transform @ pooled.slopes)
+    se = np.linalg.norm(moves @ fit.transform.T, axis=1).T.ravel()
+    directions = slope_directions(np.repeat(fit.transform, len(good), axis=0))
+    errors = (plain if rescaled else fit).covariance.errors(se, lambda: directions)
+    by_cut = Table(errors.interval((fit.transform @ slopes.T).ravel(), 0.05), index)
+    common = coefficients.by_slope(fit, fit.transform @ plain.estimate.slopes)
     by_cut = by_cut.rename_axis(["slope", "cut"])
     return ProportionalOddsTest(table, by_cut, common, fit.design.outcome.name)
 
@@ -155,9 +167,36 @@ def cluster_influence(fit: Fit, standardized: bool = False) -> Table:
     """Return each cluster's influence on the slopes, and its Cook's distance."""
     moves = deletion_influence(fit.estimate)
     distance = row_dot(moves @ np.linalg.pinv(fit.covariance.slopes), moves)
-    values = moves @ fit.transform.T / (fit.errors(fit.transform) if standardized else 1.0)
+    values = moves @ fit.transform.T / (fit.slope_errors.se if standardized else 1.0)
     table = Table(values, fit.design.group_labels, fit.design.covariates.slope_names)
     return table.assign(cooks_distance=distance / max(moves.shape[1], 1))
+
+
+def _equal_across_cuts(
+    plain: Fit, slopes: Array, moves: Array, combinations: Array, rescaled: bool
+) -> tuple[float, int, float, float]:
+    """Test that some combinations of (cuts, p) slopes with (cuts, N, p) influences are the same.
+
+    Returns Hotelling's F, its two degrees of freedom and the p-value: a chi-squared test with this
+    many constraints rejects too often.
+    """
+    basis = np.linalg.qr((combinations / np.abs(combinations).max(axis=1)[:, None]).T)[0]
+    gaps, moves = np.diff(slopes @ basis, axis=0).ravel(), np.hstack(np.diff(moves @ basis, axis=0))
+    (clusters, count), variance = moves.shape, moves.T @ moves
+    df, extremes = max(clusters - count, 0), np.linalg.eigvalsh(variance)[[0, -1]]
+    if df <= 1 or extremes[0] <= 1e-12 * extremes[1]:
+        return np.nan, count, df, np.nan
+    if not rescaled:
+        variance = variance * (clusters - 1) / df
+    else:
+        try:
+            variance, df = plain.covariance.joint(
+                variance, slope_directions(basis.T), len(slopes) - 1
+            )
+        except np.linalg.LinAlgError:
+            return np.nan, count, 0, np.nan
+    statistic = gaps @ np.linalg.solve(variance, gaps) / count
+    return statistic, count, df, stats.f.sf(statistic, count, df)
 
 
 def read_cuts(fit: Fit, cuts: Any, least: int = 2) -> Array:

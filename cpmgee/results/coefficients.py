@@ -10,6 +10,7 @@ import pandas as pd
 from cpmgee import limits
 from cpmgee.arrays import Array
 from cpmgee.cov_struct import CovStruct
+from cpmgee.covariances.effective_df import cut_directions, slope_directions
 from cpmgee.fit import Fit
 from cpmgee.results.rendering import Table
 
@@ -21,10 +22,10 @@ def by_slope(fit: Fit, values: Array) -> pd.Series:
 
 def slope_table(fit: Fit, alpha: float = 0.05) -> Table:
     """Return the slopes with their errors, tests and intervals."""
-    slopes, se = fit.transform @ fit.estimate.slopes, fit.errors(fit.transform)
-    table = Table(fit.covariance.interval(slopes, se, alpha), fit.design.covariates.slope_names)
+    slopes, errors = fit.transform @ fit.estimate.slopes, fit.slope_errors
+    table = Table(errors.interval(slopes, alpha), fit.design.covariates.slope_names)
     table.insert(2, "statistic", table["estimate"] / table["se"])
-    table.insert(3, "pvalue", fit.covariance.p_values(table["statistic"].to_numpy()))
+    table.insert(3, "pvalue", errors.p_values(slopes))
     return table
 
 
@@ -43,7 +44,8 @@ def intercept_errors(fit: Fit) -> pd.Series:
     """Return the standard errors of `intercepts`."""
     labels = levels(fit)[:-1]
     origin = np.broadcast_to(fit.origin, (len(labels), len(fit.origin)))
-    return pd.Series(fit.covariance.cut_errors(np.arange(len(labels)), origin), labels)
+    se = fit.covariance.cut_errors(np.arange(len(labels)), origin)
+    return pd.Series(se * _factors(fit, cut_directions(fit.origin[None])), labels)
 
 
 def covariance_matrix(fit: Fit, with_intercepts: bool) -> pd.DataFrame:
@@ -59,7 +61,9 @@ def covariance_matrix(fit: Fit, with_intercepts: bool) -> pd.DataFrame:
         matrix = fit.covariance.quadratic_form(np.eye(count, len(names)), at_slopes)
     else:
         matrix = fit.transform @ fit.covariance.slopes @ fit.transform.T
-    matrix = (matrix + matrix.T) / 2
+    factors = _factors(fit, slope_directions(fit.transform))
+    factors = np.append(np.repeat(_factors(fit, cut_directions(fit.origin[None])), count), factors)
+    matrix = (matrix + matrix.T) / 2 * np.outer(factors, factors)
     infinite = count + np.flatnonzero(fit.is_separated(fit.transform))
     matrix[infinite] = matrix[:, infinite] = np.nan
     return pd.DataFrame(matrix, names, names)
@@ -79,3 +83,8 @@ def replicates(fit: Fit) -> pd.DataFrame | None:
     slopes = values[:, values.shape[1] - len(fit.transform) :] @ fit.transform.T
     index = fit.cov_type.replicate_labels(fit.design.group_labels)
     return pd.DataFrame(slopes, index, fit.design.covariates.slope_names)
+
+
+def _factors(fit: Fit, directions: Array) -> Array:
+    """Return what the covariance type multiplies the errors of these directions by."""
+    return fit.covariance.errors(np.ones(len(directions)), lambda: directions).se

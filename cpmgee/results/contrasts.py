@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,37 +12,53 @@ from cpmgee import options
 from cpmgee.design.covariates import DesignRows
 from cpmgee.exceptions import InputError, check_choice, warn
 from cpmgee.fit import Fit
-from cpmgee.inference import quantities
-from cpmgee.results.targets import Target, read_rows
+from cpmgee.inference import contrasts
+from cpmgee.inference.distribution import blank_columns
+from cpmgee.inference.gradient import Gradient
+from cpmgee.inference.quantities import Quantile, Quantity
+from cpmgee.results.targets import Target, read_rows, warn_if_short
 
 
 def contrast(fit: Fit, a: Any, b: Any, target: Target, kind: str, alpha: float) -> pd.DataFrame:
     """Return the table of ``a - b`` or ``a / b``."""
     options.check_fraction("alpha", alpha)
     ratio = check_choice("kind", kind, ("difference", "ratio")) == "ratio"
-    if target.discrete:
+    if target.discrete and fit.design.outcome.categories is not None:
         raise InputError(
-            "The quantiles of a binary or categorical outcome are labels, with no difference "
-            'or ratio. Compare probabilities: which="cdf" or "exceedance".'
+            "The quantiles of a categorical outcome are labels, with no difference or "
+            'ratio. Compare probabilities: which="cdf" or "exceedance".'
         )
     sides = [read_rows(fit, side) for side in (a, b)]
     sides = sides if target.average else _matched(*sides)
-    columns = dict.fromkeys(quantities.CONTRAST_COLUMNS, np.empty(0))
+    columns = blank_columns(0, fit.covariance) | {"pvalue": np.empty(0)}
     if target.average or len(sides[0].exog):
         first, second = (target.at(fit, side) for side in sides)
-        columns |= quantities.contrast(first, second, ratio, alpha)
+        columns = contrasts.compare(first, second, ratio, alpha)
+        if np.isfinite(columns["estimate"]).any():
+            warn_if_short(
+                fit, "contrast", partial(_gradient, first, second, ratio), target.which == "mean"
+            )
         target.warn_undetermined(known := first.estimate + second.estimate)
         if (np.isnan(columns["estimate"]) & ~np.isnan(known)).any():
             warn(
                 "A ratio needs both quantities to be positive; where one is not, it is NaN. "
                 "Use a difference."
             )
-        if (np.isnan(columns["se"]) & ~np.isnan(columns["estimate"])).any():
+        if (np.isnan(columns["ci_upper"]) & ~np.isnan(columns["estimate"])).any():
             warn(
                 "A quantile's interval has no width, or reaches past a detection limit, so its "
-                "contrast has no standard error. Compare probabilities instead."
+                "contrast has no standard error. Pass discrete=True, or compare probabilities."
             )
-    return target.table(fit, sides[0], columns)
+    return target.table(
+        fit, sides[0], dict(sorted(columns.items(), key=lambda one: one[0] == "df"))
+    )
+
+
+def _gradient(first: Quantity, second: Quantity, ratio: bool) -> Gradient:
+    """Return a gradient that points as the contrast's does; for quantiles, their CDFs' serves."""
+    if isinstance(first, Quantile) and isinstance(second, Quantile):
+        return first.cdf_gradient() + second.cdf_gradient() * np.full(len(first.q), -1.0)
+    return contrasts.gradient(first, second, ratio)
 
 
 def _matched(first: DesignRows, second: DesignRows) -> list[DesignRows]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cpmgee.covariances.forms import Errors
 from cpmgee.fit import Fit
 from cpmgee.inference import diagnostics
 from cpmgee.results import checks, drawing, predictions
@@ -38,7 +39,7 @@ def _residuals(fit: Fit, axis: Axes) -> None:
     bins, cluster = residuals.groupby(decile), fit.estimate.sample.clusters.index[fit.design.rows]
     shares = (residuals - bins.transform("mean")) / bins.transform("size")
     se = np.sqrt((shares.groupby([decile, cluster]).sum() ** 2).groupby(level=0).sum())
-    table = pd.DataFrame(fit.covariance.interval(bins.mean(), se, 0.05))
+    table = pd.DataFrame(Errors(se, fit.covariance.df).interval(bins.mean(), 0.05))
     drawing.points(axis, eta.groupby(decile).mean(), table, 0)
     axis.axhline(0, **drawing.GUIDE)
     title = "Residuals, and their mean by decile"

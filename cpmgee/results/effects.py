@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from cpmgee.arrays import Array
+from cpmgee.covariances.effective_df import slope_directions
 from cpmgee.design.columns import widen
 from cpmgee.design.covariates import Covariates
 from cpmgee.design.expression import expression
 from cpmgee.exceptions import InputError, quoted
 from cpmgee.fit import Fit
+from cpmgee.results import shortfall
 from cpmgee.results.rendering import Table, short
 
 
@@ -44,13 +46,16 @@ def effect_table(fit: Fit, changes: Mapping[str, Any], at: Any, alpha: float) ->
         listed = [(name, one) for name, given in changes.items() for one in _each_change(given)]
         found = [_change(covariates, name, one, at or {}) for name, one in listed]
         labels, rows = [label for label, _ in found], np.array([row for _, row in found])
-    scale, se = EFFECT_SCALES[fit.estimate.spec.link_name], fit.errors(rows)
+        shortfall.warn_of_intervals(fit, "effect", slope_directions(rows))
+    scale = EFFECT_SCALES[fit.estimate.spec.link_name]
+    errors = fit.errors(rows) if changes else fit.slope_errors
     slopes = (scale.sign or 1) * (rows @ fit.estimate.slopes)
-    table = Table(fit.covariance.interval(slopes, se, alpha), labels).drop(columns="se")
-    with np.errstate(over="ignore"):
-        table = table.apply(np.exp) if scale.sign else table
-    p_values = fit.covariance.p_values(slopes / np.maximum(se, 1e-300))
-    return table.rename(columns={"estimate": scale.name}).assign(pvalue=p_values, variance=se**2)
+    table = Table(errors.interval(slopes, alpha), labels).drop(columns="se")
+    if scale.sign:
+        with np.errstate(over="ignore"):
+            table.iloc[:, :3] = np.exp(table.iloc[:, :3].to_numpy())
+    table.insert(3, "pvalue", errors.p_values(slopes))
+    return table.rename(columns={"estimate": scale.name}).assign(variance=errors.se**2)
 
 
 def side_by_side(fits: Mapping[str, Fit], changes: Any, at: Any, alpha: float) -> Table:

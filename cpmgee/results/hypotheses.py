@@ -11,9 +11,11 @@ from scipy import stats
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from cpmgee.arrays import Array
+from cpmgee.covariances.effective_df import slope_directions
 from cpmgee.design.expression import expression
 from cpmgee.exceptions import FewClustersWarning, InputError, quoted, warn
 from cpmgee.fit import Fit
+from cpmgee.results import shortfall
 from cpmgee.results.rendering import Table, TableReport
 
 
@@ -30,19 +32,22 @@ class TermTests(WaldTestResults, TableReport):
 def t_test(fit: Fit, constraints: Any) -> ContrastResults:
     """Test each constraint on its own."""
     rows, values = _read_constraints(fit, constraints)
+    shortfall.warn_of_intervals(fit, "constraint", slope_directions(rows))
     effect, errors = rows @ fit.estimate.slopes, fit.errors(rows)
-    statistic = (effect - values) / errors
-    if df := fit.covariance.df:
-        return ContrastResults(effect=effect, t=statistic, sd=errors, df_denom=df)
-    return ContrastResults(effect=effect, statistic=statistic, sd=errors, distribution="norm")
+    statistic = (effect - values) / errors.se
+    if errors.df is not None:
+        return ContrastResults(effect=effect, t=statistic, sd=errors.se, df_denom=errors.df)
+    return ContrastResults(effect=effect, statistic=statistic, sd=errors.se, distribution="norm")
 
 
 def wald_test(fit: Fit, constraints: Any, use_f: bool | None) -> ContrastResults:
     """Test constraints jointly."""
-    statistic, count = _wald(fit, *_read_constraints(fit, constraints))
+    statistic, count, df = _wald(fit, "this joint test", *_read_constraints(fit, constraints))
     if fit.covariance.df if use_f is None else use_f:
-        df = fit.covariance.df or len(fit.design.group_labels) - 1
+        df = df if fit.covariance.df else len(fit.design.group_labels) - 1
         return ContrastResults(F=statistic / count, df_denom=df, df_num=count)
+    if np.ndim(fit.slope_errors.df):  # The chi-squared that has the F test's p-value.
+        statistic = stats.chi2.isf(stats.f.sf(statistic / count, count, df), count)
     return ContrastResults(
         statistic=statistic, distribution="chi2", dist_args=(count,), df_denom=count
     )
@@ -58,16 +63,19 @@ def term_tests(fit: Fit, skip_single: bool, extra: Any, combined: list[str] | No
         label = f"{part} (all terms)" if any(name == part for name, _ in rows) else part
         rows.append((label, identity[np.concatenate([terms[name] for name in found])]))
     rows += extra or []
-    tests = np.reshape([_wald(fit, *_read_constraints(fit, given)) for _, given in rows], (-1, 2))
-    statistic, count = tests[:, 0], tests[:, 1].astype(int)
+    tests = [
+        _wald(fit, f"the test of {name!r}", *_read_constraints(fit, one)) for name, one in rows
+    ]
+    statistic, count, df = np.array(tests, dtype=float).reshape(-1, 3).T
+    count = count.astype(int)
     columns = {"statistic": statistic, "pvalue": stats.chi2.sf(statistic, count)}
     table = Table(columns, pd.Index([name for name, _ in rows])).assign(df_constraint=count)
-    if df := fit.covariance.df:
+    if fit.covariance.df:
         statistic = statistic / count
         table = table.assign(
             statistic=statistic, pvalue=stats.f.sf(statistic, count, df), df_denom=df
         )
-    return TermTests(None, "F" if df else "chi2", None, table)
+    return TermTests(None, "F" if fit.covariance.df else "chi2", None, table)
 
 
 def _terms_with(fit: Fit, part: str) -> list[str]:
@@ -99,8 +107,8 @@ def _read_constraints(fit: Fit, given: Any) -> tuple[Array, Array]:
     return constraint.coefs @ fit.transform, constraint.constants[:, 0]
 
 
-def _wald(fit: Fit, rows: Array, values: Array) -> tuple[float, int]:
-    """Return the chi-squared statistic and the number of independent constraints."""
+def _wald(fit: Fit, what: str, rows: Array, values: Array) -> tuple[float, int, Any]:
+    """Return the Wald statistic, the number of independent constraints, and the F test's df."""
     scale, clusters = np.abs(rows).max(axis=1), len(fit.design.group_labels)
     rows, values = rows / scale[:, None], values / scale
     left, singular, basis = np.linalg.svd(rows, full_matrices=False)
@@ -111,14 +119,16 @@ def _wald(fit: Fit, rows: Array, values: Array) -> tuple[float, int]:
     gap = basis @ fit.estimate.slopes - left.T @ values / singular[:count]
     variance = basis @ fit.covariance.slopes @ basis.T
     if fit.is_separated(rows).any():
-        return np.nan, count
+        return np.nan, count, fit.covariance.df
     extremes, robust = np.linalg.eigvalsh(variance)[[0, -1]], fit.cov_type.compares_clusters
-    if (robust and count >= clusters) or extremes[0] <= 1e-12 * extremes[1]:
+    try:
+        if (robust and count >= clusters) or extremes[0] <= 1e-12 * extremes[1]:
+            raise np.linalg.LinAlgError("the covariance is singular")
+        variance, df = fit.covariance.joint(variance, directions := slope_directions(basis))
+    except np.linalg.LinAlgError:
         message = f"{clusters} clusters cannot support this joint test of {count} constraints"
         warn(f"{message}: its statistic is NaN.", FewClustersWarning)
-        return np.nan, count
-    if robust and count > 1 and clusters < (5 if fit.covariance.df else 10) * count:
-        advice = "" if fit.covariance.df else ' cov_type="bias_reduced" helps.'
-        message = f"A joint test of {count} constraints on {clusters} clusters rejects too often."
-        warn(message + advice, FewClustersWarning)
-    return float(gap @ np.linalg.solve(variance, gap)), count
+        return np.nan, count, fit.covariance.df
+    critical = count * stats.f.isf(0.05, count, df) if df else stats.chi2.isf(0.05, count)
+    shortfall.warn_of_test(fit, what, directions, critical, fit.cov_type.bias_power or 0)
+    return float(gap @ np.linalg.solve(variance, gap)), count, df

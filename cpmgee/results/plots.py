@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cpmgee.covariances.effective_df import cut_directions
 from cpmgee.covariances.forms import standard_error
 from cpmgee.design.covariates import Covariates
 from cpmgee.exceptions import InputError
@@ -24,7 +25,16 @@ _LEVELS_DRAWN = 600
 
 
 def conditional(
-    fit: Fit, x: str, by: str | None, which: str, q: Any, y: Any, at: Any, alpha: float, ax: Any
+    fit: Fit,
+    x: str,
+    by: str | None,
+    which: str,
+    q: Any,
+    y: Any,
+    at: Any,
+    discrete: bool | None,
+    alpha: float,
+    ax: Any,
 ) -> Figure:
     """Plot a quantity against the covariate or outcome ``x``, a curve for each value of ``by``."""
     covariates, outcome = fit.design.covariates, fit.design.outcome
@@ -44,7 +54,9 @@ def conditional(
     series = []
     for group, variant in product(groups, variants):
         rows = covariates.design_rows(covariates.grid(at | group | ({} if whole else {x: along})))
-        found = predictions.with_intervals(fit, rows, which, **{"y": along} if whole else variant)
+        found = predictions.with_intervals(
+            fit, rows, which, discrete=discrete, **{"y": along} if whole else variant
+        )
         table = found.summary_frame(alpha)[["estimate", "ci_lower", "ci_upper"]]
         if isinstance(table["estimate"].dtype, pd.CategoricalDtype):
             table = table.apply(lambda end: end.cat.codes.where(end.notna()))
@@ -63,7 +75,9 @@ def conditional(
             dodge = (place - (len(series) - 1) / 2) * min(0.15, 0.6 / len(series))
             drawing.points(axis, np.arange(len(along)) + dodge, table, place, name)
         else:
-            drawing.curve(axis, drawing.along_axis(along), table, place, name, steps=whole)
+            drawing.curve(
+                axis, drawing.along_axis(along), table, place, name, steps=whole or bool(discrete)
+            )
     if named:
         drawing.name_ticks(axis.xaxis, along)
     if outcome.categories is not None and which in ("median", "quantile"):
@@ -104,7 +118,8 @@ def transformation(fit: Fit, alpha: float, ax: Any) -> Figure:
     intercepts, outcome = fit.estimate.transformation.intercepts, fit.design.outcome
     index = drawing.thinned(len(intercepts), _LEVELS_DRAWN)
     se = standard_error(fit.covariance.intercepts[0][index])
-    table = pd.DataFrame(fit.covariance.interval(intercepts[index], se, alpha))
+    errors = fit.covariance.errors(se, lambda: cut_directions(np.zeros((len(se), len(fit.origin)))))
+    table = pd.DataFrame(errors.interval(intercepts[index], alpha))
     figure, (axis,) = drawing.panels(ax)
     if outcome.categories is not None or len(index) < 10:
         drawing.points(axis, index, table, 0)

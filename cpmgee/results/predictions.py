@@ -19,7 +19,7 @@ from cpmgee.fit import Fit
 from cpmgee.inference.distribution import QuantityEstimates
 from cpmgee.inference.quantities import Quantile
 from cpmgee.results.coefficients import levels
-from cpmgee.results.targets import QUANTITIES, Target, read_target
+from cpmgee.results.targets import QUANTITIES, Target, read_target, warn_if_short
 
 
 class PredictionResults:
@@ -71,7 +71,14 @@ class PredictionResults:
     se_mean = se
 
 
-def predict(fit: Fit, rows: DesignRows, which: str, q: Any = None, y: Any = None) -> Any:
+def predict(
+    fit: Fit,
+    rows: DesignRows,
+    which: str,
+    q: Any = None,
+    y: Any = None,
+    discrete: bool | None = None,
+) -> Any:
     """Return point predictions: a Series, or for "prob" a frame with a column for each level."""
     which = check_choice("which", which, (*QUANTITIES, "linear", "prob"))
     if which == "prob":
@@ -79,37 +86,51 @@ def predict(fit: Fit, rows: DesignRows, which: str, q: Any = None, y: Any = None
     if which == "linear":
         target, found = Target(which, np.zeros(1)), _linear_predictor(fit, rows)
     else:
-        target = read_target(fit, which, q, y)
+        target = read_target(fit, which, q, y, discrete)
         found = target.at(fit, rows).estimate if len(rows.exog) else np.empty(0)
         target.warn_undetermined(found)
     return target.table(fit, rows, {"estimate": found})["estimate"].rename(None)
 
 
 def with_intervals(
-    fit: Fit, rows: DesignRows, which: str, q: Any = None, y: Any = None, average: bool = False
+    fit: Fit,
+    rows: DesignRows,
+    which: str,
+    q: Any = None,
+    y: Any = None,
+    discrete: bool | None = None,
+    average: bool = False,
 ) -> PredictionResults:
     """Return predictions whose table is made once the confidence level is known."""
     if check_choice("which", which, (*QUANTITIES, "linear")) == "linear":
         return PredictionResults(partial(_linear_table, fit, rows, average))
-    target = read_target(fit, which, q, y, average=average)
+    target = read_target(fit, which, q, y, discrete, average)
     return PredictionResults(partial(table, fit, rows, target))
 
 
 def table(fit: Fit, rows: DesignRows, target: Target, alpha: float) -> pd.DataFrame:
     """Return estimates with their intervals, and what is known where limits hide them."""
     options.check_fraction("alpha", alpha)
-    answer = QuantityEstimates.undetermined(np.empty(0), np.empty(0))
+    answer = QuantityEstimates.undetermined(np.empty(0), np.empty(0), fit.covariance)
     if target.average or len(rows.exog):
         quantity = target.at(fit, rows)
         answer = quantity.answer(alpha)
         if isinstance(quantity, Quantile):
             _warn_extreme(fit, quantity.level)
-    columns = {name: getattr(answer, name) for name in ("estimate", "se", "ci_lower", "ci_upper")}
+        if np.isfinite(answer.columns["estimate"]).any():
+            gradient = (
+                quantity.cdf_gradient if isinstance(quantity, Quantile) else quantity.gradient
+            )
+            warn_if_short(fit, "prediction", gradient, target.which == "mean")
+    columns = dict(answer.columns)
     if fit.support.hidden.any():
         words = fit.design.outcome.describe if target.which == "quantile" else describe
-        hidden, columns["bound"] = np.isnan(answer.estimate), np.full(len(answer.se), "", object)
+        hidden, columns["bound"] = (
+            np.isnan(columns["estimate"]),
+            np.full(len(columns["se"]), "", object),
+        )
         columns["bound"][hidden] = list(map(words, answer.at_least[hidden], answer.at_most[hidden]))
-    target.warn_undetermined(answer.estimate)
+    target.warn_undetermined(columns["estimate"])
     return target.table(fit, rows, columns)
 
 
@@ -125,7 +146,7 @@ def _linear_table(fit: Fit, rows: DesignRows, average: bool, alpha: float) -> pd
     exog, eta = rows.exog - fit.origin, _linear_predictor(fit, rows)
     if average:
         exog, eta = exog.mean(axis=0, keepdims=True), eta.mean(keepdims=True)
-    return target.table(fit, rows, fit.covariance.interval(eta, fit.errors(exog), alpha))
+    return target.table(fit, rows, fit.errors(exog).interval(eta, alpha))
 
 
 def _level_probabilities(fit: Fit, rows: DesignRows) -> Array:

@@ -62,7 +62,7 @@ class CPMGEEResults:
     @property
     def bse(self) -> pd.Series:
         """The slopes' standard errors; NaN for a slope that separation makes infinite."""
-        return coefficients.by_slope(self._fit, self._fit.errors(self._fit.transform))
+        return coefficients.by_slope(self._fit, self._fit.slope_errors.se)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -153,8 +153,12 @@ class CPMGEEResults:
 
     @property
     def df_resid(self) -> float:
-        """The degrees of freedom of the intervals; infinite for normal ones."""
-        return self._fit.covariance.df or np.inf
+        """The degrees of freedom of the intervals; infinite for normal ones.
+
+        Under ``cov_type="small_sample"`` each estimate has its own, and this is the slopes' least.
+        """
+        df = self._fit.slope_errors.df
+        return np.inf if df is None else float(np.min(df, initial=self.n_groups))
 
     @property
     def llf(self) -> float:
@@ -278,7 +282,9 @@ class CPMGEEResults:
         >>> list(res.odds_ratios(age=10, sex=("f", "m")).index)
         ['age (per 10)', 'sex (m vs f)']
         """
-        return effects.effect_table(self._fit, {**(changes or {}), **named}, at, alpha).iloc[:, :4]
+        return effects.effect_table(self._fit, {**(changes or {}), **named}, at, alpha).drop(
+            columns="variance"
+        )
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
         """Test linear constraints on the slopes, each on its own.
@@ -383,7 +389,9 @@ class CPMGEEResults:
         pandas.DataFrame
             ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``, with the index of `new`. A fit
             with detection limits adds ``bound``: where the limits leave the quantity
-            undetermined, the estimate is NaN, and this column says what is known.
+            undetermined, the estimate is NaN, and this column says what is known. Under
+            ``cov_type="small_sample"`` there is a ``df`` column, and the interval of an outcome
+            that is never negative is built on the log scale.
         """
         return self.get_prediction(new, average=average, offset=offset).summary_frame(alpha)
 
@@ -409,15 +417,18 @@ class CPMGEEResults:
         discrete : bool, optional
             Return the least level whose CDF reaches `q`, instead of interpolating. Choose it
             for counts and for an outcome with many zeros. It is the default for ordered
-            categories and binary outcomes.
+            categories and binary outcomes. Otherwise the default is to interpolate, with a warning
+            beside a level that holds over a tenth of the rows.
 
         Returns
         -------
         pandas.DataFrame
             As for `predict_mean`. ``se`` is the interval's width over twice the critical value.
         """
-        target = read_target(self._fit, "quantile", q, None, discrete, average)
-        return predictions.table(self._fit, read_rows(self._fit, new, offset), target, alpha)
+        found = self.get_prediction(
+            new, "quantile", q=q, discrete=discrete, average=average, offset=offset
+        )
+        return found.summary_frame(alpha)
 
     def predict_cdf(
         self,
@@ -478,6 +489,7 @@ class CPMGEEResults:
         *,
         q: Any = None,
         y: Any = None,
+        discrete: bool | None = None,
         offset: Any = None,
     ) -> pd.Series | pd.DataFrame:
         """Return point predictions.
@@ -490,13 +502,17 @@ class CPMGEEResults:
             "linear" is ``x'params + offset``, and "prob" the probability of every level.
         q, y : optional
             The probability for "quantile", and the outcome for "cdf" and "exceedance".
+        discrete : bool, optional
+            As for `predict_quantile`.
 
         Returns
         -------
         pandas.Series or pandas.DataFrame
             A DataFrame, with a column for each level, for "prob".
         """
-        return predictions.predict(self._fit, read_rows(self._fit, new, offset), which, q, y)
+        return predictions.predict(
+            self._fit, read_rows(self._fit, new, offset), which, q, y, discrete
+        )
 
     def get_prediction(
         self,
@@ -505,6 +521,7 @@ class CPMGEEResults:
         *,
         q: Any = None,
         y: Any = None,
+        discrete: bool | None = None,
         average: bool = False,
         offset: Any = None,
     ) -> predictions.PredictionResults:
@@ -516,7 +533,7 @@ class CPMGEEResults:
             As for `predict_mean`.
         which : {"mean", "median", "quantile", "cdf", "exceedance", "linear"}
             The quantity.
-        q, y : optional
+        q, y, discrete : optional
             As for `predict_quantile` and `predict_cdf`.
 
         Returns
@@ -524,7 +541,7 @@ class CPMGEEResults:
         PredictionResults
         """
         rows = read_rows(self._fit, new, offset)
-        return predictions.with_intervals(self._fit, rows, which, q, y, average)
+        return predictions.with_intervals(self._fit, rows, which, q, y, discrete, average)
 
     def contrast(
         self,
@@ -536,6 +553,8 @@ class CPMGEEResults:
         kind: str = "difference",
         average: bool = False,
         alpha: float = 0.05,
+        *,
+        discrete: bool | None = None,
     ) -> pd.DataFrame:
         """Compare two covariate settings on the outcome's scale.
 
@@ -553,13 +572,17 @@ class CPMGEEResults:
             Compare the average distribution over `a` with that over `b`. As for `predict_mean`.
         alpha : float
             One minus the confidence level.
+        discrete : bool, optional
+            As for `predict_quantile`. The interval then spans the contrasts of all the levels in
+            the two quantiles' own intervals. It may be a single value, and is conservative if the
+            levels are close together.
 
         Returns
         -------
         pandas.DataFrame
             ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and ``pvalue``, with the index of `a`.
         """
-        target = read_target(self._fit, which, q, y, average=average)
+        target = read_target(self._fit, which, q, y, discrete, average)
         return contrasts.contrast(self._fit, a, b, target, kind, alpha)
 
     @property
@@ -610,7 +633,8 @@ class CPMGEEResults:
 
         A binary model is fitted at each of a few cuts, with this fit's link and weights and
         under working independence. Their slopes are compared by a Wald test whose covariance
-        comes from the clusters, with the small-sample correction. Under another link than the
+        comes from the clusters, corrected for their leverage. Under ``cov_type="small_sample"`` its
+        degrees of freedom also allow for clusters of unequal size. Under another link than the
         logit, this tests that link's parallel slopes.
 
         Parameters
@@ -631,7 +655,8 @@ class CPMGEEResults:
         The two estimate the same thing if dropout is unrelated to the outcome, and each visit's
         covariates are unrelated to the other visits' errors. A small p-value says that one of
         those fails, or that the formula is wrong; it does not say that the correlation has the
-        wrong form. The errors compare clusters, whatever the fit's covariance type. Where the
+        wrong form. The errors compare clusters, whatever the fit's covariance type; under
+        "small_sample" the degrees of freedom are the slopes' own. Where the
         two fits coincide, as when alpha is 0, the p-value is 1.
 
         Returns
@@ -727,6 +752,7 @@ class CPMGEEResults:
         *,
         q: Any = None,
         y: Any = None,
+        discrete: bool | None = None,
         at: Mapping[str, Any] | None = None,
         alpha: float = 0.05,
         ax: Any = None,
@@ -744,6 +770,8 @@ class CPMGEEResults:
             The quantity. Where detection limits leave it undetermined, nothing is drawn.
         q, y : optional
             As for `predict_quantile` and `predict_cdf`. A list gives a curve for each.
+        discrete : bool, optional
+            As for `predict_quantile`.
         at : dict, optional
             The values of `x` and `by` to use, and one value for any other covariate. The rest
             are as in `grid`.
@@ -756,7 +784,7 @@ class CPMGEEResults:
         -------
         matplotlib.figure.Figure
         """
-        return plots.conditional(self._fit, x, by, which, q, y, dict(at or {}), alpha, ax)
+        return plots.conditional(self._fit, x, by, which, q, y, dict(at or {}), discrete, alpha, ax)
 
     def plot_effects(
         self,
@@ -839,21 +867,46 @@ class CPMGEEResults:
         """
         return diagnostic_plots.overview(self._fit, ax)
 
-    def get_robustcov_results(self, cov_type: str = "robust") -> CPMGEEResults:
+    def get_robustcov_results(
+        self, cov_type: str = "robust", *, n_jobs: int | None = 1, progress: bool | None = None
+    ) -> CPMGEEResults:
         """Return the same estimates with another covariance.
 
         Parameters
         ----------
-        cov_type : {"robust", "bias_reduced", "jackknife", "naive", "repolr"}
+        cov_type : {"robust", "small_sample", "bias_reduced", "jackknife", "naive", "repolr"}
             As for `cpmgee`. Only the jackknife fits anything again.
+        n_jobs, progress
+            As for `cpmgee`.
 
         Returns
         -------
         CPMGEEResults
         """
         estimate, labels = self._fit.estimate, self._fit.design.group_labels
-        chosen = read_cov_type(cov_type, estimate.spec, estimate.sample).prepare(estimate, labels)
-        return announce(self.model, replace(self._fit, cov_type=chosen))
+        chosen = read_cov_type(cov_type, estimate.spec, estimate.sample)
+        prepared = chosen.prepare(estimate, labels, n_jobs=n_jobs, progress=progress)
+        return announce(self.model, replace(self._fit, cov_type=prepared))
+
+    def bias_corrected(self, *, n_jobs: int | None = 1, progress: bool = True) -> CPMGEEResults:
+        """Return a fit whose slopes have the jackknife's correction for small-sample bias.
+
+        With few clusters, or many covariates, the slopes are too far from 0. This refits without
+        each cluster in turn, unless the jackknife covariance already has, and takes N times the
+        slopes less N - 1 times the refits' mean. The intercepts are solved again at those slopes,
+        so every prediction follows them. The standard errors, `llf` and the model checks that fit
+        anything again stay those of the uncorrected fit.
+
+        Parameters
+        ----------
+        n_jobs, progress
+            As for `bootstrap`.
+
+        Returns
+        -------
+        CPMGEEResults
+        """
+        return announce(self.model, self._fit.bias_corrected(n_jobs=n_jobs, progress=progress))
 
     def bootstrap(
         self, n: int = 500, rng: Any = None, n_jobs: int | None = 1, progress: bool = True

@@ -24,6 +24,8 @@ def summary(fit: Fit, yname: str | None, xname: Any, title: str | None, alpha: f
     header = ["", "coef", "std err", letter, f"P>|{letter}|"]
     header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     formats = [_coefficient] * 2 + ["{:.3f}".format] * 2 + [_coefficient] * 2
+    if "df" in table:
+        header, formats = [*header, "df"], [*formats, "{:.1f}".format]
     slopes = [
         [str(name), *(write(value) for write, value in zip(formats, row, strict=True))]
         for name, row in zip(table.index if xname is None else xname, table.to_numpy(), strict=True)
@@ -66,7 +68,7 @@ def _data_facts(fit: Fit) -> dict[str, str]:
     if sample.weights is not None:
         weights = sample.weights[sample.observed] * fit.design.mean_weight
         facts["Weights"] = f"{weights.min():.3g} to {weights.max():.3g}"
-    if fit.covariance.df:
+    if fit.covariance.df and not np.ndim(fit.slope_errors.df):
         facts["Degrees of freedom"] = f"{fit.covariance.df:g}"
     facts["Converged"] = f"{'yes' if estimate.converged else 'NO'} ({len(estimate.steps)} steps)"
     return facts

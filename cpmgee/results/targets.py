@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,21 @@ import pandas as pd
 
 from cpmgee import limits, options
 from cpmgee.arrays import Array
+from cpmgee.core.levels import MEASURED
+from cpmgee.covariances import Robust
 from cpmgee.design.covariates import DesignRows
 from cpmgee.exceptions import DetectionLimitWarning, InputError, check_choice, warn
 from cpmgee.fit import Fit
 from cpmgee.inference.distribution import Distributions
+from cpmgee.inference.gradient import Gradient
 from cpmgee.inference.quantities import Mean, Probability, Quantile, Quantity
+from cpmgee.results import shortfall
 
 QUANTITIES = ("mean", "median", "quantile", "cdf", "exceedance")
+#: A level is an atom if it holds more than this share of the rows.
+_ATOM = 0.1
+#: A check for short intervals looks at this many of the estimates, and for means at this many.
+_CHECKED, _CHECKED_MEANS = 50, 3
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,8 @@ class Target:
         Whether a quantile is a level, and not interpolated between levels.
     average : bool
         Whether it is of the rows' average distribution, and not of each row's.
+    by_default : bool
+        Whether ``discrete`` was left to the package.
     """
 
     which: str
@@ -41,6 +52,7 @@ class Target:
     column: str | None = None
     discrete: bool = False
     average: bool = False
+    by_default: bool = False
 
     def at(self, fit: Fit, rows: DesignRows) -> Quantity:
         """Return the quantity at these rows."""
@@ -55,7 +67,10 @@ class Target:
         if self.which == "mean":
             return Mean(at)
         if self.which == "quantile":
-            return Quantile(*at.pair(self.values), self.discrete)
+            quantile = Quantile(*at.pair(self.values), self.discrete)
+            if self.by_default and not self.discrete:
+                _warn_of_atom(fit, quantile.level)
+            return quantile
         return Probability(*at.pair(self.values), self.which == "exceedance")
 
     def check_rows(self, rows: DesignRows) -> None:
@@ -79,7 +94,7 @@ class Target:
             blank = "" if values.dtype == object else np.nan
             table[name] = np.full(len(complete), blank, dtype=np.result_type(values, float))
             table[name][complete] = values
-            if self.discrete and outcome.categories is not None and name != "bound":
+            if self.discrete and outcome.categories is not None and name not in ("bound", "df"):
                 table[name] = np.nan if name == "se" else outcome.decode(table[name])
         return pd.DataFrame(table, index)
 
@@ -108,6 +123,8 @@ def read_target(
         if (value is None) == (name == needs) and not harmless:
             verb = "needs" if value is None else "does not take"
             raise InputError(f'which="{which}" {verb} {name}.')
+    if discrete is not None and which not in ("median", "quantile"):
+        raise InputError(f'discrete= is for quantiles; which="{which}" does not take it.')
     if outcome.categories is not None and (which == "mean" or discrete is False):
         raise InputError(
             f"The outcome {outcome.name!r} is ordered labels, which have no "
@@ -127,10 +144,12 @@ def read_target(
     q = 0.5 if q is None else q
     for value in np.ravel(np.array(q, dtype=object)).tolist() or [q]:
         options.check_fraction("q", value)
-    if discrete is None:
+    if by_default := discrete is None:
         discrete = outcome.categories is not None or len(fit.support.low) == 2
     column = "q" if np.ndim(q) else None
-    return Target("quantile", np.ravel(q).astype(float), column, discrete, average)
+    return Target(
+        "quantile", np.ravel(q).astype(float), column, bool(discrete), average, by_default
+    )
 
 
 def read_rows(fit: Fit, new: Any, offset: Any = None) -> DesignRows:
@@ -142,3 +161,32 @@ def read_rows(fit: Fit, new: Any, offset: Any = None) -> DesignRows:
     rows = fit.estimate.sample.rows[fit.design.rows]
     offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
     return DesignRows(fit.design.index, np.ones(len(rows), dtype=bool), rows.exog, offset)
+
+
+def warn_if_short(fit: Fit, what: str, gradient: Callable[[], Gradient], is_mean: bool) -> None:
+    """Warn if few clusters inform the quantities with this gradient, by a spread of them."""
+    if shortfall.is_checked(fit) and (is_mean or fit.leverage > shortfall.SAFE_LEVERAGE):
+        every = gradient()
+        known = np.flatnonzero(np.isfinite(every.at_slopes).all(axis=1))
+        if len(known):
+            most = (
+                _CHECKED_MEANS if is_mean and len(known) * every.n_intercepts > 10**6 else _CHECKED
+            )
+            some = every[known[np.unique(np.linspace(0, len(known) - 1, most).astype(int))]]
+            most_df = some.tail_df(Robust().covariance(fit.estimate)) if is_mean else None
+            shortfall.warn_of_intervals(fit, what, some.directions(), most_df)
+
+
+def _warn_of_atom(fit: Fit, level: Array) -> None:
+    """Warn of interpolated quantiles at or beside a level that many of the rows share."""
+    sample = fit.estimate.reported_sample
+    counts = np.bincount(sample.rows.lower[sample.status == MEASURED], minlength=len(sample.levels))
+    near = np.unique(np.clip(np.add.outer(np.unique(level), [-1, 0, 1]), 0, len(counts) - 1))
+    atom = near[counts[near].argmax()]
+    if (share := counts[atom] / sample.observed.sum()) > _ATOM and counts[atom] > 2:
+        warn(
+            f"An interpolated quantile lies beside the outcome {fit.support.low[atom]:g}, which "
+            f"{share:.0%} of the rows share. It may be a value that the outcome never takes, and "
+            "its interval is not one for the outcome's own quantile. Pass discrete=True, or "
+            "discrete=False to interpolate all the same."
+        )

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cpmgee import CPMGEEWarning, NoSolutionError
-from tests.helpers import every_estimator, few_clusters, fit, study
+from tests.helpers import every_estimator, few_clusters, fit, once, study
 
 NEW = pd.DataFrame({"x": [0.5], "t": [0.4]})
 
@@ -76,7 +76,7 @@ def test_one_seed_gives_one_result_at_any_n_jobs(capsys):
 
 @every_estimator
 def test_the_bootstrap_reaches_the_quantities(options):
-    res = fit(study(80), "y ~ x + t", **options)
+    res = fit(study(80), "y ~ x + t", **once(options))
     resampled = res.bootstrap(40, rng=0, progress=False)
     for which in ({"which": "mean"}, {"which": "median"}, {"which": "cdf", "y": 5}):
         ratio = resampled.get_prediction(NEW, **which).se / res.get_prediction(NEW, **which).se

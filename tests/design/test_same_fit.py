@@ -11,7 +11,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from cpmgee import CPMGEE, Autoregressive, CPMGEEWarning, Exchangeable, InputError
-from tests.helpers import assert_same_fit, every_estimator, fit, study
+from tests.helpers import assert_same_fit, every_estimator, fit, once, study
 
 DAY = pd.Timestamp("2020-01-01")
 
@@ -73,6 +73,7 @@ FORMS = {
 
 @every_estimator
 def test_every_form_of_the_data(options):
+    options = once(options)
     expected = fit(clean(), **options)
     for name, form in FORMS.items():
         res = fit(form(clean()), **options)
@@ -104,6 +105,7 @@ GAPS = [
 
 @every_estimator
 def test_a_missing_value_costs_its_row(options):
+    options = once(options)
     lost = [0, 7, 8, 100, int(clean()["y"].idxmax())]
     whole = clean().eval("z = z / 10")
     expected = fit(whole.drop(lost), offset="z", **options)

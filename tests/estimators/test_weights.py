@@ -19,7 +19,7 @@ def planned():
 @pytest.mark.parametrize("link", LINKS)
 def test_whole_weights_repeat_clusters(link):
     data = study().eval("w = id % 4")
-    with pytest.warns(UserWarning, match="only 45 clusters"):
+    with pytest.warns(UserWarning, match="Few clusters inform"):
         weighted = fit(data, "y ~ x + t", weights="w", link=link)
         repeated = fit(data.loc[data.index.repeat(data["w"])], "y ~ x + t", link=link)
     assert_allclose(weighted.params, repeated.params, rtol=1e-6)

@@ -27,7 +27,7 @@ def test_separation_under_every_link(link):
 
 def test_few_clusters_point_to_the_correction():
     with pytest.warns(
-        FewClustersWarning, match='only 20 clusters.*cov_type="bias_reduced"'
+        FewClustersWarning, match=r'Few clusters inform.*cov_type="small_sample"'
     ) as caught:
         fit(study(20))
     assert caught[0].filename.endswith("helpers.py")

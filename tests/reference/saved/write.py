@@ -52,6 +52,7 @@ if __name__ == "__main__":
         ),
         "retests": fit(retests(), cov_struct="ar1", method="scores", **options),
         "serial": fit(retests(), cov_struct="serial", **options),
+        "corrected": fit(data, cov_type="small_sample", **options).bias_corrected(),
         "bootstrap": fit(data, **options).bootstrap(10, rng=0),
     }
     for name, res in fits.items():
