@@ -18,7 +18,7 @@ import pandas as pd
 
 from benchmarks.report import markdown, publish
 from benchmarks.truth import ERRORS
-from cpmgee import CPMGEEWarning, NoSolutionError, SizeLimitError, cpmgee
+from cpmgee import FewClustersWarning, NoSolutionError, SizeLimitError, cpmgee
 
 FITS = [
     *product(("onestep", "iterated"), ("exchangeable", "ar1"), ["logit"]),
@@ -68,7 +68,9 @@ def check(study: dict[str, Any]) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", CPMGEEWarning)
+    # Most of these studies are small, and many have few levels. Any other warning should be seen.
+    warnings.simplefilter("ignore", FewClustersWarning)
+    warnings.filterwarnings("ignore", "An interpolated quantile")
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), folder], check=True)
         studies = json.loads(Path(folder, "orm.json").read_text())

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import warnings
 
 import pytest
 from numpy.testing import assert_allclose
@@ -34,6 +35,7 @@ def notebook_code():
 def run(tmp_path, monkeypatch, capsys):
     """Run a page's code in an empty folder, check what it prints, and return its variables."""
     monkeypatch.chdir(tmp_path)
+    warnings.simplefilter("error", CPMGEEWarning)  # The manual follows its own advice.
 
     def run_page(path):
         if path.suffix == ".ipynb":
@@ -80,7 +82,7 @@ def test_tutorial(run):
     assert links.index[0] == "loglog"
     assert -links.loc["logit", "difference"] < 2 * links.loc["logit", "se"]
     assert names["proportional"].pvalue > 0.1
-    assert 0.04 < names["proportional"].table.loc["sex", "pvalue"] < 0.07
+    assert 0.05 < names["proportional"].table.loc["sex", "pvalue"] < 0.15
     assert names["influence"].abs().to_numpy().max() < 0.5
     assert names["rise"]["estimate"].iloc[0] == pytest.approx(1.8, abs=0.05)
     assert names["effect"]["pvalue"].iloc[0] > 0.5

@@ -125,7 +125,9 @@ def split_sides(text: str) -> tuple[str, str]:
     for _, token, origin in python_tokenize(text):
         depth += (token in "([{") - (token in ")]}")
         if token == "~" and not depth and origin.start:
-            return patsy.EvalFactor(origin.code[: origin.start]).code, origin.code[origin.end :]
+            return patsy.EvalFactor(origin.code[: origin.start]).code.strip(), origin.code[
+                origin.end :
+            ]
     raise InputError(f'The formula needs one outcome on the left of "~"; {text!r} has none.')
 
 

@@ -12,7 +12,8 @@ from cpmgee.exceptions import DetectionLimitWarning, InputError, quoted, warn
 
 _NINES = [99, 99.9, 888, 997, 998, 999, 999.9, 8888, 9998, 9999, 99999, 999999, 9999999, 99999999]
 #: Numbers that often stand for a missing value.
-_CODES = np.array([-9, *_NINES, *(-code for code in _NINES)])
+_CODES = np.array([-1, -9, *_NINES, *(-code for code in _NINES)])
+_PADDING = r"\s|(?<![\d.])0+(?=\d)|(?<=\d)\.0$"
 _FLAGS = "-1 where the outcome is below the value given, +1 where it is above, and 0 if measured"
 
 
@@ -40,27 +41,29 @@ def check_values(column: pd.Series, what: str) -> None:
             far = (
                 (values < 2 * low - high) | (values > 2 * high - low) | ((values < 0) & (low >= 0))
             )
+            if low <= 0 or len(np.unique(rest)) < 6:  # Then -1 may well be the next value down.
+                far &= values != -1
             if (found := values[coded & far]).size:
                 warn(
-                    f"{what} is {quoted(f'{code:g}' for code in np.unique(found))} in "
+                    f"{what} is {', '.join(f'{code:g}' for code in np.unique(found))} in "
                     f"{found.size:,} rows, and otherwise from {low:g} to {high:g}. If that is a "
                     "code for a missing value, replace it with NaN; the fit takes it as a number."
                 )
 
 
 def check_labels(column: pd.Series, what: str, kind: str) -> None:
-    """Warn of labels that differ only in case or spaces. ``kind`` is what each one makes."""
+    """Warn of labels that differ only in case, spaces or zeros. ``kind`` is what each one makes."""
     if not tidying.is_categorical(column):
         return
     labels = pd.Series(tidying.used_categories(column).categories, dtype=object)
     if pd.api.types.infer_dtype(labels) == "string":
-        folded = labels.str.normalize("NFKC").str.casefold().str.replace(r"\s", "", regex=True)
+        folded = labels.str.normalize("NFKC").str.casefold().str.replace(_PADDING, "", regex=True)
         if (twins := folded.duplicated(keep=False)).any():
             alike = labels[folded[twins].sort_values(kind="stable").index]
             other = ", or wrap the column in C() if they do differ" * (kind == "category")
             warn(
-                f"{what} has labels that differ only in case or spaces, and each is a {kind} of "
-                f"its own: {quoted(alike)}. Make them uniform{other}."
+                f"{what} has labels that differ only in case, spaces or zeros, and each is a "
+                f"{kind} of its own: {quoted(alike)}. Make them uniform{other}."
             )
 
 

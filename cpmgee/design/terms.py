@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -177,9 +178,12 @@ class Terms:
         for row in dict.fromkeys([*ranks.argmax(axis=1), *ranks.argmin(axis=1), *spread]):
             pair = np.array([row, row])  # Some functions treat a single row as a scalar.
             try:
-                if not agree(at(pair), evaluate(code, scope.take(pair), memory).value).all():
-                    return True
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")  # The caller never asked for these rows.
+                    alone = evaluate(code, scope.take(pair), memory).value
             except InputError:
+                return True
+            if not agree(at(pair), alone).all():
                 return True
         return False
 

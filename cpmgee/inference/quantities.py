@@ -31,6 +31,10 @@ class Mean:
 
     def gradient(self) -> Gradient:
         """Return the gradients of the means."""
+        return self._gradient
+
+    @cached_property
+    def _gradient(self) -> Gradient:
         at, (nodes, mix) = self.at, self._nodes
         intercepts, rises = at.intercepts, np.diff(at.support.low)
 

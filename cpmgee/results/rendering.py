@@ -11,7 +11,7 @@ import io
 import re
 import textwrap
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -57,11 +57,11 @@ class Table(pd.DataFrame):
 
     def as_text(self) -> str:
         """Return the table as text."""
-        return self._written().to_string()
+        return self.to_string(formatters=self._writers(), float_format=number)
 
     def as_html(self) -> str:
         """Return the table as HTML."""
-        return self._written().to_html()
+        return self.to_html(formatters=self._writers(), float_format=number)
 
     def as_csv(self) -> str:
         """Return the table as CSV, in which no label is a formula to a spreadsheet."""
@@ -96,15 +96,15 @@ class Table(pd.DataFrame):
             keywords["formatters"] = {escape(name): one for name, one in formatters.items()}
         return table.to_latex(*args, escape=False, **{"multirow": False, **keywords})
 
-    def _written(self) -> pd.DataFrame:
-        """Return the table with its floats as text."""
-        table, floats = pd.DataFrame(self).astype(object), np.flatnonzero(self.dtypes == np.float64)
-        common = _decimals(self.iloc[:, floats].to_numpy())
+    def _writers(self) -> list[Any]:
+        """Return the format of each column of floats that has been rounded, and else None."""
+        floats = np.flatnonzero(self.dtypes == np.float64)
+        common, writers = _decimals(self.iloc[:, floats].to_numpy()), []
         for place in range(self.shape[1]):
-            own = _decimals(self.iloc[:, place].to_numpy()) if place in floats else None
-            write = _writer(own if common is None else common)
-            table.isetitem(place, np.array(list(map(write, table.iloc[:, place])), dtype=object))
-        return table
+            decimals = _decimals(self.iloc[:, place].to_numpy()) if place in floats else None
+            digits = decimals if common is None else common
+            writers.append(None if decimals is None else f"{{:.{digits}f}}".format)
+        return writers
 
     def _cells(self) -> tuple[_Cells, _Cells]:
         """Return the rows of the head and of the body, labels included."""
@@ -116,7 +116,15 @@ class Table(pd.DataFrame):
         heads.append([*(name or "" for name in self.index.names), *columns.get_level_values(-1)])
         labels = (label if depth > 1 else [label] for label in self.index)
         stubs = ([f"{one:.7g}" if isinstance(one, float) else one for one in row] for row in labels)
-        return heads, [[*a, *b] for a, b in zip(stubs, self._written().to_numpy(), strict=True)]
+        writers = [writer or number for writer in self._writers()]
+        body = (
+            [
+                write(cell) if isinstance(cell, float) else cell
+                for write, cell in zip(writers, row, strict=True)
+            ]
+            for row in self.itertuples(index=False)
+        )
+        return heads, [[*stub, *cells] for stub, cells in zip(stubs, body, strict=True)]
 
 
 class TableReport:
@@ -273,23 +281,6 @@ def _decimals(values: Any) -> int | None:
     known = values[np.isfinite(values)]
     rounded = (digits for digits in range(7) if (np.round(known, digits) == known).all())
     return next(rounded, None) if np.abs(known).max(initial=0.0) < 1e7 else None
-
-
-def _writer(decimals: int | None) -> Callable[[Any], Any]:
-    """Return the function that writes a column's floats, and leaves its other cells alone."""
-
-    def write(cell: Any) -> Any:
-        if not isinstance(cell, float):
-            return cell
-        return (
-            "NaN"
-            if np.isnan(cell)
-            else number(cell)
-            if decimals is None
-            else f"{cell:.{decimals}f}"
-        )
-
-    return write
 
 
 def _first_of_runs(labels: pd.Index) -> list[Any]:

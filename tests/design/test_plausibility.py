@@ -9,12 +9,12 @@ from tests.helpers import assert_same_fit, fit, study
 
 
 @pytest.mark.parametrize(
-    ("column", "code"), [("y", -999), ("y", -9), ("y", 9999), ("x", 99), ("x", -999)]
+    ("column", "code"), [("y", -999), ("y", -9), ("y", -1), ("y", 9999), ("x", 99), ("x", -999)]
 )
 def test_codes_for_missing_values(column, code):
     data = study()
     data.loc[::40, column] = code
-    with pytest.warns(CPMGEEWarning, match=rf"'{column}' is '?{code}'? in 6 rows.*missing"):
+    with pytest.warns(CPMGEEWarning, match=rf"'{column}' is {code} in 6 rows.*missing"):
         fit(data)
 
 
@@ -40,7 +40,7 @@ def test_a_series_from_another_frame(pbc, change):
         assert_same_fit(cpmgee("bili ~ age", frame, groups=pbc["id"]), expected)
 
 
-@pytest.mark.parametrize("twin", ["p001", "P 001"])
+@pytest.mark.parametrize("twin", ["p001", "P 001", "P1"])
 @pytest.mark.parametrize("dtype", [object, "category"])
 def test_ids_that_differ_in_case_or_spaces(twin, dtype):
     ids = study()["id"].map("P{:03}".format).mask(lambda ids: ids.index == 1, twin)

@@ -19,7 +19,8 @@ def res():
 
 def test_csv_is_quoted_and_holds_no_formula(res):
     names = ["=1+1", "-x", *res.params.index[2:]]
-    rows = list(csv.reader(io.StringIO(res.summary(xname=names).as_csv())))[-6:]
+    lines = csv.reader(io.StringIO(res.summary(xname=names).as_csv()))
+    rows = [row for row in lines if len(row) == 7][1:]
     assert [row[0] for row in rows] == ["'=1+1", "'-x", *names[2:]]
     assert [float(row[1]) for row in rows] == pytest.approx(list(res.params), abs=1e-4)
     table = pd.read_csv(io.StringIO(res.summary_frame().as_csv()), index_col=0)
