@@ -9,13 +9,11 @@ from __future__ import annotations
 
 import ast
 import copy
-import datetime
 import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,29 +24,12 @@ from cpmgee import limits
 from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
 from cpmgee.design import expression as syntax
+from cpmgee.design import steps
 from cpmgee.design.expression import expression
 from cpmgee.design.formula import PATSY_NAMES, RESERVED
 from cpmgee.exceptions import InputError
 
-_STEPS = (ast.Call, ast.Attribute, ast.Subscript, ast.BinOp, ast.UnaryOp, ast.Compare)
-_UNWATCHED = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.JoinedStr)
-_SCALARS = (int, float, str, np.generic, datetime.date, datetime.timedelta, pd.Period, type(None))
 _ARRAYS = (list, np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.ExtensionArray)
-#: Besides ufuncs, the functions and methods of NumPy and pandas that work row by row...
-_ROW_WISE = {
-    "abs",
-    "astype",
-    "between",
-    "clip",
-    "isna",
-    "notna",
-    "pow",
-    "round",
-    "to_numpy",
-    "where",
-}
-#: ...and those that do so as long as their other arguments are fixed values.
-_ROW_WISE_IF_FIXED = {"fillna", "isin", "map"}
 
 
 class Coded(NamedTuple):
@@ -133,7 +114,9 @@ class Factor:
     ) -> None:
         self.part, self.scope, self.memory = expression(code), scope, memory
         self.as_floats, self.learnt_from = as_floats, learn_from
-        self.row_wise = not any(isinstance(one, _UNWATCHED) for one in ast.walk(self.part.root))
+        self.row_wise = not any(
+            isinstance(one, steps.UNWATCHED) for one in ast.walk(self.part.root)
+        )
         self._results, self._gaps = dict[str, Any](), dict[str, Array]()
         self._evaluate()
 
@@ -227,7 +210,7 @@ class Factor:
         visible = functions | {name: one for name, one in values.items() if name not in part.calls}
         visible |= {"_step_": self._step, "_call_": self._call, "_count_": self._count}
         with _explained(part.code):
-            value = eval(_instrumented(part.code), visible)
+            value = eval(steps.instrumented(part.code), visible)
         if isinstance(value, Coded):
             self.coding, value = value, value.data
         self.value = self._as_column(value)
@@ -268,7 +251,7 @@ class Factor:
         value = self._results[step] = compute()
         if self._runs_along(value):
             self._gaps[step] = _gaps(self._in_order(value))
-        elif _is_constant(value):
+        elif steps.is_constant(value):
             if self.learnt_from is not None:
                 value = self.memory.constants[step] = tidying.widen(value)
             self.row_wise, trusted = before, True
@@ -282,7 +265,7 @@ class Factor:
         if kind := getattr(function, "__patsy_stateful_transform__", None):
             return self._transform(step, kind, args, keywords)
         if self.scope.columns.keys() & expression(step).values:
-            self.row_wise &= _is_row_wise(function, args, keywords, self._runs_along)
+            self.row_wise &= steps.is_row_wise(function, args, keywords, self._runs_along)
         return function(*args, **keywords)
 
     def _transform(self, step: str, kind: Any, args: Any, keywords: dict[str, Any]) -> Any:
@@ -388,66 +371,6 @@ def _is_numeric(value: Any) -> bool:
 def _gaps(value: Any) -> Any:
     missing = np.asarray(pd.isna(value))
     return missing.any(axis=1) if missing.ndim == 2 else missing
-
-
-def _is_constant(value: Any) -> bool:
-    """Say whether a value that has no entry for each row is plain data, fit to be kept."""
-    if type(value) in (list, tuple):
-        return all(map(_is_constant, value))
-    if isinstance(value, np.ndarray | pd.Series | pd.Index):
-        return value.dtype != object or all(map(_is_constant, np.ravel(value)))
-    return isinstance(value, _SCALARS)
-
-
-def _is_row_wise(
-    function: Any, args: Any, keywords: Any, runs_along: Callable[[Any], bool]
-) -> bool:
-    """Say whether a call is known to compute each row from that row alone."""
-    if isinstance(function, np.ufunc):
-        return function.signature is None
-    name, module = (getattr(function, one, None) or "" for one in ("__name__", "__module__"))
-    if function is patsy.builtins.I or name == "__getitem__":
-        return True
-    if function is pd.cut:
-        return np.ndim(args[1] if len(args) > 1 else keywords.get("bins")) == 1
-    fixed = not keywords and not any(runs_along(one) or callable(one) for one in args)
-    ours = module.split(".")[0] in ("numpy", "pandas", "builtins")
-    return ours and (name in _ROW_WISE or (name in _ROW_WISE_IF_FIXED and fixed))
-
-
-@cache
-def _instrumented(code: str) -> Any:
-    """Compile code so that each step runs through ``_step_``, and each call through ``_call_``."""
-    part = expression(code)
-
-    def call(name: str, *args: ast.expr, keywords: Any = ()) -> ast.Call:
-        return ast.Call(ast.Name(name, ast.Load()), list(args), list(keywords))
-
-    class Watcher(ast.NodeTransformer):
-        def visit(self, node: Any) -> Any:
-            if not isinstance(node, _STEPS):
-                return node if isinstance(node, _UNWATCHED) else self.generic_visit(node)
-            step, callee = ast.Constant(part.source(node)), getattr(node, "func", None)
-            # Of attributes, only a column's values and a date's fields are known to be row-wise.
-            trusted = not isinstance(node, ast.Subscript | ast.Attribute)
-            trusted |= getattr(node, "attr", "") in ("values", "dt")
-            trusted |= getattr(getattr(node, "value", None), "attr", "") == "dt"
-            trusted &= not isinstance(getattr(node, "op", None), ast.MatMult)
-            if isinstance(callee, ast.Attribute):  # A method is no step of its own.
-                vars(node)["func"] = ast.Constant(None)
-            node = self.generic_visit(node)
-            if callee:
-                function: Any = (
-                    self.generic_visit(callee) if isinstance(callee, ast.Attribute) else node.func
-                )
-                node = call("_call_", step, function, *node.args, keywords=node.keywords)
-            elif isinstance(getattr(node, "op", None), ast.Add):
-                node.left = call("_count_", node.left)
-            nothing = ast.arguments([], [], None, [], [], None, [])
-            return call("_step_", step, ast.Constant(trusted), ast.Lambda(nothing, node))
-
-    tree = ast.Expression(Watcher().visit(copy.deepcopy(part.root)))
-    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
 @contextmanager
