@@ -85,14 +85,33 @@ class Covariates:
         }
         return {name: slopes for name, slopes in found.items() if len(slopes)}
 
+    @cached_property
+    def term_factors(self) -> dict[str, tuple[str, ...]]:
+        """The code of the factors of each of those terms."""
+        codes = {":".join(map(self.formula.label, term)): term for term in self.formula.terms}
+        return {name: codes[name] for name in self.terms}
+
+    @cached_property
+    def term_variables(self) -> dict[str, list[str]]:
+        """The variables that each of them reads."""
+        read = {
+            name: dict.fromkeys(one for code in codes for one in expression(code).values)
+            for name, codes in self.term_factors.items()
+        }
+        return {name: [one for one in read[name] if one in self.variables] for name in read}
+
+    def check_unchanged(self) -> None:
+        """Refuse to go on if the formula no longer gives the fitted design."""
+        # A function of the caller's may have changed at any time, and the rest only in a file.
+        if changed := self._changed_terms() if self.source.learnt.unproven else self._changed_once:
+            raise reads_other_rows(changed)
+
     def design_rows(self, new: Any, offset: Any = None) -> DesignRows:
         """Build the design at new rows; one with a missing value is marked, not refused."""
         frame = Frame(self._as_table(new), "new")
         columns = {name: frame.column(name, "prediction") for name in self.variables}
         offsets = self._offsets(frame, offset)
-        # A function of the caller's may have changed at any time, and the rest only in a file.
-        if changed := self._changed_terms() if self.source.learnt.unproven else self._changed_once:
-            raise reads_other_rows(changed)
+        self.check_unchanged()
         matrix, complete = self.source.at(columns, ~np.isnan(offsets))
         for constant in self.scaling.constants:
             if not np.allclose(matrix @ constant, 1.0, atol=1e-6):

@@ -12,7 +12,6 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from cpmgee.arrays import Array
 from cpmgee.covariances.effective_df import slope_directions
-from cpmgee.design.expression import expression
 from cpmgee.exceptions import FewClustersWarning, InputError, quoted, warn
 from cpmgee.fit import Fit
 from cpmgee.results import shortfall
@@ -26,7 +25,12 @@ class TermTests(WaldTestResults, TableReport):
     ----------
     table : Table
         ``statistic``, ``pvalue`` and ``df_constraint`` for each term, and ``df_denom`` for F tests.
+    note : str
+        Which rows, if any, are only an effect at a reference level. Every rendering shows it.
     """
+
+    def __str__(self) -> str:
+        return "\n".join(filter(None, [super().__str__(), self.note]))
 
 
 def t_test(fit: Fit, constraints: Any) -> ContrastResults:
@@ -63,19 +67,35 @@ def term_tests(fit: Fit, skip_single: bool, extra: Any, combined: list[str] | No
         label = f"{part} (all terms)" if any(name == part for name, _ in rows) else part
         rows.append((label, identity[np.concatenate([terms[name] for name in found])]))
     rows += extra or []
-    tests = [
-        _wald(fit, f"the test of {name!r}", *_read_constraints(fit, one)) for name, one in rows
+    table = joint_tests(fit, [(name, *_read_constraints(fit, given)) for name, given in rows])
+    # A term's own slopes are its effect only where whatever it interacts with is 0.
+    uses = {name: set(used) for name, used in fit.design.covariates.term_variables.items()}
+    partial = [
+        one
+        for one in uses
+        if one in table.index and any(uses[one] < more for more in uses.values())
     ]
-    statistic, count, df = np.array(tests, dtype=float).reshape(-1, 3).T
-    count = count.astype(int)
-    columns = {"statistic": statistic, "pvalue": stats.chi2.sf(statistic, count)}
-    table = Table(columns, pd.Index([name for name, _ in rows])).assign(df_constraint=count)
-    if fit.covariance.df:
-        statistic = statistic / count
-        table = table.assign(
-            statistic=statistic, pvalue=stats.f.sf(statistic, count, df), df_denom=df
+    tests = TermTests(None, "F" if fit.covariance.df else "chi2", None, table)
+    if partial:
+        tests.note = (
+            f"The rows {quoted(partial, 12)} test an effect only at the reference level, or at 0, "
+            "of what it interacts with. anova() tests each variable as a whole."
         )
-    return TermTests(None, "F" if fit.covariance.df else "chi2", None, table)
+    return tests
+
+
+def joint_tests(fit: Fit, rows: list[tuple[str, Array, Array]]) -> Table:
+    """Tabulate a Wald test for each name, with its constraints on the solver's slopes."""
+    tests = [_wald(fit, f"the test of {name!r}", *constraints) for name, *constraints in rows]
+    statistic, count, df = np.array(tests, dtype=float).reshape(-1, 3).T
+    columns = {"statistic": statistic, "pvalue": stats.chi2.sf(statistic, count)}
+    table = Table(columns, pd.Index([row[0] for row in rows])).assign(
+        df_constraint=count.astype(int)
+    )
+    if not fit.covariance.df:
+        return table
+    statistic = statistic / count
+    return table.assign(statistic=statistic, pvalue=stats.f.sf(statistic, count, df), df_denom=df)
 
 
 def _terms_with(fit: Fit, part: str) -> list[str]:
@@ -83,13 +103,8 @@ def _terms_with(fit: Fit, part: str) -> list[str]:
     covariates, formula = fit.design.covariates, fit.design.covariates.formula
     if part not in covariates.variables and part not in formula.factors:
         return [name for name in covariates.terms if part in name]
-    uses = [
-        term
-        for term in formula.terms
-        if any(part in (code, *expression(code).values) for code in term)
-    ]
-    names = {":".join(map(formula.label, term)) for term in uses}
-    return [name for name in covariates.terms if name in names]
+    factors, variables = covariates.term_factors, covariates.term_variables
+    return [name for name in covariates.terms if part in (*factors[name], *variables[name])]
 
 
 def _read_constraints(fit: Fit, given: Any) -> tuple[Array, Array]:

@@ -128,21 +128,22 @@ class Table(pd.DataFrame):
 
 
 class TableReport:
-    """A result that renders as its ``table``."""
+    """A result that renders as its ``table``, and any ``note`` under it."""
 
     table: Table
+    note = ""
 
     def as_text(self) -> str:
         """Return the table as text."""
-        return self.table.as_text()
+        return self.table.as_text() + f"\n{textwrap.fill(self.note, _WIDTH)}" * bool(self.note)
 
     def as_html(self) -> str:
         """Return the table as HTML."""
-        return self.table.as_html()
+        return self.table.as_html() + _html([self.note], ["p"]) * bool(self.note)
 
     def as_latex(self) -> str:
         """Return the table as LaTeX."""
-        return self.table.as_latex()
+        return self.table.as_latex() + f"\n\n{latex(self.note)}" * bool(self.note)
 
     _repr_html_ = as_html
 

@@ -28,6 +28,7 @@ from cpmgee.results import (
     plots,
     predictions,
 )
+from cpmgee.results.anova import anova
 from cpmgee.results.cautions import cautions
 from cpmgee.results.rendering import FitSummary, Table
 from cpmgee.results.summary import summary
@@ -331,6 +332,9 @@ class CPMGEEResults:
     ) -> hypotheses.TermTests:
         """Test each term of the formula: all of a factor's dummies, or all of a spline.
 
+        A term that is also in an interaction is tested only at the other variable's reference
+        level, and the result says so. `anova` tests each variable as a whole.
+
         Parameters
         ----------
         skip_single : bool
@@ -349,6 +353,32 @@ class CPMGEEResults:
         TermTests
         """
         return hypotheses.term_tests(self._fit, skip_single, extra_constraints, combine_terms)
+
+    def anova(self) -> Table:
+        """Test each variable as a whole, its nonlinear part, and the interactions, as R's rms does.
+
+        No test depends on reference levels, on centring or on a spline's basis.
+
+        Returns
+        -------
+        Table
+            ``statistic``, ``df_constraint`` and ``pvalue``. The statistic is a chi-squared, or an F
+            with a ``df_denom`` if the intervals use t. The rows, where they apply, are:
+
+            - ``"age"``: every term that uses the variable, interactions included;
+            - ``"age: nonlinear"``: its spline or polynomial against a straight line, in the
+              interactions too; and ``"all nonlinear"``, if several variables have one;
+            - ``"sex x age"``: an interaction, with any of higher order; and ``"all interactions"``;
+            - ``"total"``.
+
+        Examples
+        --------
+        >>> from cpmgee import cpmgee, datasets
+        >>> res = cpmgee("bili ~ trt * (age + I(age**2))", datasets.load_pbcseq(), groups="id")
+        >>> list(res.anova().index)
+        ['trt', 'age', 'age: nonlinear', 'trt x age', 'all interactions', 'total']
+        """
+        return anova(self._fit)
 
     def grid(self, /, **values: Any) -> pd.DataFrame:
         """Return every combination of the values given, with the other covariates held typical.
