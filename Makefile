@@ -6,9 +6,7 @@ PYTEST = OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m pytest --quiet --numprocesse
 .PHONY: example test test-oldest lint docs simulations speed real-data
 
 .venv/example/ready: EXTRAS :=
-.venv/test/ready: EXTRAS := [test]
-.venv/lint/ready: EXTRAS := [lint]
-.venv/docs/ready: EXTRAS := [docs]
+.venv/dev/ready: EXTRAS := [test,lint,docs]
 .venv/oldest/ready: EXTRAS := [test]
 .venv/oldest/ready: PINS := --constraint .ci/oldest.txt
 .venv/oldest/ready: .ci/oldest.txt
@@ -21,23 +19,24 @@ PYTEST = OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m pytest --quiet --numprocesse
 example: .venv/example/ready
 	$(<D)/bin/python examples/pbcseq.py build/example
 
-test: .venv/test/ready
+test: .venv/dev/ready
 	$(PYTEST)
 
-# The libraries' versions bear on reading data and writing results, and on no estimator more than
-# another. So the tests that repeat over estimators, or start new processes, are thinned here.
+# Old libraries differ in how they read data and write results, and bear on no estimator more than
+# another. So this leaves out the repeats over estimators, and the tests that start new processes.
 test-oldest: .venv/oldest/ready
 	$(PYTEST) --ignore tests/test_properties.py --ignore tests/test_benchmarks.py \
 		-k "not (iterated- or onestep-ar1 or scores-exchangeable or scores-ar1 or unstructured \
-		or test_example or fresh_process or any_n_jobs or in_parallel or cap_on_memory)"
+		or cauchit or loglog or test_example or fresh_process or any_n_jobs or in_parallel \
+		or cap_on_memory or multiprocessing or random_term or reaches_the_quantities)"
 
-lint: .venv/lint/ready
+lint: .venv/dev/ready
 	$(<D)/bin/ruff check .
 	$(<D)/bin/ruff format --check .
 	$(<D)/bin/mypy
 	$(<D)/bin/lint-imports --no-cache
 
-docs: .venv/docs/ready
+docs: .venv/dev/ready
 	$(<D)/bin/sphinx-build --fail-on-warning --keep-going --quiet docs build/docs
 
 simulations: .venv/example/ready

@@ -88,7 +88,7 @@ def test_a_module_that_fails_on_import_is_named(tmp_path, monkeypatch):
     res = fit(study(), "y ~ half(x)", eval_env=vars(__import__("study_helpers")))
     res.save(tmp_path / "fit")
     del sys.modules["study_helpers"]
-    module.write_text("open('no such settings file')\n")
+    module.write_text("open('a settings file that is not there')\n")
     with pytest.warns(CPMGEEWarning, match="study_helpers raised FileNotFoundError"):
         loaded = load(tmp_path / "fit")
     assert_same_fit(loaded, res)
