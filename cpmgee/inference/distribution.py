@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from cpmgee.arrays import Array, blocks
+from cpmgee.core import interpolation
 from cpmgee.core.links import Link
 from cpmgee.covariances.effective_df import cut_directions
 from cpmgee.covariances.forms import Covariance, Errors
@@ -57,80 +60,129 @@ def blank_columns(count: int, covariance: Covariance) -> dict[str, Array]:
 
 
 @dataclass(frozen=True)
-class CutPoints:
-    """The CDF of m distributions, each at one intercept, on the link scale.
+class DistributionFunction(ABC):
+    """The CDFs of m distributions, each of which is asked about one level at a time.
 
-    ``z`` (m,) has the gradient of ``scale * (intercepts[index] - exog @ slopes)``.
-    """
-
-    index: Array
-    z: Array
-    exog: Array
-    scale: Array
-
-
-@dataclass(frozen=True)
-class Distributions:
-    """The distributions at rows of covariates, or their average.
-
-    Attributes
-    ----------
-    link : Link
-    intercepts : (J - 1,)
-    covariance : Covariance
-    support : Support
-    exog : (rows, p)
-    eta : (rows,)
-    average : bool
+    Every ``index`` is (m,). The methods on the link scale move it to the nearest level at which
+    the CDF is neither 0 nor 1.
     """
 
     link: Link
-    intercepts: Array
     covariance: Covariance
     support: Support
-    exog: Array
-    eta: Array
-    average: bool = False
 
-    def pair(self, values: Array) -> tuple[Distributions, Array]:
+    @abstractmethod
+    def pair(self, values: Array) -> tuple[DistributionFunction, Array]:
         """Pair every distribution with every value, those of one distribution together."""
-        if self.average:
-            return self, values
-        exog, eta = (np.repeat(part, len(values), axis=0) for part in (self.exog, self.eta))
-        return replace(self, exog=exog, eta=eta), np.tile(values, len(self.eta))
 
-    def cuts(self, index: Array) -> CutPoints:
-        """Evaluate each paired distribution at its intercept, moved into range."""
-        index = np.clip(index, 0, len(self.intercepts) - 1)
-        intercepts = self.intercepts[index]
-        if not self.average:
-            return CutPoints(index, intercepts - self.eta, self.exog, np.ones(len(index)))
-        z, density = np.empty((2, len(index)))
-        exog = np.empty((len(index), self.exog.shape[1]))
-        for block in blocks(len(index), len(self.eta)):
-            each = intercepts[block, None] - self.eta
-            z[block] = self.link.ppf(np.clip(self.link.cdf(each).mean(axis=1), 1e-300, 1 - 1e-16))
-            densities = self.link.pdf(each) + 1e-300
-            density[block] = densities.mean(axis=1)
-            exog[block] = densities @ self.exog / densities.sum(axis=1, keepdims=True)
-        return CutPoints(index, z, exog, density / (self.link.pdf(z) + 1e-300))
+    @abstractmethod
+    def z(self, index: Array) -> Array:
+        """Return the CDF on the link scale."""
 
-    def cut_errors(self, cuts: CutPoints) -> Array:
-        """Return the uncorrected standard errors of ``cuts.z``."""
-        return cuts.scale * self.covariance.cut_errors(cuts.index, cuts.exog)
+    @abstractmethod
+    def z_errors(self, index: Array) -> Array:
+        """Return the uncorrected standard errors of `z`."""
 
-    def corrected(self, se: Array, cuts: CutPoints) -> Errors:
-        """Return the final errors of ``cuts.z``, or of any multiple of it."""
-        return self.covariance.errors(se, lambda: cut_directions(cuts.exog))
+    @abstractmethod
+    def z_gradient(self, index: Array) -> Gradient:
+        """Return the gradient of `z`."""
+
+    def directions(self, index: Array) -> Array:
+        """Return the directions of `z`, as :mod:`cpmgee.covariances.effective_df` defines them."""
+        return self.z_gradient(index).directions()
+
+    def corrected(self, se: Array, index: Array) -> Errors:
+        """Return the final errors of `z`, or of any multiple of it."""
+        return self.covariance.errors(se, lambda: self.directions(index))
+
+    def clip(self, index: Array) -> Array:
+        """Move levels to the nearest at which the CDF is neither 0 nor 1."""
+        return np.clip(index, 0, len(self.support.low) - 2)
 
     def cdf(self, index: Array, errors: Array | float = 0.0) -> Array:
-        """Return the CDF at intercepts -1 (where it is 0) to J - 1 (1), or an edge of its band."""
-        cuts = self.cuts(index)
-        z = cuts.z + errors * self.cut_errors(cuts) if np.any(errors) else cuts.z
-        return np.where(index == cuts.index, self.link.cdf(z), index > 0)
+        """Return the CDF at levels -1 (where it is 0) to J - 1 (1), or an edge of its band."""
+        z = self.z(index) + errors * self.z_errors(index) if np.any(errors) else self.z(index)
+        inside = self.clip(index)
+        return np.where(index == inside, self.link.cdf(z), index > inside)
 
     def cdf_gradient(self, index: Array) -> Gradient:
         """Return the gradient of `cdf`."""
-        cuts = self.cuts(index)
-        factors = self.link.pdf(cuts.z) * cuts.scale * (index == cuts.index)
-        return Gradient.of_cuts(cuts.index, cuts.exog, len(self.intercepts)) * factors
+        return self.z_gradient(index) * (self.link.pdf(self.z(index)) * (index == self.clip(index)))
+
+
+@dataclass(frozen=True)
+class Distributions(DistributionFunction):
+    """The distributions at rows of covariates.
+
+    Attributes
+    ----------
+    intercepts : (J - 1,)
+    exog : (rows, p)
+    eta : (rows,)
+    """
+
+    intercepts: Array
+    exog: Array
+    eta: Array
+
+    def __len__(self) -> int:
+        return len(self.eta)
+
+    def pair(self, values: Array) -> tuple[Distributions, Array]:
+        exog, eta = (np.repeat(part, len(values), axis=0) for part in (self.exog, self.eta))
+        return replace(self, exog=exog, eta=eta), np.tile(values, len(self.eta))
+
+    def z(self, index: Array) -> Array:
+        return self.intercepts[self.clip(index)] - self.eta
+
+    def z_errors(self, index: Array) -> Array:
+        return self.covariance.cut_errors(self.clip(index), self.exog)
+
+    def z_gradient(self, index: Array) -> Gradient:
+        return Gradient.of_cuts(self.clip(index), self.exog, len(self.intercepts))
+
+    def directions(self, index: Array) -> Array:
+        return cut_directions(self.exog)
+
+    def expectation(self, values: Array) -> Array:
+        """Return each row's mean of (J,) increasing values of the levels.
+
+        It sums outward from the middle level, so that a far outlier costs no digits.
+        """
+        (nodes, mix), link, intercepts = self._nodes, self.link, self.intercepts
+        rises, middle = np.diff(values), len(values) // 2
+        means = np.empty(len(nodes))
+        for block in blocks(len(nodes), len(intercepts)):
+            below, above = np.split(intercepts - nodes[block, None], [middle], axis=1)
+            means[block] = link.sf(above) @ rises[middle:] - link.cdf(below) @ rises[:middle]
+        return np.clip(values[middle] + mix @ means, values[0], values[-1])
+
+    def expectation_gradient(self, values: Array) -> Gradient:
+        """Return the gradient of `expectation`."""
+        (nodes, mix), intercepts, rises = self._nodes, self.intercepts, np.diff(values)
+
+        def basis(columns: Array) -> Array:
+            vectors = np.empty((len(columns), len(intercepts)))
+            for block in blocks(*vectors.shape):
+                vectors[block] = self.link.pdf(intercepts - nodes[columns[block], None]) * -rises
+            return vectors.T
+
+        every = np.arange(len(nodes))
+        by_eta = [-basis(every[block]).sum(axis=0) for block in blocks(len(nodes), len(intercepts))]
+        at_slopes = self.exog * (mix @ np.concatenate(by_eta))[:, None]
+        return Gradient(mix, basis, at_slopes, len(intercepts))
+
+    def mixture(self, weights: Array) -> Array:
+        """Return the CDF at every level, (J,), of the rows mixed with these weights."""
+        (nodes, mix), total = self._nodes, np.zeros(len(self.intercepts))
+        shares = mix.T @ weights
+        for block in blocks(len(nodes), len(total)):
+            total += shares[block] @ self.link.cdf(self.intercepts - nodes[block, None])
+        return np.append(total, 1.0)
+
+    @cached_property
+    def _nodes(self) -> tuple[Array, sparse.csr_matrix]:
+        """A sum over all the levels is smooth in eta, so many rows share a few nodes."""
+        exact = interpolation.distinct_nodes(self.eta)
+        grid = interpolation.grid_nodes(self.eta, self.link.grid_step)
+        return exact if len(exact[0]) <= len(grid[0]) else grid

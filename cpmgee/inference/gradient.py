@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -27,15 +27,19 @@ class Gradient:
     mix : sparse (m, k)
         Every row has at least one entry.
     basis : callable
-        Takes indices among the k vectors, and returns them as (J - 1, len(indices)).
+        Takes indices among the k vectors, and returns them as (`length`, len(indices)).
     at_slopes : (m, p)
     n_intercepts : int
+    n_clusters : int
+        If not 0, the quantities are averages over the study's own N clusters, and each vector goes
+        on with the influence that a cluster has through its covariates. That part sums to 0.
     """
 
     mix: sparse.csr_matrix
     basis: Callable[[Array], Array]
     at_slopes: Array
     n_intercepts: int
+    n_clusters: int = 0
 
     @classmethod
     def of_cuts(cls, index: Array, exog: Array, n_intercepts: int) -> Gradient:
@@ -46,39 +50,61 @@ class Gradient:
 
         return cls(selector(index, n_intercepts), basis, -exog, n_intercepts)
 
+    @classmethod
+    def stack(cls, parts: Sequence[Gradient]) -> Gradient:
+        """Put the quantities of several gradients one after another."""
+        mix = sparse.block_diag([one.mix for one in parts], format="csr")
+        at_slopes = np.vstack([one.at_slopes for one in parts])
+        return replace(parts[0], mix=mix, basis=_joined(parts), at_slopes=at_slopes)
+
+    @property
+    def length(self) -> int:
+        """The length of a vector."""
+        return self.n_intercepts + self.n_clusters
+
     def __mul__(self, factors: Array) -> Gradient:
         """Scale each quantity by its factor, (m,)."""
         mix = self.mix.copy()
         mix.data *= np.repeat(factors, np.diff(mix.indptr))
-        return Gradient(mix, self.basis, self.at_slopes * factors[:, None], self.n_intercepts)
+        return replace(self, mix=mix, at_slopes=self.at_slopes * factors[:, None])
 
     def __add__(self, other: Gradient) -> Gradient:
-        split = self.mix.shape[1]
-
-        def basis(columns: Array) -> Array:
-            first, second = np.split(columns, [np.searchsorted(columns, split)])
-            return np.hstack([self.basis(first), other.basis(second - split)])
-
-        mix = sparse.hstack([self.mix, other.mix], format="csr")
-        return Gradient(mix, basis, self.at_slopes + other.at_slopes, self.n_intercepts)
-
-    def average(self) -> Gradient:
-        """Return the gradient of the quantities' mean."""
-        weights = np.asarray(self.mix.mean(axis=0)).ravel()
-        used = np.flatnonzero(weights)
-        vector = np.zeros((self.n_intercepts, 1))
-        for block in blocks(len(used), self.n_intercepts, _BUDGET):
-            vector[:, 0] += self.basis(used[block]) @ weights[used[block]]
-        at_slopes, mix = self.at_slopes.mean(axis=0, keepdims=True), sparse.csr_matrix([[1.0]])
-        return Gradient(mix, lambda columns: vector[:, columns], at_slopes, self.n_intercepts)
+        mix, basis = sparse.hstack([self.mix, other.mix], format="csr"), _joined([self, other])
+        return replace(self, mix=mix, basis=basis, at_slopes=self.at_slopes + other.at_slopes)
 
     def __getitem__(self, rows: Array) -> Gradient:
-        return Gradient(self.mix[rows], self.basis, self.at_slopes[rows], self.n_intercepts)
+        return replace(self, mix=self.mix[rows], at_slopes=self.at_slopes[rows])
+
+    def combined(self, weights: Array) -> Gradient:
+        """Return the gradients of (r, m) combinations of the quantities, none of them empty."""
+        chosen = sparse.csr_matrix(weights)
+        # A product of sparse matrices drops its zeros, so this one is spelt out.
+        terms = self[chosen.indices] * chosen.data
+        starts = terms.mix.indptr[chosen.indptr]
+        mix = (terms.mix.data, terms.mix.indices, starts)
+        mix = sparse.csr_matrix(mix, (len(weights), self.mix.shape[1]))
+        return replace(self, mix=mix, at_slopes=chosen @ self.at_slopes)
+
+    def total(self, weights: Array, by_cluster: Array | None = None) -> Gradient:
+        """Return the gradient of one weighted sum, with any (N,) influence through covariates."""
+        shares, vector = self.mix.T @ weights, np.zeros(self.length)
+        used = np.flatnonzero(shares)
+        for block in blocks(len(used), self.length, _BUDGET):
+            vector += self.basis(used[block]) @ shares[used[block]]
+        return Gradient.single(vector, weights @ self.at_slopes, by_cluster)
+
+    @classmethod
+    def single(cls, at_intercepts: Array, at_slopes: Array, by_cluster: Array | None) -> Gradient:
+        """Return the gradient of one quantity from its parts."""
+        vector = at_intercepts if by_cluster is None else np.append(at_intercepts, by_cluster)
+        sizes = len(at_intercepts), len(vector) - len(at_intercepts)
+        mix = selector(np.zeros(1, dtype=int), 1)
+        return cls(mix, lambda columns: vector[:, None][:, columns], at_slopes[None], *sizes)
 
     def directions(self) -> Array:
         """Return each quantity's gradient in a common shift of the latent scale and the slopes."""
         used, totals = np.unique(self.mix.indices), np.zeros(self.mix.shape[1])
-        for block in blocks(len(used), self.n_intercepts, _BUDGET):
+        for block in blocks(len(used), self.length, _BUDGET):
             totals[used[block]] = self.basis(used[block]).sum(axis=0)
         return np.column_stack([-(self.mix @ totals), self.at_slopes])
 
@@ -86,10 +112,17 @@ class Gradient:
         """Return each quantity's uncorrected standard error, (m,)."""
         errors = np.empty(len(self.at_slopes))
         for rows, weights, vectors in self._runs():
-            gram = covariance.quadratic_form(*vectors)
+            gram = self._gram(covariance, *vectors)
             scale = weights**2 @ np.abs(np.diag(gram))
             errors[rows] = standard_error(row_dot(weights @ gram, weights), scale)
         return errors
+
+    def correlation(self, covariance: Covariance) -> Array:
+        """Return the correlation of the quantities' estimates, (m, m)."""
+        weights, vectors = self._dense(np.arange(len(self.at_slopes)))
+        matrix = weights @ self._gram(covariance, *vectors) @ weights.T
+        se = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
+        return matrix / se / se[:, None]
 
     def errors(self, covariance: Covariance, long_tailed: bool = False) -> Errors:
         """Return the final errors, whose own degrees of freedom can allow for long tails."""
@@ -104,7 +137,7 @@ class Gradient:
         for rows, weights, vectors in self._runs():
             gram, heaviest = np.zeros((weights.shape[1],) * 2), np.empty((0, weights.shape[1]))
             typical = np.sqrt(np.mean(np.nan_to_num(weights) ** 2, axis=0))
-            for by_cluster in sandwich.influences(*vectors):
+            for by_cluster in self._influences(sandwich, *vectors):
                 gram += by_cluster.T @ by_cluster
                 heaviest = np.vstack([heaviest, by_cluster])
                 heaviest = heaviest[np.argsort(np.abs(heaviest) @ typical)[-_HEAVIEST:]]
@@ -123,16 +156,51 @@ class Gradient:
         Each comes as its rows, their weights on the vectors, and the vectors' two parts.
         """
         width = self.at_slopes.shape[1]
-        most = int(np.clip(_BUDGET // self.n_intercepts, 24, 256))
+        most = int(np.clip(_BUDGET // self.length, 24, 256))
         pending = [np.argsort(self.mix.indices[self.mix.indptr[:-1]], kind="stable")]
         while pending:
             rows = pending.pop()
-            mix = self.mix[rows]
-            used, columns = np.unique(mix.indices, return_inverse=True)
-            if len(rows) > 1 and (len(used) > most or len(rows) * (len(used) + width) > _BUDGET):
+            used = len(np.unique(self.mix[rows].indices))
+            if len(rows) > 1 and (used > most or len(rows) * (used + width) > _BUDGET):
                 pending += np.array_split(rows, 2)
-                continue
-            mix = sparse.csr_matrix((mix.data, columns, mix.indptr), (len(rows), len(used)))
-            at_intercepts = np.pad(self.basis(used), ((0, 0), (0, width)))
-            vectors = at_intercepts, np.eye(width, len(used) + width, len(used))
-            yield rows, np.hstack([mix.toarray(), self.at_slopes[rows]]), vectors
+            else:
+                yield rows, *self._dense(rows)
+
+    def _dense(self, rows: Array) -> tuple[Array, tuple[Array, Array]]:
+        """Return these quantities' weights on the vectors that they use, and those vectors."""
+        mix, width = self.mix[rows], self.at_slopes.shape[1]
+        used, columns = np.unique(mix.indices, return_inverse=True)
+        mix = sparse.csr_matrix((mix.data, columns, mix.indptr), (len(rows), len(used)))
+        weights, vectors = mix.toarray(), self.basis(used)
+        if len(rows) == 1 and self.n_clusters:  # It spares a pass over the rows for each slope.
+            return np.ones((1, 1)), (vectors @ weights.T, self.at_slopes[rows].T)
+        padded = np.pad(vectors, ((0, 0), (0, width))), np.eye(width, len(used) + width, len(used))
+        return np.hstack([weights, self.at_slopes[rows]]), padded
+
+    def _gram(self, covariance: Covariance, vectors: Array, at_slopes: Array) -> Array:
+        """Return the covariance of the quantities that have these vectors as their gradients."""
+        if self.n_clusters and isinstance(covariance, Sandwich):
+            runs = self._influences(covariance, vectors, at_slopes)
+            return np.sum([one.T @ one for one in runs], axis=0)
+        # Under the model, the errors of the parameters are uncorrelated with the covariates.
+        at_intercepts, by_cluster = np.split(vectors, [self.n_intercepts])
+        return covariance.quadratic_form(at_intercepts, at_slopes) + by_cluster.T @ by_cluster
+
+    def _influences(self, sandwich: Sandwich, vectors: Array, at_slopes: Array) -> Iterator[Array]:
+        """Yield runs of clusters' influences on them, through both parameters and covariates."""
+        start = self.n_intercepts
+        for run in sandwich.influences(vectors[:start], at_slopes):
+            yield run + vectors[start : start + len(run)] if self.n_clusters else run
+            start += len(run)
+
+
+def _joined(parts: Sequence[Gradient]) -> Callable[[Array], Array]:
+    """Return the basis that holds the vectors of several gradients in turn."""
+    starts = np.cumsum([0, *(one.mix.shape[1] for one in parts)])
+
+    def basis(columns: Array) -> Array:
+        shares = np.split(columns, np.searchsorted(columns, starts[1:-1]))
+        wanted = zip(parts, shares, starts, strict=False)
+        return np.hstack([one.basis(own - start) for one, own, start in wanted if len(own)])
+
+    return basis

@@ -7,27 +7,28 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from cpmgee.arrays import Array, blocks
-from cpmgee.core import interpolation
+from cpmgee.arrays import Array
 from cpmgee.core.ties import count_at_or_below
 from cpmgee.covariances.forms import Errors
-from cpmgee.inference.distribution import Distributions, QuantityEstimates
+from cpmgee.inference.average import Average
+from cpmgee.inference.distribution import DistributionFunction, Distributions, QuantityEstimates
 from cpmgee.inference.gradient import Gradient
 
 
 @dataclass(frozen=True)
 class Mean:
-    """The mean of each distribution. It is smooth in eta, so many rows share a few nodes."""
+    """The mean of each distribution."""
 
-    at: Distributions
+    at: Distributions | Average
 
     @cached_property
     def estimate(self) -> Array:
         """The means; NaN if limits hide a level."""
         support = self.at.support
-        return self._mean(support.low) if not support.hidden.any() else self._bounds[0] * np.nan
+        return (
+            self._bounds[0] * np.nan if support.hidden.any() else self.at.expectation(support.low)
+        )
 
     def gradient(self) -> Gradient:
         """Return the gradients of the means."""
@@ -35,20 +36,7 @@ class Mean:
 
     @cached_property
     def _gradient(self) -> Gradient:
-        at, (nodes, mix) = self.at, self._nodes
-        intercepts, rises = at.intercepts, np.diff(at.support.low)
-
-        def basis(columns: Array) -> Array:
-            vectors = np.empty((len(columns), len(intercepts)))
-            for block in blocks(*vectors.shape):
-                vectors[block] = at.link.pdf(intercepts - nodes[columns[block], None]) * -rises
-            return vectors.T
-
-        every = np.arange(len(nodes))
-        by_eta = [-basis(every[block]).sum(axis=0) for block in blocks(len(nodes), len(intercepts))]
-        at_slopes = at.exog * (mix @ np.concatenate(by_eta))[:, None]
-        gradient = Gradient(mix, basis, at_slopes, len(intercepts))
-        return gradient.average() if at.average else gradient
+        return self.at.expectation_gradient(self.at.support.low)
 
     def answer(self, alpha: float) -> QuantityEstimates:
         """Return the means with delta-method intervals.
@@ -66,36 +54,19 @@ class Mean:
         return QuantityEstimates(columns, mean, mean)
 
     @cached_property
-    def _nodes(self) -> tuple[Array, sparse.csr_matrix]:
-        exact = interpolation.distinct_nodes(self.at.eta)
-        grid = interpolation.grid_nodes(self.at.eta, self.at.link.grid_step)
-        return exact if len(exact[0]) <= len(grid[0]) else grid
-
-    @cached_property
     def _bounds(self) -> tuple[Array, Array]:
         def bound(values: Array, infinite: float) -> Array:
-            count = 1 if self.at.average else len(self.at.eta)
-            return self._mean(values) if np.isfinite(values).all() else np.full(count, infinite)
+            finite = np.isfinite(values).all()
+            return self.at.expectation(values) if finite else np.full(len(self.at), infinite)
 
         return bound(self.at.support.low, -np.inf), bound(self.at.support.high, np.inf)
-
-    def _mean(self, values: Array) -> Array:
-        """Sum outward from the middle level, so that a far outlier costs no digits."""
-        (nodes, mix), link, intercepts = self._nodes, self.at.link, self.at.intercepts
-        rises, middle = np.diff(values), len(values) // 2
-        means = np.empty(len(nodes))
-        for block in blocks(len(nodes), len(intercepts)):
-            below, above = np.split(intercepts - nodes[block, None], [middle], axis=1)
-            means[block] = link.sf(above) @ rises[middle:] - link.cdf(below) @ rises[:middle]
-        means = np.clip(values[middle] + mix @ means, values[0], values[-1])
-        return means.mean(keepdims=True) if self.at.average else means
 
 
 @dataclass(frozen=True)
 class Probability:
     """P(Y <= y), or P(Y > y) if ``exceedance``, for paired distributions and values (m,)."""
 
-    at: Distributions
+    at: DistributionFunction
     y: Array
     exceedance: bool
 
@@ -111,14 +82,13 @@ class Probability:
 
     def answer(self, alpha: float) -> QuantityEstimates:
         """Return the probabilities with intervals built on the link scale."""
-        cuts = self.at.cuts(self._index)
-        errors = self.at.corrected(self.at.cut_errors(cuts), cuts)
-        spread = errors.se * (cuts.index == self._index)
+        errors = self.at.corrected(self.at.z_errors(self._index), self._index)
+        spread = errors.se * (self.at.clip(self._index) == self._index)
         margin = errors.critical_value(alpha) * spread
         ends = np.sort([self._tail(self._index, side * margin) for side in (-1, 1)], axis=0)
         known = np.sort([self._tail(self._index), self._tail(self._index + self._hidden)], axis=0)
         se, lower, upper = np.where(
-            self._hidden, np.nan, [self.at.link.pdf(cuts.z) * spread, *ends]
+            self._hidden, np.nan, [self.at.link.pdf(self.at.z(self._index)) * spread, *ends]
         )
         return QuantityEstimates(errors.columns(self.estimate, se, lower, upper), *known)
 
@@ -135,9 +105,9 @@ class Probability:
         return support.hidden[following] & begun & (following > self._index)
 
     def _tail(self, index: Array, shift: Array | float = 0.0) -> Array:
-        cuts, link = self.at.cuts(index), self.at.link
-        inside = (link.sf if self.exceedance else link.cdf)(cuts.z + shift)
-        return np.where(cuts.index == index, inside, (index > 0) != self.exceedance)
+        inside, link = self.at.clip(index), self.at.link
+        tail = (link.sf if self.exceedance else link.cdf)(self.at.z(index) + shift)
+        return np.where(index == inside, tail, (index > inside) != self.exceedance)
 
 
 @dataclass(frozen=True)
@@ -148,7 +118,7 @@ class Quantile:
     in R's ``rms::Quantile``. Its limits are where the CDF's pointwise band reaches q.
     """
 
-    at: Distributions
+    at: DistributionFunction
     q: Array
     discrete: bool
 
@@ -178,7 +148,7 @@ class Quantile:
     @cached_property
     def band(self) -> Errors:
         """The final error of the CDF at each quantile, as a multiple of its uncorrected one."""
-        return self.at.corrected(np.ones(len(self.q)), self.at.cuts(self.level))
+        return self.at.corrected(np.ones(len(self.q)), self.level)
 
     def answer(self, alpha: float) -> QuantityEstimates:
         """Return the quantiles with their limits, and errors derived from the limits."""
@@ -190,14 +160,12 @@ class Quantile:
 
     def cdf_gradient(self) -> Gradient:
         """Return the gradient of the CDF at each quantile's level, on the link scale."""
-        cuts = self.at.cuts(self.level)
-        return Gradient.of_cuts(cuts.index, cuts.exog, len(self.at.intercepts))
+        return self.at.z_gradient(self.level)
 
     def distance(self, index: Array) -> tuple[Array, Errors]:
         """Return the CDF at these intercepts less q, on the link scale, and its error."""
-        cuts = self.at.cuts(index)
-        errors = Errors(self.band.se * self.at.cut_errors(cuts), self.band.df)
-        return cuts.z - self.at.link.ppf(self.q), errors
+        errors = Errors(self.band.se * self.at.z_errors(index), self.band.df)
+        return self.at.z(index) - self.at.link.ppf(self.q), errors
 
     def _limits(self, band: Errors, alpha: float) -> tuple[Array, Array, Array]:
         """Return the errors and limits that a band about the CDF implies."""

@@ -16,6 +16,7 @@ from cpmgee.covariances import Robust
 from cpmgee.design.covariates import DesignRows
 from cpmgee.exceptions import DetectionLimitWarning, InputError, check_choice, warn
 from cpmgee.fit import Fit
+from cpmgee.inference.average import Average, Weights
 from cpmgee.inference.distribution import Distributions
 from cpmgee.inference.gradient import Gradient
 from cpmgee.inference.quantities import Mean, Probability, Quantile, Quantity
@@ -61,17 +62,20 @@ class Target:
             count, advice = len(rows.index) * len(self.values), "Give fewer rows or fewer values."
             limits.PREDICTIONS.check(count, "The prediction", advice)
             limits.PREDICTION_CELLS.check(count * rows.exog.shape[1], "The prediction", advice)
-        estimate, eta = fit.estimate, rows.exog @ fit.estimate.slopes + rows.offset
-        model = estimate.spec.link, estimate.transformation.intercepts, fit.covariance, fit.support
-        at = Distributions(*model, rows.exog, eta, self.average)
+        each = distributions(fit, rows)
+        return self.of(fit, Average.of(each, Weights.equal(len(each))) if self.average else each)
+
+    def of(self, fit: Fit, at: Distributions | Average) -> Quantity:
+        """Return the quantity of these distributions."""
         if self.which == "mean":
             return Mean(at)
+        paired, values = at.pair(self.values)
         if self.which == "quantile":
-            quantile = Quantile(*at.pair(self.values), self.discrete)
+            quantile = Quantile(paired, values, self.discrete)
             if self.by_default and not self.discrete:
                 _warn_of_atom(fit, quantile.level)
             return quantile
-        return Probability(*at.pair(self.values), self.which == "exceedance")
+        return Probability(paired, values, self.which == "exceedance")
 
     def check_rows(self, rows: DesignRows) -> None:
         """Refuse to average over rows with a missing value."""
@@ -110,6 +114,13 @@ class Target:
                 "affected.",
                 DetectionLimitWarning,
             )
+
+
+def distributions(fit: Fit, rows: DesignRows) -> Distributions:
+    """Return the fitted distributions of the complete rows."""
+    estimate, eta = fit.estimate, rows.exog @ fit.estimate.slopes + rows.offset
+    model = estimate.spec.link, fit.covariance, fit.support, estimate.transformation.intercepts
+    return Distributions(*model, rows.exog, eta)
 
 
 def read_target(
