@@ -6,8 +6,9 @@ correlation phi at the median gap. "Serial" on the method page derives the inver
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -25,7 +26,7 @@ from cpmgee.exceptions import Caution
 #: On large data alpha comes from about this many rows, in pieces of at most `_PIECE`.
 SUBSET_ROWS, _PIECE = 25_000, 500
 #: The search is over a + b, b's share of that, and the log of the rate -log(phi).
-_BOUNDS = [(0.0, MAX_ALPHA), (0.0, 1.0), (np.log(1e-4), np.log(30.0))]
+_SHARES, _SLOWEST, _FASTEST, _GONE = [(0.0, MAX_ALPHA), (0.0, 1.0)], 1e-4, 30.0, 3.0
 _STARTS = list(product((0.2, 0.7), (0.5,), np.log([0.02, 0.15, 0.7, 3.0])))
 
 
@@ -57,20 +58,22 @@ class Serial(CovStruct):
         if clusters.sizes.max() == 1 or not values.any():
             return np.zeros(3)
 
-        def deviance(searched: Array) -> float:
+        def deviance(searched: Any) -> float:
             matrix = _Factorised(clusters, *_alpha(searched))
             return np.log(values @ matrix.solve(values[:, None])[:, 0]) + matrix.log_det / len(
                 values
             )
 
-        found = optimize.minimize(
-            deviance,
-            min(np.array(_STARTS), key=deviance),
-            method="L-BFGS-B",
-            jac="3-point",
-            bounds=_BOUNDS,
-            options={"ftol": 1e-14, "gtol": 1e-8},
-        )
+        # A part that is gone by the shortest gap could not be told from measurement error.
+        shortest = clusters.gaps[clusters.gaps > 1e-9].min(initial=1.0)
+        bounds: Any = [*_SHARES, np.log([_SLOWEST, min(_GONE / shortest, _FASTEST)])]
+        search = partial(_search, deviance, bounds)
+        found = search(min(np.array(_STARTS), key=deviance))
+        if _alpha(found.x)[1] < 1e-3:
+            # With no fading part the rate has no gradient, so the search may have stopped anywhere.
+            rates = np.linspace(*bounds[2], 16)
+            start = min(([max(found.x[0], 1e-3), 1e-3, rate] for rate in rates), key=deviance)
+            found = min(found, search(start), key=lambda one: one.fun)
         return _alpha(found.x)
 
     def likely_truth(self, clusters: Clusters, alpha: Any, resid_corr: float) -> Product:
@@ -138,6 +141,21 @@ class _Factorised:
         work = self._whitened.solve(work)
         work[:-1] -= rho * work[1:]
         return work
+
+
+def _search(deviance: Callable[[Array], float], bounds: Any, start: Any) -> Any:
+    """Minimise, and start again from there while that helps: the search stalls on ridges."""
+    options, found = {"ftol": 1e-15, "gtol": 1e-9}, optimize.OptimizeResult(x=start, fun=np.inf)
+    for _ in range(10):
+        last, found = (
+            found,
+            optimize.minimize(
+                deviance, found.x, method="L-BFGS-B", jac="3-point", bounds=bounds, options=options
+            ),
+        )
+        if found.fun > last.fun - 1e-13:
+            break
+    return found
 
 
 def _alpha(searched: Array) -> Array:

@@ -109,3 +109,12 @@ def test_retests_no_longer_cost_ar1_its_precision():
         for name in ("independence", "ar1", "serial")
     }
     assert bse["serial"] < bse["ar1"] < bse["independence"]
+
+
+@pytest.mark.parametrize(("seed", "link"), [(30, "logit"), (35, "cauchit"), (105, "cauchit")])
+def test_the_search_does_not_stall_where_the_likelihood_is_flat(seed, link):
+    data = study(seed=seed)
+    res, other = (
+        fit(one, cov_struct="serial", link=link) for one in (data, data.assign(id=-data["id"]))
+    )
+    assert_allclose(res.params, other.params, atol=1e-7)
