@@ -13,6 +13,7 @@ from cpmgee.exceptions import (
     SizeLimitError,
 )
 from cpmgee.model import CPMGEE, cpmgee
+from cpmgee.results.pooled_results import PooledResults, pool
 from cpmgee.results.results import CPMGEEResults, compare
 from cpmgee.storage.archive import load
 from cpmgee.version import __version__ as __version__
@@ -29,6 +30,7 @@ __all__ = [
     "Independence",
     "InputError",
     "NoSolutionError",
+    "PooledResults",
     "SeparationWarning",
     "Serial",
     "SizeLimitError",
@@ -38,4 +40,5 @@ __all__ = [
     "datasets",
     "dropout_weights",
     "load",
+    "pool",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ from cpmgee.covariances import CovType
 from cpmgee.covariances.effective_df import LinearModel, largest_leverage, slope_directions
 from cpmgee.covariances.forms import Covariance, Errors, Sandwich
 from cpmgee.covariances.refits import bias_corrected
+from cpmgee.design.covariates import DesignRows
 from cpmgee.design.record import Design
 from cpmgee.estimators.base import Estimate
 from cpmgee.exceptions import InputError, NoSolutionError
@@ -48,6 +50,21 @@ class Fit:
                 "clusters, the slopes are not determined. Use fewer terms, or merge rare "
                 "categories."
             ) from None
+
+    @property
+    def members(self) -> tuple[Fit, ...]:
+        """The fits over which a result is pooled: here, only this one."""
+        return (self,)
+
+    @property
+    def slopes(self) -> Array:
+        """The slopes, on the solver's scale, (p,)."""
+        return self.estimate.slopes
+
+    @property
+    def uses_t(self) -> bool:
+        """Whether intervals and tests use t and F distributions."""
+        return self.covariance.df is not None
 
     @cached_property
     def slope_errors(self) -> Errors:
@@ -92,6 +109,30 @@ class Fit:
         errors = self.covariance.slope_errors(combinations)
         errors = np.where(self.is_separated(combinations), np.nan, errors)
         return self.covariance.errors(errors, lambda: slope_directions(combinations))
+
+    def joint(self, combinations: Array) -> tuple[Array, Any]:
+        """Return the matrix for their Wald statistic, and its F test's second df.
+
+        Raises `numpy.linalg.LinAlgError` if the clusters are too few for the test.
+        """
+        basis, triangle = np.linalg.qr(combinations.T)
+        variance = basis.T @ self.covariance.slopes @ basis
+        extremes, clusters = np.linalg.eigvalsh(variance)[[0, -1]], len(self.design.group_labels)
+        too_many = self.cov_type.compares_clusters and len(combinations) >= clusters
+        if too_many or extremes[0] <= 1e-12 * extremes[1]:
+            raise np.linalg.LinAlgError("the covariance is singular")
+        variance, df = self.covariance.joint(variance, slope_directions(basis.T))
+        return triangle.T @ variance @ triangle, df
+
+    def own_rows(self) -> DesignRows:
+        """Return the design of the rows used, in the caller's order."""
+        rows = self.estimate.sample.rows[self.design.rows]
+        offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
+        return DesignRows(self.design.index, np.ones(len(rows), bool), rows.exog, offset, True)
+
+    def each(self, rows: DesignRows) -> Iterator[tuple[Fit, DesignRows]]:
+        """Yield each of the `members`, with these rows as it sees them."""
+        yield self, rows
 
     def bias_corrected(self, **running: Any) -> Fit:
         """Return the fit with the jackknife's correction to its slopes."""

@@ -36,6 +36,8 @@ GRID_ROWS = Limit(10_000_000, "rows")
 EXPANDED_ROWS = Limit(10_000_000, "rows once repeated")
 PREDICTIONS = Limit(5_000_000, "predictions (rows x values)")
 PREDICTION_CELLS = Limit(50_000_000, "cells (predictions x slopes)")
+MARGINAL_ROWS = Limit(1_000, "rows")
+MARGINAL_CELLS = Limit(50_000_000, "cells (rows x (levels + clusters))")
 JOINT_TEST_CELLS = Limit(2_500, "cells (constraints x columns)")
 PLANNED_VISITS = Limit(100, "planned visits")
 

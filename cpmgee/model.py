@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from cpmgee.estimators.base import Specification
 from cpmgee.exceptions import check_choice
 from cpmgee.fit import Fit
 from cpmgee.results.results import CPMGEEResults, announce
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def cpmgee(
@@ -151,6 +154,22 @@ def cpmgee(
     )
 
 
+def _data_may_come_second(function: _Function) -> _Function:
+    """Accept ``(formula, data, groups=...)`` too, which is how statsmodels' ``MICE`` calls."""
+
+    @wraps(function)
+    def reordered(cls: Any, formula: str, *args: Any, **keywords: Any) -> Any:
+        if (
+            len(args) == 1
+            and "data" not in keywords
+            and (hasattr(args[0], "columns") or isinstance(args[0], Mapping))
+        ):
+            args = (keywords.pop("groups", None), *args)
+        return function(cls, formula, *args, **keywords)
+
+    return cast(_Function, reordered)
+
+
 class CPMGEE:
     """A cumulative probability model for clustered data, ready to `fit`.
 
@@ -203,6 +222,7 @@ class CPMGEE:
         )  # fmt: skip
 
     @classmethod
+    @_data_may_come_second
     def from_formula(
         cls,
         formula: str,
@@ -215,7 +235,9 @@ class CPMGEE:
         eval_env: int | Mapping[str, Any] = 0,
         **keywords: Any,
     ) -> CPMGEE:
-        """Build a model from a formula, with the arguments in statsmodels' order.
+        """Build a model from a formula, with the arguments in the order of statsmodels' GEE.
+
+        ``from_formula(formula, data, groups=...)``, the order of its other models, works too.
 
         Parameters
         ----------
@@ -245,6 +267,7 @@ class CPMGEE:
         tol: float = 1e-8,
         n_jobs: int | None = 1,
         progress: bool | None = None,
+        start_params: Any = None,
         **unknown: Any,
     ) -> CPMGEEResults:
         """Fit the model.
@@ -253,6 +276,8 @@ class CPMGEE:
         ----------
         method, cov_type, alpha_updates, maxiter, tol, n_jobs, progress
             As for `cpmgee`.
+        start_params : optional
+            Accepted for the sake of statsmodels' ``MICE``. The fit finds its own start.
         **unknown
             Refused, with the nearest known keyword.
 

@@ -143,7 +143,8 @@ class Sandwich(Covariance):
         solved = np.ascontiguousarray(jacobian.intercept_block.solve(at_intercepts))
         through_slopes = at_slopes - jacobian.shift.T @ at_intercepts
         for run in blocks(len(self.on_slopes), solved.shape[1], 2**21):
-            yield scores[run] @ solved + self.on_slopes[run] @ through_slopes
+            own = scores if run == slice(0, len(self.on_slopes)) else scores[run]
+            yield own @ solved + self.on_slopes[run] @ through_slopes
 
     @cached_property
     def slopes(self) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -23,12 +24,20 @@ from cpmgee.exceptions import InputError, quoted, suggestion
 
 @dataclass(frozen=True)
 class DesignRows:
-    """Rows to predict for: their labels (m,), and the solver's design for the complete ones."""
+    """Rows to predict for: their labels (m,), and the solver's design for the complete ones.
+
+    ``fitted`` says that they are the fit's own rows.
+    """
 
     index: pd.Index
     complete: Array
     exog: Array
     offset: Array
+    fitted: bool = False
+
+    def __getitem__(self, rows: slice) -> DesignRows:
+        """Take a run of rows, all of which are complete."""
+        return DesignRows(self.index[rows], self.complete[rows], self.exog[rows], self.offset[rows])
 
 
 @dataclass(frozen=True)
@@ -151,6 +160,44 @@ class Covariates:
         column = self.variables[name]
         in_c = any(name in expression(code).categorical for code in self.formula.factors)
         return in_c or tidying.is_categorical(column) or column.dtype.kind == "b"
+
+    def is_indicator(self, name: str) -> bool:
+        """Say whether a numeric variable takes only the values 0 and 1."""
+        column = self.variables[name]
+        return column.dtype.kind in "iuf" and bool(column.dropna().isin([0, 1]).all())
+
+    def factors_of(self, name: str) -> list[str]:
+        """Return the code of the factors that read a variable."""
+        return [code for code in self.formula.factors if name in expression(code).values]
+
+    def partners(self, name: str) -> list[str]:
+        """Return the other variables of the terms that read a variable."""
+        terms = [[expression(code).values for code in term] for term in self.formula.terms]
+        shared = [sum(term, ()) for term in terms if any(name in read for read in term)]
+        return [one for one in self.variables if one != name and any(one in s for s in shared)]
+
+    def variable_of(self, code: str) -> str | None:
+        """Return the variable that a factor is, as it stands or within ``C()``; else None."""
+        part = expression(code)
+        coded = part.categorical if code.startswith("C(") else ()
+        return next((one for one in (part.bare, *coded) if one in self.variables), None)
+
+    def reference(self, name: str) -> Any:
+        """Return the value of a discrete variable that has no slope of its own, or its first."""
+        values, names = self.observed_values(name), "".join(self.slope_names)
+        labels = [self.formula.label(code) for code in self.factors_of(name)]
+        plain = [one for one in values if not any(f"{at}[T.{one}]" in names for at in labels)]
+        return (plain or values)[0]
+
+    def unlisted_category(self, term: str) -> str | None:
+        """Return the reference of a term that is one categorical factor, if it has one."""
+        names = [self.slope_names[slope] for slope in self.terms[term]]
+        if not all(name.startswith(f"{term}[T.") for name in names):
+            return None
+        with suppress(InputError):  # A loaded fit may lack a function that the term calls.
+            known = self.source.learnt.builder.categories[self.term_factors[term][0]]
+            return next((str(one) for one in known if f"{term}[T.{one}]" not in names), None)
+        return None
 
     def observed_values(self, name: str) -> list[Any]:
         """Return a variable's distinct values, in order."""

@@ -26,6 +26,8 @@ class MatrixBuilder:
     Attributes
     ----------
     formula : Formula
+    categories : dict of pandas.Index
+        Those of each categorical factor, by its code.
     column_names : list of str
     term_slices : dict of slice
         Each term's columns.
@@ -34,11 +36,11 @@ class MatrixBuilder:
     """
 
     def __init__(self, formula: Formula, factors: Mapping[str, Factor], rows: Array) -> None:
-        self.formula, self._categories = formula, dict[str, pd.Index]()
+        self.formula, self.categories = formula, dict[str, pd.Index]()
         self.in_days = [formula.label(code) for code, one in factors.items() if one.in_days]
         values = self._values(factors, rows)
         widths = {code: math.prod(np.shape(one)[1:]) for code, one in values.items()}
-        widths |= {code: max(len(known) - 1, 1) for code, known in self._categories.items()}
+        widths |= {code: max(len(known) - 1, 1) for code, known in self.categories.items()}
         by_term = {":".join(map(formula.label, term)): term for term in formula.terms}
         limits.check_design(
             {name: math.prod(widths[code] for code in term) for name, term in by_term.items()},
@@ -78,7 +80,7 @@ class MatrixBuilder:
         """Describe a combination of an interaction's categories that no row has, if any."""
         values = self._values(factors, rows)
         for term in self.formula.terms:
-            codes = [code for code in term if code in self._categories]
+            codes = [code for code in term if code in self.categories]
             if len(codes) > 1:
                 counts = pd.DataFrame({code: values[code] for code in codes})
                 counts = counts.groupby(codes, observed=False).size()
@@ -104,13 +106,13 @@ class MatrixBuilder:
     def _categorical(self, code: str, column: pd.Series, coding: Any) -> pd.Categorical:
         """Code a column by the factor's categories, which are fixed on first sight."""
         values = tidying.used_categories(column.astype("category"))
-        if code not in self._categories:
+        if code not in self.categories:
             declared = coding and coding.levels is not None
             order = pd.Index(list(coding.levels)) if declared else values.categories
             order = order[tidying.find_labels(values.categories, order) >= 0]
             plain_boolean = column.dtype.kind == "b" and not coding
-            self._categories[code] = pd.Index([False, True]) if plain_boolean else order
-        known = self._categories[code]
+            self.categories[code] = pd.Index([False, True]) if plain_boolean else order
+        known = self.categories[code]
         places = tidying.find_labels(known, values.categories)
         if (places < 0).any():
             raise unseen(self.formula.label(code), values.categories[places < 0], known)

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from cpmgee.arrays import Array
+from cpmgee.covariances.forms import standard_error
 from cpmgee.inference.distribution import DistributionFunction, Distributions
-from cpmgee.inference.gradient import Gradient
+from cpmgee.inference.gradient import Gradient, covariance_of
 
 
 @dataclass(frozen=True)
@@ -93,17 +94,23 @@ class Average(DistributionFunction):
                 cdf = self.weights.of_rows @ self.link.cdf(self.rows.z(np.array(level)))
                 value = self.link.ppf(np.clip(cdf, 1e-300, 1 - 1e-16))
             else:
-                value = self._z_gradient(level).standard_errors(self.covariance)[0]
+                at_intercepts, at_slopes, by_cluster = self._z_parts(level)
+                vector = np.append(at_intercepts, [] if by_cluster is None else by_cluster)
+                parts = len(at_intercepts), vector[:, None], at_slopes[:, None]
+                value = standard_error(covariance_of(self.covariance, *parts))[0, 0]
             self._known[what, level] = float(value)
         return self._known[what, level]
 
     def _z_gradient(self, level: int) -> Gradient:
+        return Gradient.single(*self._z_parts(level))
+
+    def _z_parts(self, level: int) -> tuple[Array, Array, Array | None]:
         rows, z = self.rows, self.rows.z(np.array(level))
         stretch = 1 / (self.link.pdf(np.array(self._remembered("z", level))) + 1e-300)
         shares = stretch * self.weights.of_rows * (self.link.pdf(z) + 1e-300)
         at_intercepts = np.bincount([level], [shares.sum()], len(rows.intercepts))
         by_cluster = self.weights.influence(stretch * self.link.cdf(z))
-        return Gradient.single(at_intercepts, -shares @ rows.exog, by_cluster)
+        return at_intercepts, -shares @ rows.exog, by_cluster
 
     def _forgetful(self, level: int) -> Gradient:
         """Return a gradient that makes its vector anew, so that many take little memory."""

@@ -27,16 +27,22 @@ def compare(first: Quantity, second: Quantity, ratio: bool, alpha: float) -> dic
     if np.isnan(a).all():
         return blank_columns(len(a), covariance) | {"pvalue": a}
     if isinstance(first, Quantile) and isinstance(second, Quantile) and first.discrete:
-        columns = _of_levels(first, second, ratio, alpha)
+        columns = of_levels(first, second, ratio, alpha)
     else:
         effect = np.log(a / b) if ratio else a - b
         errors = gradient(first, second, ratio).errors(covariance, isinstance(first, Mean))
-        columns = errors.interval(effect, alpha) | {"pvalue": errors.p_values(effect)}
-        if ratio:
-            with np.errstate(over="ignore"):
-                columns |= {k: np.exp(columns[k]) for k in ("estimate", "ci_lower", "ci_upper")}
-            columns["se"] = errors.se * columns["estimate"]
+        columns = tested(effect, errors, ratio, alpha)
     return {name: np.where(np.isnan(a), np.nan, values) for name, values in columns.items()}
+
+
+def tested(effect: Array, errors: Errors, ratio: bool, alpha: float) -> dict[str, Array]:
+    """Return the columns for differences, or for ratios whose logs these effects are."""
+    columns = errors.interval(effect, alpha) | {"pvalue": errors.p_values(effect)}
+    if ratio:
+        with np.errstate(over="ignore"):
+            columns |= {k: np.exp(columns[k]) for k in ("estimate", "ci_lower", "ci_upper")}
+        columns["se"] = errors.se * columns["estimate"]
+    return columns
 
 
 def _defined(first: Quantity, second: Quantity, ratio: bool) -> tuple[Array, Array]:
@@ -46,7 +52,7 @@ def _defined(first: Quantity, second: Quantity, ratio: bool) -> tuple[Array, Arr
     return np.where(known, a, np.nan), np.where(known, b, np.nan)
 
 
-def _of_levels(first: Quantile, second: Quantile, ratio: bool, alpha: float) -> dict[str, Array]:
+def of_levels(first: Quantile, second: Quantile, ratio: bool, alpha: float) -> dict[str, Array]:
     """Contrast discrete quantiles by every pair of levels that their own intervals allow.
 
     A step function has no gradient. Where levels are far apart, each quantile is in doubt on one

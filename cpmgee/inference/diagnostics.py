@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,8 @@ from cpmgee.arrays import Array
 from cpmgee.core import interpolation, ties
 from cpmgee.core.levels import MISSED, Levels
 from cpmgee.core.sample import Sample, padded
+from cpmgee.cov_struct import Independence
+from cpmgee.cov_struct.base import Residuals
 from cpmgee.estimators import solve
 from cpmgee.estimators.base import Estimate, Specification
 from cpmgee.exceptions import NoSolutionError
@@ -115,3 +118,20 @@ def binary_fit(estimate: Estimate, cut: int) -> Estimate | None:
     status = np.where(sample.observed, 0, MISSED).astype(np.int8)
     binary = replace(sample, rank=rank, status=status, levels=Levels.of(rank, status))
     return independence_fit(binary, estimate.spec.link_name)
+
+
+def correlation_between_cuts(binaries: Sequence[Estimate]) -> float:
+    """Return the within-cluster correlation of the differences between successive cuts' residuals.
+
+    What a cluster's rows share moves the slopes at every cut alike, so this is much weaker than the
+    correlation of the residuals themselves.
+    """
+    sample, terms = binaries[0].sample, [one.point.terms for one in binaries]
+    scaled = [one.residual / np.sum(one.lower_info + one.upper_info) for one in terms]
+    found = []
+    for gap in np.diff(scaled, axis=0):
+        gap = gap if sample.weights is None else gap / np.where(sample.observed, sample.weights, 1)
+        gap *= np.sqrt(sample.observed.sum() / (gap @ gap))
+        residuals = Residuals(sample.clusters, gap, sample.observed)
+        found.append(Independence().residual_correlation(residuals))
+    return float(np.mean(found))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -51,6 +52,13 @@ class QuantityEstimates:
     ) -> QuantityEstimates:
         """Return bounds alone."""
         return cls(blank_columns(len(at_least), covariance), at_least, at_most)
+
+    @classmethod
+    def joined(cls, parts: Sequence[QuantityEstimates]) -> QuantityEstimates:
+        """Put several sets of estimates one after another."""
+        columns = {k: np.concatenate([one.columns[k] for one in parts]) for k in parts[0].columns}
+        at_least, at_most = np.hstack([(one.at_least, one.at_most) for one in parts])
+        return cls(columns, at_least, at_most)
 
 
 def blank_columns(count: int, covariance: Covariance) -> dict[str, Array]:

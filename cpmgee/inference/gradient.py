@@ -51,6 +51,12 @@ class Gradient:
         return cls(selector(index, n_intercepts), basis, -exog, n_intercepts)
 
     @classmethod
+    def of_slopes(cls, exog: Array, n_intercepts: int) -> Gradient:
+        """Return the gradients of ``exog @ slopes``."""
+        mix = selector(np.zeros(len(exog), dtype=int), 1)
+        return cls(mix, lambda columns: np.zeros((n_intercepts, len(columns))), exog, n_intercepts)
+
+    @classmethod
     def stack(cls, parts: Sequence[Gradient]) -> Gradient:
         """Put the quantities of several gradients one after another."""
         mix = sparse.block_diag([one.mix for one in parts], format="csr")
@@ -112,7 +118,7 @@ class Gradient:
         """Return each quantity's uncorrected standard error, (m,)."""
         errors = np.empty(len(self.at_slopes))
         for rows, weights, vectors in self._runs():
-            gram = self._gram(covariance, *vectors)
+            gram = covariance_of(covariance, self.n_intercepts, *vectors)
             scale = weights**2 @ np.abs(np.diag(gram))
             errors[rows] = standard_error(row_dot(weights @ gram, weights), scale)
         return errors
@@ -120,7 +126,7 @@ class Gradient:
     def correlation(self, covariance: Covariance) -> Array:
         """Return the correlation of the quantities' estimates, (m, m)."""
         weights, vectors = self._dense(np.arange(len(self.at_slopes)))
-        matrix = weights @ self._gram(covariance, *vectors) @ weights.T
+        matrix = weights @ covariance_of(covariance, self.n_intercepts, *vectors) @ weights.T
         se = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
         return matrix / se / se[:, None]
 
@@ -128,16 +134,16 @@ class Gradient:
         """Return the final errors, whose own degrees of freedom can allow for long tails."""
         errors = covariance.errors(self.standard_errors(covariance), self.directions)
         if long_tailed and np.ndim(errors.df) and isinstance(covariance, Sandwich):
-            return Errors(errors.se, np.minimum(errors.df, self.tail_df(covariance)))
+            return Errors(errors.se, np.minimum(errors.df, self.tails(covariance)[0]))
         return errors
 
-    def tail_df(self, sandwich: Sandwich) -> Array:
-        """Return the degrees of freedom that the influences' own kurtosis gives the sandwich."""
-        df = np.empty(len(self.at_slopes))
+    def tails(self, sandwich: Sandwich) -> tuple[Array, Array]:
+        """Return the df that the influences' kurtosis gives the sandwich, and the skewness."""
+        df, skew = np.empty((2, len(self.at_slopes)))
         for rows, weights, vectors in self._runs():
             gram, heaviest = np.zeros((weights.shape[1],) * 2), np.empty((0, weights.shape[1]))
             typical = np.sqrt(np.mean(np.nan_to_num(weights) ** 2, axis=0))
-            for by_cluster in self._influences(sandwich, *vectors):
+            for by_cluster in _influences(sandwich, self.n_intercepts, *vectors):
                 gram += by_cluster.T @ by_cluster
                 heaviest = np.vstack([heaviest, by_cluster])
                 heaviest = heaviest[np.argsort(np.abs(heaviest) @ typical)[-_HEAVIEST:]]
@@ -145,10 +151,11 @@ class Gradient:
                 weights / np.sqrt(np.maximum(row_dot(weights @ gram, weights), 1e-300))[:, None]
             )
             for some in blocks(len(rows), len(heaviest), _BUDGET):
-                squares = np.square(weights[some] @ heaviest.T)
+                squares = np.square(values := weights[some] @ heaviest.T)
+                skew[rows[some]] = row_dot(squares, values)
                 excess = row_dot(squares, squares) - 1 / len(sandwich.on_slopes)
                 df[rows[some]] = 2 / np.fmax(excess, 1e-300)
-        return df
+        return df, skew
 
     def _runs(self) -> Iterator[tuple[Array, Array, tuple[Array, Array]]]:
         """Yield runs of quantities that mix few enough vectors for one small Gram matrix.
@@ -172,26 +179,31 @@ class Gradient:
         used, columns = np.unique(mix.indices, return_inverse=True)
         mix = sparse.csr_matrix((mix.data, columns, mix.indptr), (len(rows), len(used)))
         weights, vectors = mix.toarray(), self.basis(used)
-        if len(rows) == 1 and self.n_clusters:  # It spares a pass over the rows for each slope.
-            return np.ones((1, 1)), (vectors @ weights.T, self.at_slopes[rows].T)
         padded = np.pad(vectors, ((0, 0), (0, width))), np.eye(width, len(used) + width, len(used))
         return np.hstack([weights, self.at_slopes[rows]]), padded
 
-    def _gram(self, covariance: Covariance, vectors: Array, at_slopes: Array) -> Array:
-        """Return the covariance of the quantities that have these vectors as their gradients."""
-        if self.n_clusters and isinstance(covariance, Sandwich):
-            runs = self._influences(covariance, vectors, at_slopes)
-            return np.sum([one.T @ one for one in runs], axis=0)
-        # Under the model, the errors of the parameters are uncorrelated with the covariates.
-        at_intercepts, by_cluster = np.split(vectors, [self.n_intercepts])
-        return covariance.quadratic_form(at_intercepts, at_slopes) + by_cluster.T @ by_cluster
 
-    def _influences(self, sandwich: Sandwich, vectors: Array, at_slopes: Array) -> Iterator[Array]:
-        """Yield runs of clusters' influences on them, through both parameters and covariates."""
-        start = self.n_intercepts
-        for run in sandwich.influences(vectors[:start], at_slopes):
-            yield run + vectors[start : start + len(run)] if self.n_clusters else run
-            start += len(run)
+def covariance_of(covariance: Covariance, split: int, vectors: Array, at_slopes: Array) -> Array:
+    """Return the covariance of k quantities with these gradients, (k, k).
+
+    The ``vectors`` are as in `Gradient`: ``split`` intercepts, and then any clusters.
+    """
+    if len(vectors) > split and isinstance(covariance, Sandwich):
+        runs = _influences(covariance, split, vectors, at_slopes)
+        return np.sum([one.T @ one for one in runs], axis=0)
+    # Under the model, the errors of the parameters are uncorrelated with the covariates.
+    by_cluster = vectors[split:]
+    return covariance.quadratic_form(vectors[:split], at_slopes) + by_cluster.T @ by_cluster
+
+
+def _influences(
+    sandwich: Sandwich, split: int, vectors: Array, at_slopes: Array
+) -> Iterator[Array]:
+    """Yield runs of clusters' influences on them, through both parameters and covariates."""
+    by_cluster = vectors[split:]
+    for run in sandwich.influences(vectors[:split], at_slopes):
+        yield run + by_cluster[: len(run)] if len(by_cluster) else run
+        by_cluster = by_cluster[len(run) :]
 
 
 def _joined(parts: Sequence[Gradient]) -> Callable[[Array], Array]:

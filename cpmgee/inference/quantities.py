@@ -46,11 +46,8 @@ class Mean:
         if self.at.support.hidden.any():
             return QuantityEstimates.undetermined(*self._bounds, self.at.covariance)
         mean, errors = self.estimate, self.gradient().errors(self.at.covariance, long_tailed=True)
-        columns = errors.interval(mean, alpha)
-        if "df" in columns and self.at.support.low[0] >= 0:
-            with np.errstate(over="ignore"):
-                factor = np.exp((columns["ci_upper"] - mean) / np.maximum(mean, 1e-300))
-            columns |= {"ci_lower": mean / factor, "ci_upper": mean * factor}
+        on_logs = np.ndim(errors.df) and self.at.support.low[0] >= 0
+        columns = log_interval(mean, errors, alpha) if on_logs else errors.interval(mean, alpha)
         return QuantityEstimates(columns, mean, mean)
 
     @cached_property
@@ -215,4 +212,39 @@ class Quantile:
         return start + self._share(level, errors) * (knot(level) - start)
 
 
-Quantity = Mean | Probability | Quantile
+@dataclass(frozen=True)
+class LinearPredictor:
+    """The mean of the rows' ``x'params + offset``, which is 0 at the solver's ``origin``, (p,).
+
+    ``shift`` is what the solver's linear predictor lacks of it.
+    """
+
+    at: Average
+    origin: Array
+    shift: float
+
+    @cached_property
+    def estimate(self) -> Array:
+        """The mean, (1,)."""
+        return np.atleast_1d(self.at.weights.of_rows @ self.at.rows.eta + self.shift)
+
+    def gradient(self) -> Gradient:
+        """Return its gradient."""
+        rows, weights = self.at.rows, self.at.weights
+        at_slopes = weights.of_rows @ rows.exog - self.origin
+        return Gradient.single(0 * rows.intercepts, at_slopes, weights.influence(rows.eta))
+
+    def answer(self, alpha: float) -> QuantityEstimates:
+        """Return it with a symmetric interval."""
+        columns = self.gradient().errors(self.at.covariance).interval(self.estimate, alpha)
+        return QuantityEstimates(columns, self.estimate, self.estimate)
+
+
+def log_interval(mean: Array, errors: Errors, alpha: float) -> dict[str, Array]:
+    """Return the columns of a table of positive means, with intervals built on the log scale."""
+    with np.errstate(over="ignore"):
+        factor = np.exp(errors.critical_value(alpha) * errors.se / np.maximum(mean, 1e-300))
+    return errors.columns(mean, errors.se, mean / factor, mean * factor)
+
+
+Quantity = Mean | Probability | Quantile | LinearPredictor

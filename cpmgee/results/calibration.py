@@ -13,6 +13,7 @@ from cpmgee.design import columns as tidying
 from cpmgee.exceptions import InputError
 from cpmgee.fit import Fit
 from cpmgee.results import checks, coefficients, drawing, predictions
+from cpmgee.results.labels import Labels
 from cpmgee.results.rendering import Table, short
 from cpmgee.results.targets import read_rows
 
@@ -59,32 +60,24 @@ def table(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
     return Table(pd.concat(found.values(), keys=list(keys), names=["cut", name]))
 
 
-def plot(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float, ax: Any) -> Figure:
+def plot(fit: Fit, by: Any, cuts: Any, bins: int, labels: Labels, alpha: float, ax: Any) -> Figure:
     """Draw `table`: the observed shares as points on their intervals, the fitted as lines."""
-    found, outcome = table(fit, by, cuts, bins, alpha), fit.design.outcome.name
-    figure, (axis,) = drawing.panels(ax, size=(6.6, 3.9))
+    found, outcome = table(fit, by, cuts, bins, alpha), labels.name(fit.design.outcome.name)
+    figure, (axis,) = drawing.panels(ax)
     parts = [(cut, part.droplevel(0)) for cut, part in found.groupby(level=0, sort=False)]
-    labels = parts[0][1].index
-    named = labels.dtype.kind not in "iufmM"
-    x = np.arange(len(labels)) if named else drawing.along_axis(labels)
-    step = np.ptp(x) / 100 if x.dtype.kind != "M" and len(x) > 1 else 0 * (x[0] - x[0])
+    groups, column = parts[0][1].index, found.index.names[1]
+    named = groups.dtype.kind not in "iufmM"
+    x = np.arange(len(groups)) if named else drawing.along_axis(groups)
     for place, (cut, part) in enumerate(parts):
-        dodged = x + step * (place - (len(parts) - 1) / 2)
-        name = f"{outcome} {_above(cut)}"
-        drawing.points(axis, dodged, part.rename(columns={"observed": "estimate"}), place, name)
-        drawing.trace(axis, dodged, part["fitted"], place, joined=not named and len(x) > 1)
+        spots, name = drawing.dodged(x, place, len(parts)), f"{outcome} {_above(cut)}"
+        drawing.points(axis, spots, part.rename(columns={"observed": "estimate"}), place, name)
+        drawing.trace(axis, spots, part["fitted"], place, joined=not named and len(x) > 1)
     if named:
-        drawing.name_ticks(axis.xaxis, labels)
+        drawing.name_ticks(axis.xaxis, [labels.value(column, one) for one in groups])
     axis.set_ylim(-0.02, 1.02)
     title = "Observed (points) and fitted (lines)"
-    drawing.label(
-        axis,
-        drawing.with_unit(found.index.names[1], labels),
-        "Share of rows",
-        title,
-        outside=ax is None,
-    )
-    return figure
+    drawing.label(axis, drawing.with_unit(labels, column, groups), "Share of rows", title)
+    return drawing.finish(figure, [axis], own=ax is None)
 
 
 def _above(level: Any) -> str:

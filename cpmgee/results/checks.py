@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,10 +19,12 @@ from cpmgee.covariances.bias_reduced import deletion_influence
 from cpmgee.covariances.effective_df import slope_directions
 from cpmgee.covariances.forms import Errors
 from cpmgee.covariances.robust import Robust
+from cpmgee.design.record import Design
 from cpmgee.exceptions import FewClustersWarning, InputError, check_choice, quoted, warn
 from cpmgee.fit import Fit
 from cpmgee.inference import diagnostics
 from cpmgee.results import coefficients, drawing, predictions, shortfall
+from cpmgee.results.labels import Labels, SlopeName
 from cpmgee.results.rendering import Table, TableReport
 from cpmgee.results.targets import read_rows
 
@@ -41,15 +45,16 @@ class ProportionalOddsTest(TableReport):
         Each slope's ``estimate``, ``se``, ``ci_lower`` and ``ci_upper`` at each cut.
     """
 
-    def __init__(self, table: Table, slopes: Table, common: pd.Series, outcome: str) -> None:
+    def __init__(self, table: Table, slopes: Table, common: pd.Series, design: Design) -> None:
         self.table, self.slopes = table, slopes
         self.statistic, self.pvalue = table[["statistic", "pvalue"]].iloc[0]
-        self._common, self._outcome = common, outcome
+        self._common, self._outcome = common, design.outcome.name
+        self._names = SlopeName.of(design.covariates)
 
     def __repr__(self) -> str:
         return self.as_text()
 
-    def plot(self, ax: Any = None) -> Figure:
+    def plot(self, ax: Any = None, *, labels: Mapping[Any, str] | None = None) -> Figure:
         """Plot each slope across the cuts, with 95% intervals, against its one value.
 
         That value, the dashed line, is the independence fit's, since the cuts are fitted so.
@@ -58,19 +63,24 @@ class ProportionalOddsTest(TableReport):
         ----------
         ax : Axes or sequence of Axes, optional
             One for each slope.
+        labels : dict, optional
+            As for `CPMGEEResults.table`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        figure, axes = drawing.panels(ax, len(self._common))
-        for axis, (name, common) in zip(axes, self._common.items(), strict=True):
+        names, (figure, axes) = Labels(labels), drawing.panels(ax, len(self._common))
+        for axis, (name, common), title in zip(
+            axes, self._common.items(), map(names.versus, self._names), strict=True
+        ):
             rows = self.slopes.loc[name]
-            drawing.points(axis, np.arange(len(rows)), rows, 0)
-            axis.axhline(common, **drawing.GUIDE)
+            drawing.points(axis, np.arange(len(rows)), rows, 0, "Binary fit at the cut, 95% CI")
+            axis.axhline(common, label="Common slope of the independence fit", **drawing.GUIDE)
             drawing.name_ticks(axis.xaxis, rows.index)
-            drawing.label(axis, f"Cut point of {self._outcome}", "Slope", str(name))
-        return figure
+            x = f"Cut point of {names.name(self._outcome)}"
+            drawing.label(axis, x, "Slope", ": ".join(filter(None, title)))
+        return drawing.finish(figure, axes, own=ax is None)
 
 
 def response_residuals(fit: Fit) -> pd.Series:
@@ -116,12 +126,16 @@ def proportional_odds(fit: Fit, cuts: Any) -> ProportionalOddsTest:
     # The cuts are fitted under independence, so that fit's design says what the clusters know.
     pooled = diagnostics.independence_fit(estimate.reported_sample, estimate.spec.link_name)
     plain = Fit(fit.design, pooled or estimate, fit.cov_type)
+    correlation = diagnostics.correlation_between_cuts(list(good.values()))
+    of_gaps = replace(plain, estimate=replace(plain.estimate, resid_corr=correlation))
     rescaled = bool(np.ndim(fit.slope_errors.df))
     slopes = np.array([binary.slopes for binary in good.values()])
     influence = (lambda one: one.influence.on_slopes) if rescaled else deletion_influence
     moves = np.array([influence(binary) for binary in good.values()])
     sets = [np.arange(width), *covariates.terms.values()]
-    tests = [_equal_across_cuts(plain, slopes, moves, fit.transform[one], rescaled) for one in sets]
+    tests = [
+        _equal_across_cuts(of_gaps, slopes, moves, fit.transform[one], rescaled) for one in sets
+    ]
     if np.isfinite(tests[0][3]):
         _, count, df, _ = tests[0]
         critical = stats.f.isf(0.05, count, df) * count * (df + count - 1) / df
@@ -139,7 +153,7 @@ def proportional_odds(fit: Fit, cuts: Any) -> ProportionalOddsTest:
     by_cut = Table(errors.interval((fit.transform @ slopes.T).ravel(), 0.05), index)
     common = coefficients.by_slope(fit, fit.transform @ plain.estimate.slopes)
     by_cut = by_cut.rename_axis(["slope", "cut"])
-    return ProportionalOddsTest(table, by_cut, common, fit.design.outcome.name)
+    return ProportionalOddsTest(table, by_cut, common, fit.design)
 
 
 def compare_links(fit: Fit, links: list[str] | None) -> Table:

@@ -22,7 +22,7 @@ def by_slope(fit: Fit, values: Array) -> pd.Series:
 
 def slope_table(fit: Fit, alpha: float = 0.05) -> Table:
     """Return the slopes with their errors, tests and intervals."""
-    slopes, errors = fit.transform @ fit.estimate.slopes, fit.slope_errors
+    slopes, errors = fit.transform @ fit.slopes, fit.slope_errors
     table = Table(errors.interval(slopes, alpha), fit.design.covariates.slope_names)
     table.insert(2, "statistic", table["estimate"] / table["se"])
     table.insert(3, "pvalue", errors.p_values(slopes))

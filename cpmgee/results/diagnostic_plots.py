@@ -11,6 +11,7 @@ from cpmgee.covariances.forms import Errors
 from cpmgee.fit import Fit
 from cpmgee.inference import diagnostics
 from cpmgee.results import checks, drawing, predictions
+from cpmgee.results.labels import Labels
 from cpmgee.results.targets import read_rows
 
 if TYPE_CHECKING:
@@ -21,12 +22,14 @@ if TYPE_CHECKING:
 _DOTS_DRAWN = 4000
 
 
-def overview(fit: Fit, ax: Any) -> Figure:
+def overview(fit: Fit, labels: Labels, ax: Any) -> Figure:
     """Draw the four panels."""
     figure, axes = drawing.panels(ax, 4)
     for draw, axis in zip((_residuals, _uniformity, _lags, _cooks_distance), axes, strict=True):
         draw(fit, axis)
-    return figure
+    if fit.design.time_name:
+        axes[2].set_xlabel(drawing.plain(f"Gap in {labels.name(fit.design.time_name)}"))
+    return drawing.finish(figure, axes)
 
 
 def _residuals(fit: Fit, axis: Axes) -> None:
@@ -72,7 +75,15 @@ def _cooks_distance(fit: Fit, axis: Axes) -> None:
     axis.vlines(order, 0, distance.iloc[order], color="black", linewidth=0.7)
     for place in order[: 3 * bool(fit.transform.size)]:
         text, spot = drawing.plain(distance.index[place]), (place, distance.iloc[place])
-        axis.annotate(text, spot, (0, 2), textcoords="offset points", ha="center", size="small")
+        axis.annotate(
+            text,
+            spot,
+            (0, 2),
+            textcoords="offset points",
+            ha="center",
+            size="small",
+            gid=drawing.TAG,
+        )
     axis.margins(y=0.1)
     axis.set_ylim(bottom=0)
     drawing.label(axis, "Cluster, in order of id", "Cook's distance", "Influence on the slopes")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -26,6 +28,11 @@ class EffectScale(NamedTuple):
     name: str
     sign: int
 
+    @property
+    def words(self) -> str:
+        """The name, for a heading."""
+        return self.name.replace("_", " ").capitalize()
+
 
 EFFECT_SCALES = {
     "logit": EffectScale("odds_ratio", 1),
@@ -36,38 +43,140 @@ EFFECT_SCALES = {
 }
 
 
-def effect_table(fit: Fit, changes: Mapping[str, Any], at: Any, alpha: float) -> Table:
-    """Return the effects of these changes, or of every slope, with their linear ``variance``."""
+@dataclass(frozen=True)
+class Change:
+    """A change in one covariate.
+
+    Attributes
+    ----------
+    variable : str
+    ends : pair
+        The values from which and to which it changes.
+    step : optional
+        Their difference, if the effect is the same wherever the change starts.
+    scene : dict
+        The values of the covariates that it interacts with.
+    row : (p,)
+        The change in the design, on the solver's scale.
+    """
+
+    variable: str
+    ends: Sequence[Any]
+    step: Any
+    scene: dict[str, Any]
+    row: Array
+
+    @property
+    def label(self) -> str:
+        """Its name in the table of `effect_table`."""
+        start, end = map(short, self.ends)
+        words = f"{end} vs {start}" if self.step is None else f"per {short(self.step)}"
+        scene = ", ".join(f"{name}={short(value)}" for name, value in self.scene.items())
+        return f"{self.variable} ({words}{f' at {scene}' * bool(scene)})"
+
+
+def effect_scale(fit: Fit) -> EffectScale:
+    """Return the scale of a fit's effects."""
+    return EFFECT_SCALES[fit.estimate.spec.link_name]
+
+
+def requested(changes: Any, named: Mapping[str, Any]) -> dict[str, Any]:
+    """Join the two ways to give changes. A bare name has None as its change."""
+    if changes is not None and not isinstance(changes, Mapping):
+        names = [changes] if isinstance(changes, str) or not np.iterable(changes) else list(changes)
+        if not all(isinstance(name, str) for name in names):
+            raise InputError(
+                'changes must be a name, a list of names or a dict such as {"age": 10}; it is '
+                f"{changes!r}."
+            )
+        changes = dict.fromkeys(names)
+    return {**(changes or {}), **named}
+
+
+def unless_covariates(fits: Iterable[Fit], named: dict[str, Any], **options: Any) -> dict[str, Any]:
+    """Return the options given, but move to ``named`` a change in a covariate of such a name."""
+    known = {name for fit in fits for name in fit.design.covariates.variables}
+    given = {name: value for name, value in options.items() if value is not None}
+    named |= {k: one for k, one in given.items() if k in known and not isinstance(one, Mapping)}
+    return {name: value for name, value in given.items() if name not in named}
+
+
+def read_changes(covariates: Covariates, changes: Mapping[str, Any], at: Any) -> list[Change]:
+    """Return every change, at every combination of the values in ``at`` that bear on it."""
     if at and not changes:
         raise InputError("at= sets the scene for a change. Name one too, such as trt=(0, 1).")
-    covariates = fit.design.covariates
-    labels, rows = covariates.slope_names, fit.transform
-    if changes:
-        listed = [(name, one) for name, given in changes.items() for one in _each_change(given)]
-        found = [_change(covariates, name, one, at or {}) for name, one in listed]
-        labels, rows = [label for label, _ in found], np.array([row for _, row in found])
+    found, at = list[Change](), at or {}
+    lists = [list(value) if np.ndim(value) else [value] for value in at.values()]
+    if not all(lists):
+        raise InputError("A list in at= is empty.")
+    scenes = [dict(zip(at, values, strict=True)) for values in product(*lists)]
+    for name, given in changes.items():
+        covariates.check_name(name)
+        for one in _usual_changes(covariates, name) if given is None else _each_change(given):
+            every = [_change(covariates, name, one, scene) for scene in scenes]
+            found += {(*one.ends, *one.scene.values()): one for one in every}.values()
+    return found
+
+
+def estimates(fit: Fit, rows: Array | None, alpha: float) -> Table:
+    """Return the effects of (m, p) changes in the design, or of every slope, with ``variance``."""
+    if rows is not None:
         shortfall.warn_of_intervals(fit, "effect", slope_directions(rows))
-    scale = EFFECT_SCALES[fit.estimate.spec.link_name]
-    errors = fit.errors(rows) if changes else fit.slope_errors
-    slopes = (scale.sign or 1) * (rows @ fit.estimate.slopes)
-    table = Table(errors.interval(slopes, alpha), labels).drop(columns="se")
+    errors, scale = fit.slope_errors if rows is None else fit.errors(rows), effect_scale(fit)
+    slopes = (scale.sign or 1) * ((fit.transform if rows is None else rows) @ fit.slopes)
+    table = Table(errors.interval(slopes, alpha)).drop(columns="se")
     if scale.sign:
         with np.errstate(over="ignore"):
             table.iloc[:, :3] = np.exp(table.iloc[:, :3].to_numpy())
     table.insert(3, "pvalue", errors.p_values(slopes))
-    return table.rename(columns={"estimate": scale.name}).assign(variance=errors.se**2)
+    return table.assign(variance=errors.se**2)
+
+
+def effect_table(fit: Fit, changes: Mapping[str, Any], at: Any, alpha: float) -> Table:
+    """Return the `estimates` of these changes, or of every slope, under their names."""
+    found = read_changes(fit.design.covariates, changes, at)
+    table = estimates(fit, np.array([one.row for one in found]) if found else None, alpha)
+    table.index = pd.Index([one.label for one in found] or fit.design.covariates.slope_names)
+    return table.rename(columns={"estimate": effect_scale(fit).name})
+
+
+def shared_out(fits: Mapping[str, Fit], given: Mapping[str, Any] | None) -> list[dict[str, Any]]:
+    """Give each fit the entries that name its covariates, and refuse a name that none has."""
+    every = [fit.design.covariates for fit in fits.values()]
+    known = [[*one.variables, *filter(None, [one.offset_name])] for one in every]
+    for name in given or {}:
+        every[0].check_name(name, dict.fromkeys(one for names in known for one in names))
+    return [{k: value for k, value in (given or {}).items() if k in names} for names in known]
 
 
 def side_by_side(fits: Mapping[str, Fit], changes: Any, at: Any, alpha: float) -> Table:
     """Join the fits' effects, with each one's variances over those of the first."""
-    tables = {name: effect_table(fit, changes, at, alpha) for name, fit in fits.items()}
+    tables = {}
+    shares = zip(fits.items(), shared_out(fits, changes), shared_out(fits, at), strict=True)
+    for (name, fit), own, scene in shares:
+        lacks_all = bool(changes) and not own
+        table = effect_table(fit, own, None if lacks_all else scene, alpha)
+        tables[name] = table.iloc[:0] if lacks_all else table
     first = next(iter(fits))
     link, reference = fits[first].estimate.spec.link, tables[first]["variance"]
     for name, table in tables.items():
+        ratio = table["variance"] / reference.reindex(table.index)
         comparable = fits[name].estimate.spec.link is link
-        table["variance_ratio"] = table["variance"] / reference if comparable else np.nan
+        tables[name] = table.assign(variance_ratio=ratio if comparable else np.nan)
     shown = {name: table.drop(columns=["pvalue", "variance"]) for name, table in tables.items()}
     return Table(pd.concat(shown, axis=1, sort=False))
+
+
+def _usual_changes(covariates: Covariates, name: str) -> list[Any]:
+    """Return what a bare name stands for."""
+    if covariates.is_discrete(name) or covariates.is_indicator(name):
+        start = covariates.reference(name)
+        return [(start, value) for value in covariates.observed_values(name) if value != start]
+    if all(expression(code).bare for code in covariates.factors_of(name)):
+        return [1]
+    column = covariates.variables[name].dropna()
+    ends = tuple(column.quantile([0.25, 0.75]))
+    return [ends if ends[0] < ends[1] else (column.min(), column.max())]
 
 
 def _each_change(given: Any) -> list[Any]:
@@ -76,11 +185,7 @@ def _each_change(given: Any) -> list[Any]:
     return given if several else [given]
 
 
-def _change(covariates: Covariates, name: str, change: Any, at: Any) -> tuple[str, Array]:
-    """Return the label of a change in one covariate, and the change in the design."""
-    covariates.check_name(name)
-    terms = [[expression(code) for code in term] for term in covariates.formula.terms]
-    factors = [one for term in terms if any(name in one.values for one in term) for one in term]
+def _change(covariates: Covariates, name: str, change: Any, at: Mapping[str, Any]) -> Change:
     if np.ndim(change):
         if len(ends := list(widen(change))) != 2:
             raise InputError(
@@ -99,13 +204,13 @@ def _change(covariates: Covariates, name: str, change: Any, at: Any) -> tuple[st
         ends = [start, start + change]
     grid = covariates.grid({**at, name: ends})
     rows = covariates.design_rows(grid)
-    if len(grid) != 2 or not rows.complete.all():
+    if not rows.complete.all():
         raise InputError(
             f"The change in {name!r} needs one value, not missing, for each covariate in at=."
         )
-    is_step = not np.ndim(change) and all(one.bare for one in factors if name in one.values)
-    words = f"per {short(change)}" if is_step else f"{short(ends[1])} vs {short(ends[0])}"
-    others = {other for one in factors for other in one.values} - {name}
-    scene = [f"{one}={short(grid[one].iloc[0])}" for one in covariates.variables if one in others]
-    words += f" at {', '.join(scene)}" if scene else ""
-    return f"{name} ({words})", rows.exog[1] - rows.exog[0]
+    straight = all(expression(code).bare for code in covariates.factors_of(name))
+    step = change if straight and not np.ndim(change) else None
+    scene = {one: grid[one].iloc[0] for one in covariates.partners(name)}
+    return Change(
+        name, ends if step is None else [0, step], step, scene, rows.exog[1] - rows.exog[0]
+    )

@@ -37,7 +37,7 @@ def t_test(fit: Fit, constraints: Any) -> ContrastResults:
     """Test each constraint on its own."""
     rows, values = _read_constraints(fit, constraints)
     shortfall.warn_of_intervals(fit, "constraint", slope_directions(rows))
-    effect, errors = rows @ fit.estimate.slopes, fit.errors(rows)
+    effect, errors = rows @ fit.slopes, fit.errors(rows)
     statistic = (effect - values) / errors.se
     if errors.df is not None:
         return ContrastResults(effect=effect, t=statistic, sd=errors.se, df_denom=errors.df)
@@ -47,8 +47,8 @@ def t_test(fit: Fit, constraints: Any) -> ContrastResults:
 def wald_test(fit: Fit, constraints: Any, use_f: bool | None) -> ContrastResults:
     """Test constraints jointly."""
     statistic, count, df = _wald(fit, "this joint test", *_read_constraints(fit, constraints))
-    if fit.covariance.df if use_f is None else use_f:
-        df = df if fit.covariance.df else len(fit.design.group_labels) - 1
+    if fit.uses_t if use_f is None else use_f:
+        df = df if fit.uses_t else len(fit.design.group_labels) - 1
         return ContrastResults(F=statistic / count, df_denom=df, df_num=count)
     if np.ndim(fit.slope_errors.df):  # The chi-squared that has the F test's p-value.
         statistic = stats.chi2.isf(stats.f.sf(statistic / count, count, df), count)
@@ -75,7 +75,7 @@ def term_tests(fit: Fit, skip_single: bool, extra: Any, combined: list[str] | No
         for one in uses
         if one in table.index and any(uses[one] < more for more in uses.values())
     ]
-    tests = TermTests(None, "F" if fit.covariance.df else "chi2", None, table)
+    tests = TermTests(None, "F" if fit.uses_t else "chi2", None, table)
     if partial:
         tests.note = (
             f"The rows {quoted(partial, 12)} test an effect only at the reference level, or at 0, "
@@ -92,7 +92,7 @@ def joint_tests(fit: Fit, rows: list[tuple[str, Array, Array]]) -> Table:
     table = Table(columns, pd.Index([row[0] for row in rows])).assign(
         df_constraint=count.astype(int)
     )
-    if not fit.covariance.df:
+    if not fit.uses_t:
         return table
     statistic = statistic / count
     return table.assign(statistic=statistic, pvalue=stats.f.sf(statistic, count, df), df_denom=df)
@@ -131,19 +131,17 @@ def _wald(fit: Fit, what: str, rows: Array, values: Array) -> tuple[float, int, 
     left, basis = left[:, :count], basis[:count]
     if not np.allclose(left @ (left.T @ values), values):
         raise InputError("The constraints contradict each other.")
-    gap = basis @ fit.estimate.slopes - left.T @ values / singular[:count]
-    variance = basis @ fit.covariance.slopes @ basis.T
+    gap = basis @ fit.slopes - left.T @ values / singular[:count]
     if fit.is_separated(rows).any():
-        return np.nan, count, fit.covariance.df
-    extremes, robust = np.linalg.eigvalsh(variance)[[0, -1]], fit.cov_type.compares_clusters
+        return np.nan, count, fit.covariance.df or np.nan
     try:
-        if (robust and count >= clusters) or extremes[0] <= 1e-12 * extremes[1]:
-            raise np.linalg.LinAlgError("the covariance is singular")
-        variance, df = fit.covariance.joint(variance, directions := slope_directions(basis))
+        variance, df = fit.joint(basis)
     except np.linalg.LinAlgError:
         message = f"{clusters} clusters cannot support this joint test of {count} constraints"
         warn(f"{message}: its statistic is NaN.", FewClustersWarning)
-        return np.nan, count, fit.covariance.df
+        return np.nan, count, fit.covariance.df or np.nan
     critical = count * stats.f.isf(0.05, count, df) if df else stats.chi2.isf(0.05, count)
-    shortfall.warn_of_test(fit, what, directions, critical, fit.cov_type.bias_power or 0)
+    shortfall.warn_of_test(
+        fit, what, slope_directions(basis), critical, fit.cov_type.bias_power or 0
+    )
     return float(gap @ np.linalg.solve(variance, gap)), count, df

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from itertools import product
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,106 +14,126 @@ from cpmgee.covariances.forms import standard_error
 from cpmgee.design.covariates import Covariates
 from cpmgee.exceptions import InputError
 from cpmgee.fit import Fit
-from cpmgee.results import coefficients, drawing, effects, predictions
-from cpmgee.results.rendering import short
+from cpmgee.results import coefficients, drawing, effects, journal, predictions
+from cpmgee.results.labels import Labels, SlopeName
+from cpmgee.results.targets import Target, read_target
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 #: The most levels that a curve over the outcome passes through.
 _LEVELS_DRAWN = 600
+#: The arguments that each quantity takes.
+_ARGUMENTS = {
+    "median": ["discrete"],
+    "quantile": ["q", "discrete"],
+    "cdf": ["y"],
+    "exceedance": ["y"],
+}
 
 
 def conditional(
     fit: Fit,
     x: str,
     by: str | None,
-    which: str,
+    which: Any,
     q: Any,
     y: Any,
     at: Any,
     discrete: bool | None,
+    labels: Labels,
     alpha: float,
     ax: Any,
 ) -> Figure:
-    """Plot a quantity against the covariate or outcome ``x``, a curve for each value of ``by``."""
+    """Plot quantities against the covariate or outcome ``x``, a curve for each value of ``by``."""
     covariates, outcome = fit.design.covariates, fit.design.outcome
-    whole = x == outcome.name and which in ("cdf", "exceedance")
+    wanted = [which] if isinstance(which, str) else list(which)
+    whole = x == outcome.name and set(wanted) <= {"cdf", "exceedance"}
     groups: list[dict[str, Any]] = [{}]
     if by:
         groups = [{by: one} for one in pd.Series(at.pop(by) if by in at else _span(covariates, by))]
     along = at.pop(x) if x in at else _outcomes_drawn(fit) if whole else _span(covariates, x, 100)
     along = along if whole else covariates.grid({x: along})[x]
-    if any(np.ndim(value) for value in at.values()) or x == by:
+    if any(np.ndim(value) for value in at.values()) or x == by or not wanted:
         raise InputError(
             "A plot varies x, and one other covariate as by; at= gives one value for each of the "
             "rest."
         )
-    key, given = ("q", q) if y is None else ("y", y)
-    variants = [{key: value} for value in given] if np.ndim(given) else [{"q": q, "y": y}]
-    series = []
-    for group, variant in product(groups, variants):
-        rows = covariates.design_rows(covariates.grid(at | group | ({} if whole else {x: along})))
-        found = predictions.with_intervals(
-            fit, rows, which, discrete=discrete, **{"y": along} if whole else variant
-        )
-        table = found.summary_frame(alpha)[["estimate", "ci_lower", "ci_upper"]]
-        if isinstance(table["estimate"].dtype, pd.CategoricalDtype):
-            table = table.apply(lambda end: end.cat.codes.where(end.notna()))
-        parts = group | (variant if len(variants) > 1 else {})
-        series.append((", ".join(f"{name} = {short(one)}" for name, one in parts.items()), table))
-    if all(table["estimate"].isna().all() for _, table in series):
-        raise InputError(
-            f"The detection limits leave the {which} undetermined all along {x!r}. Plot a "
-            "quantile or a probability within them."
-        )
-
-    figure, (axis,) = drawing.panels(ax)
-    named = outcome.categories is not None if whole else covariates.is_discrete(x)
-    for place, (name, table) in enumerate(series):
-        if named:
-            dodge = (place - (len(series) - 1) / 2) * min(0.15, 0.6 / len(series))
-            drawing.points(axis, np.arange(len(along)) + dodge, table, place, name)
-        else:
-            drawing.curve(
-                axis, drawing.along_axis(along), table, place, name, steps=whole or bool(discrete)
+    curves = []
+    for one in wanted:
+        given = {"q": q, "y": along if whole else y, "discrete": discrete}
+        if len(wanted) > 1:  # Each panel takes the arguments that are its own.
+            given = {
+                k: value if k in _ARGUMENTS.get(one, ()) else None for k, value in given.items()
+            }
+        target = read_target(fit, one, **given, also=("linear",))
+        settings = [at | group | ({} if whole else {x: along}) for group in groups]
+        tables = [_curves(fit, setting, target, whole, alpha) for setting in settings]
+        if all(table["estimate"].isna().all() for own in tables for _, table in own):
+            raise InputError(
+                f"The detection limits leave the {one} undetermined all along {x!r}. Plot a "
+                "quantile or a probability within them."
             )
-    if named:
-        drawing.name_ticks(axis.xaxis, along)
-    if outcome.categories is not None and which in ("median", "quantile"):
-        drawing.name_ticks(axis.yaxis, outcome.categories)
-    drawing.label(
-        axis,
-        x if named else drawing.with_unit(x, along),
-        _quantity_label(outcome.name, which, q, y),
-    )
-    return figure
+        every = zip(groups, tables, strict=True)
+        curves.append((target, [(group | k, table) for group, own in every for k, table in own]))
+
+    figure, axes = drawing.panels(ax, len(wanted))
+    named = outcome.categories is not None if whole else covariates.is_discrete(x)
+    for axis, (target, series) in zip(axes, curves, strict=True):
+        for place, (setting, table) in enumerate(series):
+            name, steps = labels.settings(setting), whole or bool(discrete and target.discrete)
+            if named:
+                spots = drawing.dodged(np.arange(len(along)), place, len(series))
+                drawing.points(axis, spots, table, place, name)
+            else:
+                drawing.curve(axis, drawing.along_axis(along), table, place, name, steps)
+        if named:
+            drawing.name_ticks(axis.xaxis, [labels.value(x, one) for one in along])
+        if outcome.categories is not None and target.discrete:
+            drawing.name_ticks(axis.yaxis, outcome.categories)
+        name = labels.name(x) if named else drawing.with_unit(labels, x, along)
+        drawing.label(axis, name, target.words(fit, labels))
+    held = covariates.grid(at).drop(columns=[x, by], errors="ignore")
+    note = labels.settings({name: held[name].iloc[0] for name in held})
+    note = f"At {note}. " * bool(note) + f"Intervals are pointwise, {100 * (1 - alpha):g}%."
+    return drawing.finish(figure, axes, note, own=ax is None)
 
 
-def forest(fit: Fit, changes: Mapping[str, Any], at: Any, alpha: float, ax: Any) -> Figure:
+def _curves(
+    fit: Fit, setting: Mapping[str, Any], target: Target, whole: bool, alpha: float
+) -> list[tuple[dict[str, Any], pd.DataFrame]]:
+    """Return a table for each value of q or y, or one along them all, with what tells it apart."""
+    rows = fit.design.covariates.design_rows(fit.design.covariates.grid(setting))
+    table = predictions.with_intervals(fit, rows, target).summary_frame(alpha)
+    if whole or (count := len(target.values)) == 1:
+        return [({}, drawing.plottable(table))]
+    parts = (table.iloc[start::count] for start in range(count))
+    return [
+        ({str(target.column): one[target.column].iloc[0]}, drawing.plottable(one)) for one in parts
+    ]
+
+
+def forest(
+    fit: Fit, changes: Mapping[str, Any], at: Any, labels: Labels, alpha: float, ax: Any
+) -> Figure:
     """Plot the effects on the link's own scale, with their numbers beside them."""
-    scale = effects.EFFECT_SCALES[fit.estimate.spec.link_name]
-    table = effects.effect_table(fit, changes, at, alpha)[::-1]
-    if table.empty:
+    covariates, scale = fit.design.covariates, effects.effect_scale(fit)
+    if not covariates.slope_names:
         raise InputError("The model has no slopes to plot.")
-    figure, (axis,) = drawing.panels(ax, size=(6.6, 1.0 + 0.42 * len(table)))
-    table = table.rename(columns={scale.name: "estimate"})
-    drawing.points(axis, np.arange(len(table)), table, 0, across=True)
-    axis.axvline(abs(scale.sign), **drawing.GUIDE)
-    if scale.sign:
-        drawing.ratio_axis(axis)
-    drawing.name_ticks(axis.yaxis, table.index)
-    for place, (estimate, lower, upper) in enumerate(table.iloc[:, :3].to_numpy()):
-        text = f"{estimate:#.3g} ({lower:#.3g} to {upper:#.3g})"
-        axis.text(
-            1.03, place, text, transform=axis.get_yaxis_transform(), va="center", size="small"
-        )
-    name = scale.name.replace("_", " ").capitalize()
-    drawing.label(axis, f"{name} ({100 * (1 - alpha):g}% interval)", "")
-    return figure
+    found = effects.read_changes(covariates, changes, at)
+    names = list(map(labels.versus, SlopeName.of(covariates)))
+    if found:
+        names = [journal.change_words(one, labels) for one in found]
+        alone = [journal.change_words(replace(one, scene={}), labels) for one in found]
+        names = [  # A change that is shown in several scenes heads them.
+            (": ".join(own), labels.settings(one.scene)) if alone.count(own) > 1 else name
+            for one, own, name in zip(found, alone, names, strict=True)
+        ]
+    table = effects.estimates(fit, np.array([one.row for one in found]) if found else None, alpha)
+    return drawing.forest(table, names, abs(scale.sign), scale.words, alpha, None, "", ax)
 
 
-def transformation(fit: Fit, alpha: float, ax: Any) -> Figure:
+def transformation(fit: Fit, labels: Labels, alpha: float, ax: Any) -> Figure:
     """Plot the intercepts at the mean covariates against the levels."""
     intercepts, outcome = fit.estimate.transformation.intercepts, fit.design.outcome
     index = drawing.thinned(len(intercepts), _LEVELS_DRAWN)
@@ -126,8 +146,9 @@ def transformation(fit: Fit, alpha: float, ax: Any) -> Figure:
         drawing.name_ticks(axis.xaxis, coefficients.levels(fit)[index])
     else:
         drawing.curve(axis, fit.support.high[index], table, 0, steps=True)
-    drawing.label(axis, outcome.name, f"Transformed outcome ({fit.estimate.spec.link_name} scale)")
-    return figure
+    scale = f"Transformed outcome ({fit.estimate.spec.link_name} scale)"
+    drawing.label(axis, labels.name(outcome.name), scale)
+    return drawing.finish(figure, [axis])
 
 
 def _span(covariates: Covariates, name: str, count: int | None = None) -> Any:
@@ -145,12 +166,3 @@ def _span(covariates: Covariates, name: str, count: int | None = None) -> Any:
 def _outcomes_drawn(fit: Fit) -> Any:
     ends = fit.support.high[drawing.thinned(len(fit.support.high), _LEVELS_DRAWN)]
     return fit.design.outcome.decode(np.unique(ends[np.isfinite(ends)]))
-
-
-def _quantity_label(outcome: str, which: str, q: Any, y: Any) -> str:
-    if which in ("cdf", "exceedance"):
-        sign = "\u2264" if which == "cdf" else ">"
-        return f"P({outcome} {sign} {'y' if y is None or np.ndim(y) else short(y)})"
-    if which == "quantile":
-        return f"Quantile of {outcome}" if np.ndim(q) else f"{q:g} quantile of {outcome}"
-    return f"{which.capitalize()} of {outcome}"

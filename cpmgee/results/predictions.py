@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cpmgee import limits, options
 from cpmgee.arrays import Array, blocks
@@ -16,19 +15,23 @@ from cpmgee.design.covariates import DesignRows
 from cpmgee.design.outcome import describe
 from cpmgee.exceptions import check_choice, warn
 from cpmgee.fit import Fit
+from cpmgee.inference import rubin
 from cpmgee.inference.distribution import QuantityEstimates
-from cpmgee.inference.quantities import Quantile
+from cpmgee.inference.gradient import Gradient
+from cpmgee.inference.quantities import Quantile, Quantity
+from cpmgee.results import pooling
 from cpmgee.results.coefficients import levels
+from cpmgee.results.rendering import Table
 from cpmgee.results.targets import QUANTITIES, Target, read_target, warn_if_short
 
 
 class PredictionResults:
     """Predictions with their uncertainty, as statsmodels' ``get_prediction`` returns them."""
 
-    def __init__(self, table: Callable[[float], pd.DataFrame]) -> None:
+    def __init__(self, table: Callable[[float], Table]) -> None:
         self._table = table
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05) -> Table:
         """Return the table of the matching ``predict_`` method.
 
         Parameters
@@ -38,7 +41,7 @@ class PredictionResults:
 
         Returns
         -------
-        pandas.DataFrame
+        Table
         """
         return self._table(alpha)
 
@@ -82,71 +85,85 @@ def predict(
     """Return point predictions: a Series, or for "prob" a frame with a column for each level."""
     which = check_choice("which", which, (*QUANTITIES, "linear", "prob"))
     if which == "prob":
-        return pd.DataFrame(_level_probabilities(fit, rows), rows.index, levels(fit), copy=False)
+        tables = (
+            Table(_level_probabilities(*one), rows.index, levels(one[0]), copy=False)
+            for one in fit.each(rows)
+        )
+        return next(tables) if len(fit.members) == 1 else pooling.probabilities(fit, tables)
     if which == "linear":
-        target, found = Target(which, np.zeros(1)), _linear_predictor(fit, rows)
+        target = Target(which, np.zeros(1))
+        found = np.mean([linear_predictor(*one) for one in fit.each(rows)], axis=0)
     else:
-        target = read_target(fit, which, q, y, discrete)
-        found = target.at(fit, rows).estimate if len(rows.exog) else np.empty(0)
+        target, found = read_target(fit, which, q, y, discrete), np.empty(0)
+        if len(rows.exog):
+            found = np.mean([target.at(*one).estimate for one in fit.each(rows)], axis=0)
         target.warn_undetermined(found)
     return target.table(fit, rows, {"estimate": found})["estimate"].rename(None)
 
 
-def with_intervals(
-    fit: Fit,
-    rows: DesignRows,
-    which: str,
-    q: Any = None,
-    y: Any = None,
-    discrete: bool | None = None,
-    average: bool = False,
-) -> PredictionResults:
+def with_intervals(fit: Fit, rows: DesignRows, target: Target) -> PredictionResults:
     """Return predictions whose table is made once the confidence level is known."""
-    if check_choice("which", which, (*QUANTITIES, "linear")) == "linear":
-        return PredictionResults(partial(_linear_table, fit, rows, average))
-    target = read_target(fit, which, q, y, discrete, average)
-    return PredictionResults(partial(table, fit, rows, target))
+    return PredictionResults(
+        partial(_linear_table if target.which == "linear" else table, fit, rows, target)
+    )
 
 
-def table(fit: Fit, rows: DesignRows, target: Target, alpha: float) -> pd.DataFrame:
+def table(fit: Fit, rows: DesignRows, target: Target, alpha: float) -> Table:
     """Return estimates with their intervals, and what is known where limits hide them."""
     options.check_fraction("alpha", alpha)
-    answer = QuantityEstimates.undetermined(np.empty(0), np.empty(0), fit.covariance)
-    if target.average or len(rows.exog):
-        quantity = target.at(fit, rows)
-        answer = quantity.answer(alpha)
-        if isinstance(quantity, Quantile):
-            _warn_extreme(fit, quantity.level)
-        if np.isfinite(answer.columns["estimate"]).any():
-            gradient = (
-                quantity.cdf_gradient if isinstance(quantity, Quantile) else quantity.gradient
-            )
-            warn_if_short(fit, "prediction", gradient, target.which == "mean")
+    answers: list[QuantityEstimates] = []
+    for member, own in fit.each(rows):
+        answer = QuantityEstimates.undetermined(np.empty(0), np.empty(0), member.covariance)
+        if target.average or len(own.exog):
+            answer = answered(member, quantity := target.at(member, own), alpha)
+            if not answers and np.isfinite(answer.columns["estimate"]).any():
+                warn_if_short(member, "prediction", pointer(quantity), target.which == "mean")
+        answers.append(answer)
+    return target.table(fit, rows, reported(fit, target, answers, alpha))
+
+
+def answered(fit: Fit, quantity: Quantity, alpha: float) -> QuantityEstimates:
+    """Return a quantity's estimates, with a warning if a quantile is at the edge of the data."""
+    if isinstance(quantity, Quantile):
+        _warn_extreme(fit, quantity.level)
+    return quantity.answer(alpha)
+
+
+def pointer(quantity: Quantity) -> Callable[[], Gradient]:
+    """Return a gradient that points as the quantity's does; for a quantile, its CDF's serves."""
+    return quantity.cdf_gradient if isinstance(quantity, Quantile) else quantity.gradient
+
+
+def reported(
+    fit: Fit, target: Target, answers: list[QuantityEstimates], alpha: float
+) -> dict[str, Array]:
+    """Return the columns of a table from the answers of the fit's members."""
+    answer = pooling.quantities(fit, target.which, answers, alpha)
     columns = dict(answer.columns)
-    if fit.support.hidden.any():
+    if target.which != "linear" and any(one.support.hidden.any() for one in fit.members):
         words = fit.design.outcome.describe if target.which == "quantile" else describe
-        hidden, columns["bound"] = (
-            np.isnan(columns["estimate"]),
-            np.full(len(columns["se"]), "", object),
-        )
+        hidden = np.isnan(columns["estimate"])
+        columns["bound"] = np.full(len(hidden), "", object)
         columns["bound"][hidden] = list(map(words, answer.at_least[hidden], answer.at_most[hidden]))
     target.warn_undetermined(columns["estimate"])
-    return target.table(fit, rows, columns)
+    return columns
 
 
-def _linear_predictor(fit: Fit, rows: DesignRows) -> Array:
+def linear_predictor(fit: Fit, rows: DesignRows) -> Array:
     """Return ``x'params + offset`` for the complete rows."""
     eta = (rows.exog - fit.origin) @ fit.estimate.slopes + rows.offset
     return eta + fit.design.covariates.offset_centre
 
 
-def _linear_table(fit: Fit, rows: DesignRows, average: bool, alpha: float) -> pd.DataFrame:
-    target = Target("linear", np.zeros(1), average=average)
+def _linear_table(fit: Fit, rows: DesignRows, target: Target, alpha: float) -> Table:
     target.check_rows(rows)
-    exog, eta = rows.exog - fit.origin, _linear_predictor(fit, rows)
-    if average:
-        exog, eta = exog.mean(axis=0, keepdims=True), eta.mean(keepdims=True)
-    return target.table(fit, rows, fit.errors(exog).interval(eta, alpha))
+    estimates, errors = [], []
+    for member, own in fit.each(rows):
+        exog, eta = own.exog - member.origin, linear_predictor(member, own)
+        estimates.append(eta.mean(keepdims=True) if target.average else eta)
+        errors.append(member.errors(exog.mean(axis=0, keepdims=True) if target.average else exog))
+    pooled = rubin.pool(estimates, errors)
+    return target.table(fit, rows, pooled.errors.interval(pooled.estimate, alpha))
 
 
 def _level_probabilities(fit: Fit, rows: DesignRows) -> Array:

@@ -1,6 +1,7 @@
-"""Tables as text, CSV, HTML and LaTeX, in which a user's labels are never markup.
+"""Tables as text, CSV, HTML, LaTeX and Excel, in which a user's labels are never markup.
 
-Each format has one function through which every cell passes: `_csv`, `_html` and `latex`.
+Each format has one function through which every cell passes: `_csv`, `_html`, `latex` and
+`_workbook`.
 """
 
 from __future__ import annotations
@@ -8,16 +9,22 @@ from __future__ import annotations
 import csv
 import html
 import io
+import os
 import re
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Any
+from itertools import repeat
+from numbers import Real
+from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
+
+from cpmgee.exceptions import check_choice
 
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
@@ -31,6 +38,7 @@ _LATEX = {
     "\u2264": r"\ensuremath{\le}",
     "\u2265": r"\ensuremath{\ge}",
     "\u2212": r"\ensuremath{-}",
+    "\u00d7": r"\ensuremath{\times}",
     "\u0394": r"\ensuremath{\Delta}",
     **{
         letter: rf"\ensuremath{{\{unicodedata.name(letter).split()[-1].lower()}}}".replace(
@@ -41,7 +49,11 @@ _LATEX = {
     },
 }
 _WIDTH = 78
-_Cells = Sequence[Sequence[Any]]
+_PAGE = """<!DOCTYPE html>
+<html><head><meta charset="utf-8"><title>{}</title></head><body>
+{}
+</body></html>"""
+Cells = Sequence[Sequence[Any]]
 
 
 class Table(pd.DataFrame):
@@ -49,7 +61,15 @@ class Table(pd.DataFrame):
 
     Numbers have four significant digits, unless they have been rounded. The LaTeX needs the
     ``booktabs`` package.
+
+    Attributes
+    ----------
+    footnotes : tuple of str
+        What the renderings show under the table.
     """
+
+    _metadata: ClassVar[list[str]] = ["footnotes"]
+    footnotes: tuple[str, ...] = ()
 
     @property
     def _constructor(self) -> type[Table]:
@@ -57,11 +77,13 @@ class Table(pd.DataFrame):
 
     def as_text(self) -> str:
         """Return the table as text."""
-        return self.to_string(formatters=self._writers(), float_format=number)
+        notes = (textwrap.fill(note, _WIDTH) for note in self.footnotes)
+        return "\n".join([self.to_string(formatters=self._writers(), float_format=number), *notes])
 
     def as_html(self) -> str:
         """Return the table as HTML."""
-        return self.to_html(formatters=self._writers(), float_format=number)
+        notes = _html(self.footnotes, repeat("p"))
+        return self.to_html(formatters=self._writers(), float_format=number) + notes
 
     def as_csv(self) -> str:
         """Return the table as CSV, in which no label is a formula to a spreadsheet."""
@@ -69,7 +91,28 @@ class Table(pd.DataFrame):
 
     def as_latex(self) -> str:
         """Return the table as a LaTeX ``tabular``."""
-        return _tabular(*self._cells(), "l" * self.index.nlevels + "r" * self.shape[1])
+        alignment = "l" * self.index.nlevels + "r" * self.shape[1]
+        return tabular(*self._cells(), alignment) + self._latex_notes()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the table to a file, in the format that its suffix names.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Ending in ``.tex``, ``.html`` (which Word opens), ``.xlsx``, ``.csv`` or ``.txt``.
+        """
+        path = Path(path)
+        texts = {
+            ".tex": self.as_latex,
+            ".html": lambda: _PAGE.format(html.escape(path.stem), self.as_html()),
+            ".csv": self.as_csv,
+            ".txt": self.as_text,
+        }
+        if check_choice("suffix", path.suffix, [*texts, ".xlsx"]) == ".xlsx":
+            _workbook(*self._cells(numbers=True), self.footnotes).save(path)
+        else:
+            path.write_text(texts[path.suffix.lower()]().rstrip("\n") + "\n", encoding="utf-8")
 
     def to_latex(self, *args: Any, **keywords: Any) -> Any:
         """Do as pandas does, but escape the labels unless told not to."""
@@ -96,6 +139,10 @@ class Table(pd.DataFrame):
             keywords["formatters"] = {escape(name): one for name, one in formatters.items()}
         return table.to_latex(*args, escape=False, **{"multirow": False, **keywords})
 
+    def _latex_notes(self) -> str:
+        notes = " ".join(map(latex, self.footnotes))
+        return f"\n\n\\smallskip\\noindent{{\\footnotesize {notes}\\par}}" * bool(notes)
+
     def _writers(self) -> list[Any]:
         """Return the format of each column of floats that has been rounded, and else None."""
         floats = np.flatnonzero(self.dtypes == np.float64)
@@ -106,8 +153,8 @@ class Table(pd.DataFrame):
             writers.append(None if decimals is None else f"{{:.{digits}f}}".format)
         return writers
 
-    def _cells(self) -> tuple[_Cells, _Cells]:
-        """Return the rows of the head and of the body, labels included."""
+    def _cells(self, numbers: bool = False) -> tuple[Cells, Cells]:
+        """Return the rows of the head and of the body, with ``numbers`` left unwritten if asked."""
         depth, columns = self.index.nlevels, self.columns
         heads = [
             [""] * depth + _first_of_runs(columns.get_level_values(level))
@@ -116,7 +163,7 @@ class Table(pd.DataFrame):
         heads.append([*(name or "" for name in self.index.names), *columns.get_level_values(-1)])
         labels = (label if depth > 1 else [label] for label in self.index)
         stubs = ([f"{one:.7g}" if isinstance(one, float) else one for one in row] for row in labels)
-        writers = [writer or number for writer in self._writers()]
+        writers = [float if numbers else writer or number for writer in self._writers()]
         body = (
             [
                 write(cell) if isinstance(cell, float) else cell
@@ -170,9 +217,9 @@ class SummaryTable(SimpleTable):
     def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
         """Return the table as a LaTeX ``tabular``."""
         if self.title:
-            text = _tabular([], self.data, "lrlr")
+            text = tabular([], self.data, "lrlr")
         else:
-            text = _tabular(self.data[:1], self.data[1:], "l" + "r" * (len(self.data[0]) - 1))
+            text = tabular(self.data[:1], self.data[1:], "l" + "r" * (len(self.data[0]) - 1))
         return f"\\begin{{center}}\n{text}\n\\end{{center}}" if center else text
 
     def _repr_html_(self, **fmt_dict: Any) -> str:
@@ -186,7 +233,7 @@ class FitSummary(Summary):
     """statsmodels' `Summary` of a fit: the model, then the slopes, then notes."""
 
     def __init__(
-        self, title: str, facts: _Cells, header: list[str], slopes: _Cells, notes: list[str]
+        self, title: str, facts: Cells, header: list[str], slopes: Cells, notes: list[str]
     ) -> None:
         super().__init__()
         self.tables = [SummaryTable(facts, title=title), SummaryTable([header, *slopes])]
@@ -258,8 +305,9 @@ def latex(text: Any) -> str:
     return re.sub(r"^([\[*])", r"{\1}", "".join(_LATEX.get(sign, sign) for sign in str(text)))
 
 
-def _tabular(heads: _Cells, body: _Cells, alignment: str) -> str:
-    head, rows = ([" & ".join(map(latex, row)) + r" \\" for row in part] for part in (heads, body))
+def tabular(heads: Cells, body: Cells, alignment: str, escape: Any = latex) -> str:
+    """Return a LaTeX ``tabular`` in the style of ``booktabs``."""
+    head, rows = ([" & ".join(map(escape, row)) + r" \\" for row in part] for part in (heads, body))
     top = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", *head, *[r"\midrule"] * bool(head)]
     return "\n".join([*top, *rows, r"\bottomrule", r"\end{tabular}"])
 
@@ -269,12 +317,37 @@ def _html(cells: Iterable[Any], tags: Iterable[str]) -> str:
     return "".join(f"<{tag}>{html.escape(str(cell))}</{tag}>" for cell, tag in tagged)
 
 
-def _csv(rows: _Cells) -> str:
+def _csv(rows: Cells) -> str:
     """Write rows as CSV, with an apostrophe before text that a spreadsheet would evaluate."""
     file, formula = io.StringIO(), re.compile(r"^(?=[-+=@\t\r])(?![-+]([\d.]+(e[-+]?\d+)?|inf)$)")
     guarded = ([formula.sub("'", str(cell)) for cell in row] for row in rows)
     csv.writer(file, lineterminator="\n").writerows(guarded)
     return file.getvalue()
+
+
+def _workbook(heads: Cells, body: Cells, notes: Iterable[str]) -> Any:
+    """Return an Excel workbook, in which no text is a formula."""
+    from openpyxl import Workbook, styles  # It is slow to import.
+
+    book, rule, rows = Workbook(), styles.Side("thin"), [*heads, *body]
+    sheet = book.active
+    for at, row in enumerate([*rows, *([note] for note in notes)]):
+        for column, value in enumerate(row):
+            cell, text = sheet.cell(at + 1, column + 1), "" if pd.isna(value) else str(value)
+            if isinstance(value, Real) and np.isfinite(float(value)):
+                cell.value = value
+            elif text:
+                cell.value = re.sub(r"[\x00-\x08\x0b-\x1f]", " ", text).strip()
+                cell.data_type = "s"
+            if at < len(rows):
+                cell.font = styles.Font(bold=at < len(heads))
+                cell.alignment = styles.Alignment(indent=int(text.startswith(" ")))
+                cell.border = styles.Border(
+                    bottom=rule if at + 1 in (len(heads), len(rows)) else None
+                )
+                size = sheet.column_dimensions[cell.column_letter]
+                size.width = max(size.width, len(text) + 3 if isinstance(value, str) else 0)
+    return book
 
 
 def _decimals(values: Any) -> int | None:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults
 
 from cpmgee.cov_struct import CovStruct
 from cpmgee.covariances import Bootstrap, read_cov_type
@@ -21,18 +21,16 @@ from cpmgee.results import (
     calibration,
     checks,
     coefficients,
-    contrasts,
     diagnostic_plots,
     effects,
-    hypotheses,
+    journal,
     plots,
-    predictions,
 )
-from cpmgee.results.anova import anova
 from cpmgee.results.cautions import cautions
+from cpmgee.results.labels import Labels
 from cpmgee.results.rendering import FitSummary, Table
+from cpmgee.results.reporting import Reporting
 from cpmgee.results.summary import summary
-from cpmgee.results.targets import read_rows, read_target
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +38,7 @@ if TYPE_CHECKING:
     from cpmgee.model import CPMGEE
 
 
-class CPMGEEResults:
+class CPMGEEResults(Reporting):
     """A fitted cumulative probability model, as `cpmgee` and `CPMGEE.fit` return it.
 
     `params` and all that is named as in statsmodels refer to the slopes alone.
@@ -50,30 +48,14 @@ class CPMGEEResults:
     model : CPMGEE
     cov_type : str
         The covariance behind every standard error, interval and test.
+    scale : float
+        Always 1. statsmodels' ``MICE`` reads it.
     """
+
+    scale = 1.0
 
     def __init__(self, model: CPMGEE, fit: Fit) -> None:
         self.model, self._fit, self.cov_type = model, fit, fit.cov_type.name
-
-    @property
-    def params(self) -> pd.Series:
-        """The slopes."""
-        return coefficients.by_slope(self._fit, self._fit.transform @ self._fit.estimate.slopes)
-
-    @property
-    def bse(self) -> pd.Series:
-        """The slopes' standard errors; NaN for a slope that separation makes infinite."""
-        return coefficients.by_slope(self._fit, self._fit.slope_errors.se)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The slopes over their standard errors."""
-        return self.params / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values of the slopes."""
-        return self.summary_frame()["pvalue"].rename(None)
 
     @property
     def levels(self) -> pd.Index:
@@ -108,16 +90,6 @@ class CPMGEEResults:
         return self._fit.estimate.residual_correlation
 
     @property
-    def method(self) -> str:
-        """The method: "onestep", "iterated" or "scores"."""
-        return self._fit.estimate.spec.method
-
-    @property
-    def link(self) -> str:
-        """The link's name."""
-        return self._fit.estimate.spec.link_name
-
-    @property
     def converged(self) -> bool:
         """Whether the estimating equations were solved."""
         return self._fit.estimate.converged
@@ -128,29 +100,9 @@ class CPMGEEResults:
         return {"iterations": len(self._fit.estimate.steps), "step": list(self._fit.estimate.steps)}
 
     @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return len(self._fit.design.rows)
-
-    @property
     def n_dropped(self) -> int:
         """The number of rows dropped for missing values."""
         return self._fit.design.n_dropped
-
-    @property
-    def n_groups(self) -> int:
-        """The number of clusters."""
-        return len(self._fit.design.group_labels)
-
-    @property
-    def use_t(self) -> bool:
-        """Whether intervals and tests use t and F distributions."""
-        return self._fit.covariance.df is not None
-
-    @property
-    def df_model(self) -> int:
-        """The number of slopes."""
-        return len(self._fit.estimate.slopes)
 
     @property
     def df_resid(self) -> float:
@@ -174,22 +126,6 @@ class CPMGEEResults:
     def replicates(self) -> pd.DataFrame | None:
         """The slopes of each bootstrap or jackknife refit, NaN where it failed; else None."""
         return coefficients.replicates(self._fit)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return confidence intervals for the slopes.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The lower limits in column 0 and the upper in column 1, as in statsmodels.
-        """
-        limits = self.summary_frame(alpha)
-        return pd.DataFrame({0: limits["ci_lower"], 1: limits["ci_upper"]})
 
     def cov_params(self, intercepts: bool = False) -> pd.DataFrame:
         """Return the covariance of the slopes.
@@ -227,393 +163,6 @@ class CPMGEEResults:
             Print it, or call ``as_text``, ``as_html`` or ``as_latex``.
         """
         return summary(self._fit, yname, xname, title, alpha)
-
-    def summary_frame(self, alpha: float = 0.05) -> Table:
-        """Return the slope table.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        Table
-            ``estimate``, ``se``, ``statistic``, ``pvalue``, ``ci_lower`` and ``ci_upper``.
-        """
-        return coefficients.slope_table(self._fit, alpha)
-
-    def odds_ratios(
-        self,
-        changes: Mapping[str, Any] | None = None,
-        *,
-        at: Mapping[str, Any] | None = None,
-        alpha: float = 0.05,
-        **named: Any,
-    ) -> Table:
-        """Return the effects on the link's own scale, with intervals and p-values.
-
-        The first column is named for the link. Under the logit it is ``odds_ratio``: of a larger
-        outcome, at any cut point. Under the cloglog it is ``hazard_ratio``, exp(-slope), and
-        under the loglog ``reverse_hazard_ratio``, exp(slope). The probit and cauchit have no
-        ratio, and give the ``latent_shift``, the slope itself.
-
-        Parameters
-        ----------
-        changes : dict, optional
-            Covariates with the change to report: a step (``age=10``), a pair (from, to)
-            (``years=(0, 5)``), or a list of those. A step starts from the median, which matters
-            only for a nonlinear term. By default, every slope is reported, per unit.
-        at : dict, optional
-            Values for the covariates that a changed one interacts with. By default, as in `grid`.
-        alpha : float
-            One minus the confidence level.
-        **named
-            `changes`, as keywords.
-
-        Returns
-        -------
-        Table
-            The effect, ``ci_lower``, ``ci_upper`` and ``pvalue``.
-
-        Examples
-        --------
-        >>> from cpmgee import cpmgee, datasets
-        >>> res = cpmgee("bili ~ age + sex", datasets.load_pbcseq(), groups="id")
-        >>> list(res.odds_ratios(age=10, sex=("f", "m")).index)
-        ['age (per 10)', 'sex (m vs f)']
-        """
-        return effects.effect_table(self._fit, {**(changes or {}), **named}, at, alpha).drop(
-            columns="variance"
-        )
-
-    def t_test(self, r_matrix: Any) -> ContrastResults:
-        """Test linear constraints on the slopes, each on its own.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            As in statsmodels: text such as ``"age = 0, trt = 2 * years"``, a matrix R, or a
-            pair (R, q) for ``R @ params = q``.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return hypotheses.t_test(self._fit, r_matrix)
-
-    def wald_test(
-        self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
-    ) -> ContrastResults:
-        """Test linear constraints on the slopes jointly.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            As for `t_test`.
-        use_f : bool, optional
-            Use the F distribution, not chi-squared. By default, when intervals use t.
-        scalar : bool
-            Accepted for statsmodels' sake. The statistic is always a scalar.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-            With a NaN statistic, and a warning, if the clusters are too few for the test.
-        """
-        return hypotheses.wald_test(self._fit, r_matrix, use_f)
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: list[tuple[str, Any]] | None = None,
-        combine_terms: list[str] | None = None,
-        scalar: bool = True,
-    ) -> hypotheses.TermTests:
-        """Test each term of the formula: all of a factor's dummies, or all of a spline.
-
-        A term that is also in an interaction is tested only at the other variable's reference
-        level, and the result says so. `anova` tests each variable as a whole.
-
-        Parameters
-        ----------
-        skip_single : bool
-            Leave out terms with one slope.
-        extra_constraints : list of (name, constraint), optional
-            More rows, each a constraint as for `t_test`.
-        combine_terms : list of str, optional
-            For each variable, a row that tests together every term that uses it. The row is named
-            "age (all terms)" if "age" is a row already. Other text picks the terms whose names
-            contain it.
-        scalar : bool
-            Accepted for statsmodels' sake.
-
-        Returns
-        -------
-        TermTests
-        """
-        return hypotheses.term_tests(self._fit, skip_single, extra_constraints, combine_terms)
-
-    def anova(self) -> Table:
-        """Test each variable as a whole, its nonlinear part, and the interactions, as R's rms does.
-
-        No test depends on reference levels, on centring or on a spline's basis.
-
-        Returns
-        -------
-        Table
-            ``statistic``, ``df_constraint`` and ``pvalue``. The statistic is a chi-squared, or an F
-            with a ``df_denom`` if the intervals use t. The rows, where they apply, are:
-
-            - ``"age"``: every term that uses the variable, interactions included;
-            - ``"age: nonlinear"``: its spline or polynomial against a straight line, in the
-              interactions too; and ``"all nonlinear"``, if several variables have one;
-            - ``"sex x age"``: an interaction, with any of higher order; and ``"all interactions"``;
-            - ``"total"``.
-
-        Examples
-        --------
-        >>> from cpmgee import cpmgee, datasets
-        >>> res = cpmgee("bili ~ trt * (age + I(age**2))", datasets.load_pbcseq(), groups="id")
-        >>> list(res.anova().index)
-        ['trt', 'age', 'age: nonlinear', 'trt x age', 'all interactions', 'total']
-        """
-        return anova(self._fit)
-
-    def grid(self, /, **values: Any) -> pd.DataFrame:
-        """Return every combination of the values given, with the other covariates held typical.
-
-        Parameters
-        ----------
-        **values
-            A value or a list for each covariate to set. The others are at their median over
-            the fit's rows, or at their mode if the model treats them as categories.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The last covariate given varies fastest.
-        """
-        return self._fit.design.covariates.grid(values)
-
-    def predict_mean(
-        self, new: Any = None, alpha: float = 0.05, *, average: bool = False, offset: Any = None
-    ) -> pd.DataFrame:
-        """Estimate the conditional mean, with a delta-method interval.
-
-        Parameters
-        ----------
-        new : DataFrame or dict, optional
-            The covariates, and the offset's column if the model has one. By default, the
-            rows of the fit. A row with a missing value gets NaN.
-        alpha : float
-            One minus the confidence level.
-        average : bool
-            Average the rows' distributions first, and return one row. The rows count equally
-            and are taken as fixed: the interval does not allow for sampling them.
-        offset : float or array_like, optional
-            The offset, if `new` has no column for it.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``, with the index of `new`. A fit
-            with detection limits adds ``bound``: where the limits leave the quantity
-            undetermined, the estimate is NaN, and this column says what is known. Under
-            ``cov_type="small_sample"`` there is a ``df`` column, and the interval of an outcome
-            that is never negative is built on the log scale.
-        """
-        return self.get_prediction(new, average=average, offset=offset).summary_frame(alpha)
-
-    def predict_quantile(
-        self,
-        new: Any = None,
-        q: Any = 0.5,
-        alpha: float = 0.05,
-        *,
-        discrete: bool | None = None,
-        average: bool = False,
-        offset: Any = None,
-    ) -> pd.DataFrame:
-        """Estimate conditional quantiles, with limits from the CDF's pointwise band.
-
-        Parameters
-        ----------
-        new, alpha, average, offset
-            As for `predict_mean`.
-        q : float or list of float
-            Probabilities strictly between 0 and 1. A list gives a row for each pair of a row
-            and a probability, and a ``q`` column.
-        discrete : bool, optional
-            Return the least level whose CDF reaches `q`, instead of interpolating. Choose it
-            for counts and for an outcome with many zeros. It is the default for ordered
-            categories and binary outcomes. Otherwise the default is to interpolate, with a warning
-            beside a level that holds over a tenth of the rows.
-
-        Returns
-        -------
-        pandas.DataFrame
-            As for `predict_mean`. ``se`` is the interval's width over twice the critical value.
-        """
-        found = self.get_prediction(
-            new, "quantile", q=q, discrete=discrete, average=average, offset=offset
-        )
-        return found.summary_frame(alpha)
-
-    def predict_cdf(
-        self,
-        new: Any = None,
-        y: Any = None,
-        alpha: float = 0.05,
-        *,
-        average: bool = False,
-        offset: Any = None,
-    ) -> pd.DataFrame:
-        """Estimate P(Y <= y), with an interval built on the link scale.
-
-        Parameters
-        ----------
-        new, alpha, average, offset
-            As for `predict_mean`.
-        y : value or list of values
-            Outcomes. A list gives a row for each pair of a row and a value, and a ``y`` column.
-            Beyond the observed outcomes the estimate is exactly 0 or 1, with no interval to
-            speak of: the data say nothing more.
-
-        Returns
-        -------
-        pandas.DataFrame
-            As for `predict_mean`.
-        """
-        found = self.get_prediction(new, "cdf", y=y, average=average, offset=offset)
-        return found.summary_frame(alpha)
-
-    def predict_exceedance(
-        self,
-        new: Any = None,
-        y: Any = None,
-        alpha: float = 0.05,
-        *,
-        average: bool = False,
-        offset: Any = None,
-    ) -> pd.DataFrame:
-        """Estimate P(Y > y), with an interval built on the link scale.
-
-        Parameters
-        ----------
-        new, y, alpha, average, offset
-            As for `predict_cdf`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            As for `predict_mean`.
-        """
-        found = self.get_prediction(new, "exceedance", y=y, average=average, offset=offset)
-        return found.summary_frame(alpha)
-
-    def predict(
-        self,
-        new: Any = None,
-        which: str = "mean",
-        *,
-        q: Any = None,
-        y: Any = None,
-        discrete: bool | None = None,
-        offset: Any = None,
-    ) -> pd.Series | pd.DataFrame:
-        """Return point predictions.
-
-        Parameters
-        ----------
-        new, offset
-            As for `predict_mean`.
-        which : {"mean", "median", "quantile", "cdf", "exceedance", "linear", "prob"}
-            "linear" is ``x'params + offset``, and "prob" the probability of every level.
-        q, y : optional
-            The probability for "quantile", and the outcome for "cdf" and "exceedance".
-        discrete : bool, optional
-            As for `predict_quantile`.
-
-        Returns
-        -------
-        pandas.Series or pandas.DataFrame
-            A DataFrame, with a column for each level, for "prob".
-        """
-        return predictions.predict(
-            self._fit, read_rows(self._fit, new, offset), which, q, y, discrete
-        )
-
-    def get_prediction(
-        self,
-        new: Any = None,
-        which: str = "mean",
-        *,
-        q: Any = None,
-        y: Any = None,
-        discrete: bool | None = None,
-        average: bool = False,
-        offset: Any = None,
-    ) -> predictions.PredictionResults:
-        """Return predictions with intervals, by statsmodels' route.
-
-        Parameters
-        ----------
-        new, average, offset
-            As for `predict_mean`.
-        which : {"mean", "median", "quantile", "cdf", "exceedance", "linear"}
-            The quantity.
-        q, y, discrete : optional
-            As for `predict_quantile` and `predict_cdf`.
-
-        Returns
-        -------
-        PredictionResults
-        """
-        rows = read_rows(self._fit, new, offset)
-        return predictions.with_intervals(self._fit, rows, which, q, y, discrete, average)
-
-    def contrast(
-        self,
-        a: Any,
-        b: Any,
-        which: str = "mean",
-        q: Any = None,
-        y: Any = None,
-        kind: str = "difference",
-        average: bool = False,
-        alpha: float = 0.05,
-        *,
-        discrete: bool | None = None,
-    ) -> pd.DataFrame:
-        """Compare two covariate settings on the outcome's scale.
-
-        Parameters
-        ----------
-        a, b : DataFrame or dict
-            Covariates, compared row by row in the order given. One of them may be a single row.
-        which : {"mean", "median", "quantile", "cdf", "exceedance"}
-            The quantity.
-        q, y : optional
-            As for `predict_quantile` and `predict_cdf`.
-        kind : {"difference", "ratio"}
-            ``a - b``, or ``a / b`` with its interval and test on the log scale.
-        average : bool
-            Compare the average distribution over `a` with that over `b`. As for `predict_mean`.
-        alpha : float
-            One minus the confidence level.
-        discrete : bool, optional
-            As for `predict_quantile`. The interval then spans the contrasts of all the levels in
-            the two quantiles' own intervals. It may be a single value, and is conservative if the
-            levels are close together.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and ``pvalue``, with the index of `a`.
-        """
-        target = read_target(self._fit, which, q, y, discrete, average)
-        return contrasts.contrast(self._fit, a, b, target, kind, alpha)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -774,73 +323,9 @@ class CPMGEEResults:
         """
         return checks.cluster_influence(self._fit, standardized)
 
-    def plot_conditional(
-        self,
-        x: str,
-        by: str | None = None,
-        which: str = "mean",
-        *,
-        q: Any = None,
-        y: Any = None,
-        discrete: bool | None = None,
-        at: Mapping[str, Any] | None = None,
-        alpha: float = 0.05,
-        ax: Any = None,
+    def plot_transformation(
+        self, alpha: float = 0.05, ax: Any = None, *, labels: Mapping[Any, str] | None = None
     ) -> Figure:
-        """Plot a conditional quantity against a covariate, with a pointwise band.
-
-        Parameters
-        ----------
-        x : str
-            The covariate along the axis. With ``which="cdf"`` or ``"exceedance"`` it may be the
-            outcome, which draws the whole distribution.
-        by : str, optional
-            A covariate with a curve for each value; for one with many values, its quartiles.
-        which : {"mean", "median", "quantile", "cdf", "exceedance"}
-            The quantity. Where detection limits leave it undetermined, nothing is drawn.
-        q, y : optional
-            As for `predict_quantile` and `predict_cdf`. A list gives a curve for each.
-        discrete : bool, optional
-            As for `predict_quantile`.
-        at : dict, optional
-            The values of `x` and `by` to use, and one value for any other covariate. The rest
-            are as in `grid`.
-        alpha : float
-            One minus the confidence level.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return plots.conditional(self._fit, x, by, which, q, y, dict(at or {}), discrete, alpha, ax)
-
-    def plot_effects(
-        self,
-        changes: Mapping[str, Any] | None = None,
-        *,
-        at: Mapping[str, Any] | None = None,
-        alpha: float = 0.05,
-        ax: Any = None,
-        **named: Any,
-    ) -> Figure:
-        """Draw a forest plot of `odds_ratios`.
-
-        Parameters
-        ----------
-        changes, at, alpha, **named
-            As for `odds_ratios`.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return plots.forest(self._fit, {**(changes or {}), **named}, at, alpha, ax)
-
-    def plot_transformation(self, alpha: float = 0.05, ax: Any = None) -> Figure:
         """Plot the estimated transformation of the outcome, with a pointwise band.
 
         It is the intercepts against the levels, shifted to the mean covariates. Were it
@@ -852,15 +337,24 @@ class CPMGEEResults:
             One minus the confidence level.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
+        labels : dict, optional
+            As for `table`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plots.transformation(self._fit, alpha, ax)
+        return plots.transformation(self._fit, Labels(labels), alpha, ax)
 
     def plot_calibration(
-        self, by: Any = None, cuts: Any = 3, *, bins: int = 10, alpha: float = 0.05, ax: Any = None
+        self,
+        by: Any = None,
+        cuts: Any = 3,
+        *,
+        bins: int = 10,
+        alpha: float = 0.05,
+        ax: Any = None,
+        labels: Mapping[Any, str] | None = None,
     ) -> Figure:
         """Plot `calibration`: observed shares with their intervals, and fitted probabilities.
 
@@ -870,14 +364,18 @@ class CPMGEEResults:
             As for `calibration`, which also says what to expect under dropout.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
+        labels : dict, optional
+            As for `table`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return calibration.plot(self._fit, by, cuts, bins, alpha, ax)
+        return calibration.plot(self._fit, by, cuts, bins, Labels(labels), alpha, ax)
 
-    def plot_diagnostics(self, ax: Any = None) -> Figure:
+    def plot_diagnostics(
+        self, ax: Any = None, *, labels: Mapping[Any, str] | None = None
+    ) -> Figure:
         """Draw four checks of the fit.
 
         Residuals against the linear predictor should average 0 everywhere. The histogram of
@@ -890,12 +388,14 @@ class CPMGEEResults:
         ----------
         ax : sequence of four Axes, optional
             Where to draw.
+        labels : dict, optional
+            As for `table`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return diagnostic_plots.overview(self._fit, ax)
+        return diagnostic_plots.overview(self._fit, Labels(labels), ax)
 
     def get_robustcov_results(
         self, cov_type: str = "robust", *, n_jobs: int | None = 1, progress: bool | None = None
@@ -977,6 +477,11 @@ class CPMGEEResults:
         """
         container.save(self._fit, path)
 
+    @property
+    def _results(self) -> SimpleNamespace:
+        """The unlabelled results that statsmodels' ``MICE`` reads under this name."""
+        return SimpleNamespace(params=self.params.to_numpy(), cov_params=self.cov_params().to_numpy)
+
     def __deepcopy__(self, memo: Any = None) -> CPMGEEResults:
         return CPMGEEResults(self.model, self._fit)
 
@@ -998,21 +503,26 @@ def announce(model: CPMGEE, fit: Fit) -> CPMGEEResults:
 
 
 def compare(
-    results: Mapping[str, CPMGEEResults],
-    changes: Mapping[str, Any] | None = None,
+    results: Mapping[str, Reporting],
+    changes: Any = None,
     *,
     at: Mapping[str, Any] | None = None,
     alpha: float = 0.05,
+    labels: Mapping[Any, str] | None = None,
+    digits: int | None = None,
     **named: Any,
 ) -> Table:
     """Set the odds ratios of several fits side by side.
 
     Parameters
     ----------
-    results : dict of CPMGEEResults
-        The fits, by the names to show. The first is the reference.
+    results : dict of CPMGEEResults or PooledResults
+        The fits, by the names to show. The first is the reference. A fit that lacks a covariate
+        has a gap in its row.
     changes, at, alpha, **named
         As for `CPMGEEResults.odds_ratios`.
+    labels, digits : optional
+        Give either to get the form of `CPMGEEResults.table`, with two columns for each fit.
 
     Returns
     -------
@@ -1022,9 +532,14 @@ def compare(
         NaN between links, whose slopes are on different scales.
     """
     given = results.values() if isinstance(results, Mapping) else []
-    if not (given and all(isinstance(res, CPMGEEResults) for res in given)):
+    if not (given and all(isinstance(res, Reporting) for res in given)):
         raise TypeError(
             'compare takes a dict of fits, such as {"independence": res1, "exchangeable": res2}.'
         )
     fits = {name: res._fit for name, res in results.items()}
-    return effects.side_by_side(fits, {**(changes or {}), **named}, at, alpha)
+    given_as = effects.unless_covariates(fits.values(), named, labels=labels, digits=digits)
+    wanted = effects.requested(changes, named)
+    if not given_as:
+        return effects.side_by_side(fits, wanted, at, alpha)
+    names = Labels(given_as.get("labels"))
+    return journal.table(fits, wanted, at, names, given_as.get("digits", 2), alpha)

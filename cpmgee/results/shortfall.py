@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -23,6 +24,8 @@ SAFE_LEVERAGE = 0.04
 REMEDY = 'Use cov_type="small_sample".'
 #: A slope rests on one cluster when that holds this share of its column's own variation.
 _DOMINANT = 0.75
+#: What a 95% t interval loses for each unit of squared skewness, by Edgeworth's expansion.
+_SKEW_COST = 0.247
 
 
 def of_slopes(fit: Fit) -> Iterator[Caution]:
@@ -76,15 +79,15 @@ def is_checked(fit: Fit) -> bool:
     return fit.cov_type.bias_power is not None and fit.estimate.converged and enough
 
 
-def warn_of_intervals(fit: Fit, what: str, directions: Array, most_df: Array | None = None) -> None:
+def warn_of_intervals(fit: Fit, what: str, directions: Array, tails: Any = None) -> None:
     """Warn if the interval of any estimate with these (m, k) directions is clearly short.
 
-    ``most_df`` caps the degrees of freedom of means, whose influences have long tails.
+    For means, whose influences have long tails, ``tails`` is as `Gradient.tails` gives it.
     """
-    skewed = most_df is not None and most_df.min(initial=np.inf) < 1 / SAFE_LEVERAGE
+    skewed = tails is not None and tails[0].min(initial=np.inf) < 1 / SAFE_LEVERAGE
     if not (is_checked(fit) and len(directions) and (skewed or fit.leverage > SAFE_LEVERAGE)):
         return
-    coverage, df = _coverage(fit, directions, most_df)
+    coverage, df = _coverage(fit, directions, tails)
     if coverage.min() < 1 - MOST_ERRORS:
         warn(
             f"Few clusters inform this {what}: it has as few as {df[coverage.argmin()]:.1f} "
@@ -123,9 +126,14 @@ def warn_of_test(
         )
 
 
-def _coverage(fit: Fit, directions: Array, most_df: Array | None = None) -> tuple[Array, Array]:
+def _coverage(fit: Fit, directions: Array, tails: Any = None) -> tuple[Array, Array]:
     """Return the predicted coverage of 95% intervals, and their effective degrees of freedom."""
     ratio, df = fit.linear_model.each(directions)
-    df = df if most_df is None else np.minimum(df, most_df)
     reach = fit.covariance.critical_value(0.05) * np.sqrt(ratio ** (fit.cov_type.bias_power or 0))
-    return np.nan_to_num(2 * special.stdtr(df, reach) - 1), df
+    coverage = 2 * special.stdtr(df, reach) - 1
+    if tails is not None:  # Both moments see the same few clusters, so only the worse one counts.
+        df = np.minimum(df, tails[0])
+        coverage = np.minimum(
+            coverage - _SKEW_COST * tails[1] ** 2, 2 * special.stdtr(df, reach) - 1
+        )
+    return np.nan_to_num(coverage), df

@@ -8,34 +8,57 @@ from typing import Any
 import numpy as np
 
 from cpmgee.core.levels import ABOVE, BELOW
-from cpmgee.exceptions import InputError
+from cpmgee.exceptions import Caution, InputError
 from cpmgee.fit import Fit
-from cpmgee.results import agreement
+from cpmgee.results import agreement, journal
 from cpmgee.results.cautions import cautions
 from cpmgee.results.coefficients import slope_table
-from cpmgee.results.rendering import FitSummary
+from cpmgee.results.rendering import FitSummary, Table
 
 
 def summary(fit: Fit, yname: str | None, xname: Any, title: str | None, alpha: float) -> FitSummary:
     """Return the model's description, the slopes and the notes."""
-    table, letter = slope_table(fit, alpha), "t" if fit.covariance.df else "z"
+    sides = _model_facts(fit, str(yname or fit.design.outcome.name)), _data_facts(fit)
+    found = [*cautions(fit), *agreement.cautions(fit)]
+    title = title or "Cumulative Probability Model (GEE)"
+    return _laid_out(fit, title, sides, slope_table(fit, alpha), xname, found, alpha)
+
+
+def of_pooled(
+    fit: Fit, table: Table, yname: str | None, xname: Any, title: str | None, alpha: float
+) -> FitSummary:
+    """Do the same for pooled fits, whose slopes are in ``table``. Each note is shown once."""
+    model = _model_facts(fit, str(yname or fit.design.outcome.name))
+    shared = ("Dep. Variable", "Link", "Method", "Working correlation", "Covariance type")
+    sides = {name: model[name] for name in shared}, journal.counts(fit)
+    notes = {note.text[:40]: note for one in fit.members[::-1] for note in cautions(one)}
+    found = [*notes.values()]
+    if np.ptp([one.transform @ one.slopes for one in fit.members], axis=0).max(initial=0.0) == 0:
+        found.append(Caution("The fits have the same slopes, so nothing in them was imputed."))
+    title = title or "Cumulative Probability Model (GEE), pooled"
+    return _laid_out(fit, title, sides, table, xname, found, alpha)
+
+
+def _laid_out(
+    fit: Fit, title: str, sides: Any, table: Table, xname: Any, found: list[Caution], alpha: float
+) -> FitSummary:
+    letter = "t" if fit.uses_t else "z"
     if xname is not None and len(xname) != len(table):
         raise InputError(f"xname has {len(xname)} names for {len(table)} slopes.")
     header = ["", "coef", "std err", letter, f"P>|{letter}|"]
     header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     formats = [_coefficient] * 2 + ["{:.3f}".format] * 2 + [_coefficient] * 2
-    if "df" in table:
-        header, formats = [*header, "df"], [*formats, "{:.1f}".format]
+    for name, write in {"df": _degrees, "fmi": "{:.3f}".format}.items():
+        if name in table:
+            header, formats = [*header, name], [*formats, write]
     slopes = [
         [str(name), *(write(value) for write, value in zip(formats, row, strict=True))]
         for name, row in zip(table.index if xname is None else xname, table.to_numpy(), strict=True)
     ]
-    sides = _model_facts(fit, str(yname or fit.design.outcome.name)), _data_facts(fit)
     cells = ([[f"{name}:", value] for name, value in side.items()] for side in sides)
     facts = [left + right for left, right in zip_longest(*cells, fillvalue=["", ""])]
-    found = [*cautions(fit), *agreement.cautions(fit)]
     notes = [f"{'Warning' if note.category else 'Note'}: {note.text}" for note in found]
-    return FitSummary(title or "Cumulative Probability Model (GEE)", facts, header, slopes, notes)
+    return FitSummary(title, facts, header, slopes, notes)
 
 
 def _model_facts(fit: Fit, outcome: str) -> dict[str, str]:
@@ -76,3 +99,7 @@ def _data_facts(fit: Fit) -> dict[str, str]:
 
 def _coefficient(value: float) -> str:
     return f"{value:.4f}" if 1e-3 <= abs(value) < 1e4 or value == 0 else f"{value:.3g}"
+
+
+def _degrees(value: float) -> str:
+    return ">9999" if value > 9999 else f"{value:.1f}"

@@ -21,6 +21,8 @@ from cpmgee.inference.distribution import Distributions
 from cpmgee.inference.gradient import Gradient
 from cpmgee.inference.quantities import Mean, Probability, Quantile, Quantity
 from cpmgee.results import shortfall
+from cpmgee.results.labels import Labels
+from cpmgee.results.rendering import Table, short
 
 QUANTITIES = ("mean", "median", "quantile", "cdf", "exceedance")
 #: A level is an atom if it holds more than this share of the rows.
@@ -85,7 +87,7 @@ class Target:
                 f"{len(rows.complete):,} given have a missing value. Drop or fill them."
             )
 
-    def table(self, fit: Fit, rows: DesignRows, columns: dict[str, Array]) -> pd.DataFrame:
+    def table(self, fit: Fit, rows: DesignRows, columns: dict[str, Array]) -> Table:
         """Lay results out against the rows asked for, incomplete ones included."""
         outcome, count = fit.design.outcome, len(self.values)
         index = (pd.Index(["average"]) if self.average else rows.index).repeat(count)
@@ -98,9 +100,32 @@ class Target:
             blank = "" if values.dtype == object else np.nan
             table[name] = np.full(len(complete), blank, dtype=np.result_type(values, float))
             table[name][complete] = values
-            if self.discrete and outcome.categories is not None and name not in ("bound", "df"):
-                table[name] = np.nan if name == "se" else outcome.decode(table[name])
-        return pd.DataFrame(table, index)
+        return Table(self.decoded(fit, table), index)
+
+    def decoded(self, fit: Fit, columns: dict[str, Any]) -> dict[str, Any]:
+        """Turn the quantiles of ordered categories back into those categories."""
+        outcome = fit.design.outcome
+        if not self.discrete or outcome.categories is None:
+            return columns
+        ends = columns.keys() & {"estimate", "ci_lower", "ci_upper"}
+        blank = {"se": np.nan * columns["se"]} if "se" in columns else {}
+        return columns | {name: outcome.decode(columns[name]) for name in ends} | blank
+
+    def words(self, fit: Fit, labels: Labels) -> str:
+        """Name the quantity, for an axis or a column."""
+        outcome, value = labels.name(fit.design.outcome.name), self.values[0]
+        if self.which in ("cdf", "exceedance"):
+            cut = "y" if self.column else short(fit.design.outcome.decode(self.values)[0])
+            sign = "\u2264" if self.which == "cdf" else ">"
+            return f"P({outcome} {sign} {cut})"
+        if self.which == "quantile":
+            name = (
+                "Quantile" if self.column else "Median" if value == 0.5 else f"{value:g} quantile"
+            )
+            return f"{name} of {outcome}"
+        if self.which == "linear":
+            return "Log odds" if fit.estimate.spec.link_name == "logit" else "Linear predictor"
+        return f"Mean of {outcome}"
 
     def warn_undetermined(self, estimates: Array) -> None:
         """Warn of estimates that detection limits have left NaN."""
@@ -124,10 +149,16 @@ def distributions(fit: Fit, rows: DesignRows) -> Distributions:
 
 
 def read_target(
-    fit: Fit, which: str, q: Any, y: Any, discrete: bool | None = None, average: bool = False
+    fit: Fit,
+    which: str,
+    q: Any,
+    y: Any,
+    discrete: bool | None = None,
+    average: bool = False,
+    also: tuple[str, ...] = (),
 ) -> Target:
-    """Check the arguments that describe a quantity."""
-    which, outcome = check_choice("which", which, QUANTITIES), fit.design.outcome
+    """Check the arguments that describe a quantity. ``also`` may allow "linear"."""
+    which, outcome = check_choice("which", which, (*QUANTITIES, *also)), fit.design.outcome
     needs = {"quantile": "q", "cdf": "y", "exceedance": "y"}.get(which)
     for name, value in (("q", q), ("y", y)):
         harmless = which == "median" and np.isscalar(value) and value == 0.5
@@ -142,7 +173,7 @@ def read_target(
             f"{'mean' if which == 'mean' else 'interpolated quantile'}. Use predict_cdf, "
             'predict_quantile or which="prob", or fit numeric scores in their place.'
         )
-    if which == "mean":
+    if which in ("mean", "linear"):
         return Target(which, np.zeros(1), average=average)
     if needs == "y":
         if outcome.rounding:
@@ -157,6 +188,11 @@ def read_target(
         options.check_fraction("q", value)
     if by_default := discrete is None:
         discrete = outcome.categories is not None or len(fit.support.low) == 2
+    if discrete and len(fit.members) > 1:
+        raise InputError(
+            "Rubin's rules need a standard error, and a discrete quantile has none. Pool "
+            'probabilities (which="cdf"), or interpolated quantiles of a numeric outcome.'
+        )
     column = "q" if np.ndim(q) else None
     return Target(
         "quantile", np.ravel(q).astype(float), column, bool(discrete), average, by_default
@@ -169,9 +205,7 @@ def read_rows(fit: Fit, new: Any, offset: Any = None) -> DesignRows:
         return fit.design.covariates.design_rows(new, offset)
     if offset is not None:
         raise InputError("offset= goes with new; the fit's own rows keep their offset.")
-    rows = fit.estimate.sample.rows[fit.design.rows]
-    offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
-    return DesignRows(fit.design.index, np.ones(len(rows), dtype=bool), rows.exog, offset)
+    return fit.own_rows()
 
 
 def warn_if_short(fit: Fit, what: str, gradient: Callable[[], Gradient], is_mean: bool) -> None:
@@ -184,8 +218,8 @@ def warn_if_short(fit: Fit, what: str, gradient: Callable[[], Gradient], is_mean
                 _CHECKED_MEANS if is_mean and len(known) * every.n_intercepts > 10**6 else _CHECKED
             )
             some = every[known[np.unique(np.linspace(0, len(known) - 1, most).astype(int))]]
-            most_df = some.tail_df(Robust().covariance(fit.estimate)) if is_mean else None
-            shortfall.warn_of_intervals(fit, what, some.directions(), most_df)
+            tails = some.tails(Robust().covariance(fit.estimate)) if is_mean else None
+            shortfall.warn_of_intervals(fit, what, some.directions(), tails)
 
 
 def _warn_of_atom(fit: Fit, level: Array) -> None:

@@ -10,6 +10,7 @@ from scipy import linalg, stats
 from benchmarks.small_samples import clustered, lognormal, unequal
 from cpmgee import FewClustersWarning, cpmgee
 from cpmgee.covariances import effective_df
+from cpmgee.inference import diagnostics
 from cpmgee.results import shortfall
 from tests import dense
 from tests.helpers import every_estimator, fit, study
@@ -200,3 +201,13 @@ def test_joint_tests_warn_and_the_readme_and_large_fits_do_not(pbc, monkeypatch)
         cpmgee("bili ~ trt + age + sex + years", pbc, groups="id", cov_struct="exchangeable")
         monkeypatch.setattr(effective_df.LinearModel, "__init__", None)
         assert fit(study(2000))._fit.leverage < shortfall.SAFE_LEVERAGE
+
+
+def test_the_proportional_odds_test_has_more_df_than_the_slopes_that_it_compares():
+    """A shift that a cluster's rows share cancels between cuts, and costs the test little."""
+    data = clustered(np.tile([3, 6, 60], 12), 18, 0.4, np.random.default_rng(0))
+    res = cpmgee("y ~ arm + x", data, groups="id", cov_type="small_sample")
+    binaries = [diagnostics.binary_fit(res._fit.estimate, cut) for cut in (200, 400, 600)]
+    assert diagnostics.correlation_between_cuts(binaries) < res.resid_corr / 2
+    table = res.test_proportional_odds(cuts=2).table
+    assert table.loc["arm", "df_denom"] > res.summary_frame().loc["arm", "df"]

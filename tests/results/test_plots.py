@@ -86,3 +86,58 @@ def test_labels_categories_and_limits():
         assert np.isnan(medians[0]) and np.nanmin(medians) >= 3
         with pytest.raises(InputError, match="undetermined"):
             censored.plot_conditional("x")
+
+
+def texts(figure):
+    found = figure.findobj(lambda one: hasattr(one, "get_text") and one.get_visible())
+    return [" ".join(one.get_text().split()) for one in found]
+
+
+def legends(figure):
+    return [*figure.legends, *filter(None, (axis.get_legend() for axis in figure.axes))]
+
+
+def test_labels_held_covariates_letters_and_one_legend(pbc_fit):
+    labels = {"bili": "Bilirubin", "years": "Years", "age": "Age", "m": "Men", ("trt", 1): "Drug"}
+    which, at = ["mean", "exceedance"], {"age": 60, "trt": 1}
+    figure = pbc_fit.plot_conditional("years", "sex", which, y=2, at=at, labels=labels)
+    shown = texts(figure)
+    assert {"A", "B", "Years", "Men", "Mean of Bilirubin", "P(Bilirubin > 2)"} <= set(shown)
+    assert sum("Age = 60, Drug" in text for text in shown) == len(legends(figure)) == 1
+    figure, axes = pyplot.subplots(1, 2)
+    for axis, one in zip(axes, ("mean", "median"), strict=True):
+        pbc_fit.plot_conditional("years", "sex", one, ax=axis)
+    assert sum("age = " in text for text in texts(figure)) == len(legends(figure)) == 1
+    figure = pbc_fit.test_proportional_odds().plot(labels=labels)
+    assert {"Common slope of the independence fit", "sex: Men vs f"} <= set(texts(figure))
+
+
+def test_ticks_do_not_collide():
+    data = study(120).assign(site=lambda d: "General hospital " + (d["id"] % 12).astype(str))
+    data = data.assign(
+        big=data["z"] * 1e5, day=pd.Timestamp("2020") + pd.to_timedelta(data["t"] * 90, "D")
+    )
+    res = fit(data, "y ~ site + big + day", groups=None)
+    ticks = draws(res.plot_conditional("site")).get_xticklabels()
+    assert len(ticks) == 12 and ticks[0].get_rotation() == 45
+    for name in ("big", "day"):
+        axis = draws(res.plot_conditional(name, ax=pyplot.subplots(figsize=(2.5, 2))[1]))
+        axis.figure.draw_without_rendering()
+        low, high = axis.get_xlim()
+        ticks = [one for one in axis.get_xticklabels() if low <= one.get_position()[0] <= high]
+        boxes = [one.get_window_extent() for one in ticks]
+        assert len(boxes) > 1 and all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_averages_and_the_forest_by_visit():
+    found = fit(study(), "y ~ arm * t + x").marginal("arm", "t", at=[0, 0.4, 0.8])
+    axis = draws(found.plot())
+    marks = [line for line in axis.lines if line.get_label() == "arm = c"]
+    assert_allclose(marks[0].get_ydata(), found.summary_frame().xs("c", level="arm")["estimate"])
+    axis = draws(found.plot_pairwise("a", "ratio", labels={"a": "Placebo"}))
+    ticks = [one.get_text() for one in axis.get_yticklabels()][::-1]
+    assert ticks[:5] == ["b vs Placebo", "t = 0", "t = 0.4", "t = 0.8", "c vs Placebo"]
+    table = found.pairwise("a", "ratio").sort_index(level=1)
+    assert_allclose(axis.lines[1].get_xdata()[::-1], table["estimate"])
+    assert_allclose(axis.lines[0].get_xdata()[0], table["ci_lower"].iloc[-1])
+    assert axis.get_xscale() == "log" and axis.get_xlabel() == "Ratio of mean of y (95% CI)"

@@ -1,0 +1,82 @@
+"""Rubin's rules, which join the results from M imputed data sets. With one, they change nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpmgee.arrays import Array
+from cpmgee.covariances.forms import Errors
+
+#: The least share of a variance that is put down to the missing data, so that df stays finite.
+_LEAST_SHARE = 1e-4
+
+
+class Pooled(NamedTuple):
+    """Pooled estimates (m,) with their errors, and each one's fraction of missing information."""
+
+    estimate: Array
+    errors: Errors
+    fmi: Array
+
+
+def pool(estimates: Sequence[Array], errors: Sequence[Errors]) -> Pooled:
+    """Join M sets of m estimates, with Barnard and Rubin's degrees of freedom."""
+    if (count := len(estimates)) == 1:
+        return Pooled(estimates[0], errors[0], np.zeros(len(estimates[0])))
+    values, se = np.array(estimates), np.array([one.se for one in errors])
+    unit = np.maximum(se.max(axis=0), 1e-300)  # Squares of very large units would overflow.
+    unit = np.maximum(unit, np.ptp(values, axis=0))
+    between = (1 + 1 / count) * np.var(values / unit, axis=0, ddof=1)
+    total = np.mean((se / unit) ** 2, axis=0) + between
+    share = between / np.maximum(total, 1e-300)
+    df = _barnard_rubin(count, share, [one.df for one in errors])
+    fmi = share + (1 - share) * 2 / (df + 3)
+    return Pooled(values.mean(axis=0), Errors(unit * np.sqrt(total), df), fmi)
+
+
+def covariance(estimates: Sequence[Array], matrices: Sequence[Array]) -> Array:
+    """Return the total covariance, (m, m), given that within each imputation."""
+    return np.mean(matrices, axis=0) + _between(estimates)
+
+
+def joint(
+    estimates: Sequence[Array], matrices: Sequence[Array], dfs: Sequence[Any]
+) -> tuple[Array, float]:
+    """Return the matrix for Li, Raghunathan and Rubin's Wald test D1, and its F test's second df.
+
+    With few imputations the covariance between them is too noisy to invert, so the test takes it
+    to be a multiple of that within them.
+    """
+    within, count = np.mean(matrices, axis=0), len(estimates)
+    rise = np.trace(np.linalg.solve(within, _between(estimates))) / (width := len(within))
+    share, freedom = max(rise / (1 + rise), _LEAST_SHARE), width * (count - 1)
+    if width == 1:
+        df = (count - 1) / share**2
+    elif freedom > 4:
+        df = 4 + (freedom - 4) * (1 + (1 - 2 / freedom) * (1 - share) / share) ** 2
+    else:
+        df = freedom * (1 + 1 / width) / (2 * share**2)
+    return within * (1 + rise), float(_with_few_clusters(df, share, dfs))
+
+
+def _between(estimates: Sequence[Array]) -> Array:
+    """Return what the imputations' disagreement adds to the covariance."""
+    deviations, count = np.array(estimates) - np.mean(estimates, axis=0), len(estimates)
+    return deviations.T @ deviations * (1 + 1 / count) / max(count - 1, 1)
+
+
+def _barnard_rubin(count: int, share: Array, dfs: Sequence[Any]) -> Array:
+    share = np.clip(share, _LEAST_SHARE, 1 - 1e-9)
+    return _with_few_clusters((count - 1) / share**2, share, dfs)
+
+
+def _with_few_clusters(df: Any, share: Any, dfs: Sequence[Any]) -> Any:
+    """Lower large-sample degrees of freedom by those that the complete data would have had."""
+    if dfs[0] is None:
+        return df
+    complete = np.mean(dfs, axis=0)
+    observed = (complete + 1) / (complete + 3) * complete * (1 - share)
+    return 1 / (1 / df + 1 / observed)

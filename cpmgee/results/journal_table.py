@@ -1,0 +1,152 @@
+"""A table of text, laid out as journals print it."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpmgee import options
+from cpmgee.results.rendering import Cells, Table, latex, tabular
+
+_RULE = "1px solid black"
+
+
+class JournalTable(Table):
+    """A `Table` of text, with headings, indented categories and footnotes.
+
+    Its index has two levels, the heading and the category. ``save`` writes it for LaTeX, Word or
+    Excel.
+    """
+
+    @property
+    def _constructor(self) -> type[JournalTable]:
+        return JournalTable
+
+    @classmethod
+    def of(
+        cls, keys: Sequence[tuple[str, str]], columns: Mapping[Any, Any], notes: Sequence[str]
+    ) -> JournalTable:
+        """Build one from its rows' headings and categories, its columns and its footnotes."""
+        # With its levels in the order of the rows, pandas takes the index to be sorted.
+        codes, levels = zip(
+            *(pd.factorize(pd.Index(one)) for one in zip(*keys, strict=True)), strict=True
+        )
+        table = cls(dict(columns), pd.MultiIndex(levels, codes), dtype=object)
+        table.footnotes = tuple(dict.fromkeys(notes))
+        return table
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def as_text(self) -> str:
+        """Return the table as text."""
+        heads, body = ([list(map(str, row)) for row in part] for part in self._cells())
+        widths = [max(map(len, column)) for column in zip(*heads, *body, strict=True)]
+        head, rows = (
+            ["  ".join(map(str.ljust, row, widths)) for row in part] for part in (heads, body)
+        )
+        rule = "-" * (sum(widths) + 2 * len(widths) - 2)
+        notes = [textwrap.fill(note, max(len(rule), 60)) for note in self.footnotes]
+        return "\n".join(line.rstrip() for line in [rule, *head, rule, *rows, rule, *notes])
+
+    def as_html(self) -> str:
+        """Return the table as HTML, with its style inline so that Word keeps it."""
+        heads, body = self._cells()
+        lines = ['<table style="border-collapse: collapse">']
+        for place, row in enumerate([*heads, *body]):
+            tag, cells = "th" if place < len(heads) else "td", []
+            edges = f"border-top: {_RULE}; " * (place in (0, len(heads)))
+            edges += f"border-bottom: {_RULE}; " * (place == len(heads) + len(body) - 1)
+            for column, (text, span) in enumerate(_spans(row, place < len(heads) - 1)):
+                indent = 18 if text.startswith(" ") else 6
+                style = f"{edges}padding: 2pt 6pt 2pt {indent}pt; text-align: "
+                style += "center; white-space: nowrap" if column else "left"
+                spanned = f' colspan="{span}"' * (span > 1)
+                cells.append(f'<{tag}{spanned} style="{style}">{_escaped(text.strip())}</{tag}>')
+            lines.append(f"<tr>{''.join(cells)}</tr>")
+        notes = (f'<p style="font-size: smaller">{_escaped(note)}</p>' for note in self.footnotes)
+        return "\n".join([*lines, "</table>", *notes])
+
+    def as_latex(self) -> str:
+        """Return the table as a LaTeX ``tabular``, with its footnotes after it."""
+
+        def cells(row: Sequence[Any], merged: bool) -> list[str]:
+            return [
+                rf"\multicolumn{{{span}}}{{c}}{{{latex(text)}}}"
+                if span > 1
+                else r"\quad " * text.startswith(" ") + latex(text.strip())
+                for text, span in _spans(row, merged)
+            ]
+
+        heads, body = self._cells()
+        heads = [cells(row, place < len(heads) - 1) for place, row in enumerate(heads)]
+        text = tabular(heads, [cells(row, False) for row in body], "l" + "c" * self.shape[1], str)
+        return text + self._latex_notes()
+
+    def _cells(self, numbers: bool = False) -> tuple[Cells, Cells]:
+        """Give each heading a row of its own, and indent its categories under it."""
+        heads, body = super()._cells()
+        depth, rows = self.index.nlevels, []
+        for heading, run in groupby(body, key=lambda row: row[0]):
+            own = [(", ".join(filter(None, map(str, row[1:depth]))), row[depth:]) for row in run]
+            if len(own) == 1:
+                rows.append([", ".join(filter(None, [str(heading), own[0][0]])), *own[0][1]])
+                continue
+            rows.append([heading, *[""] * self.shape[1]])
+            rows += [[f"  {category}", *cells] for category, cells in own]
+        return [["", *row[depth:]] for row in heads], rows
+
+
+def level_words(alpha: float) -> str:
+    """Name a confidence interval."""
+    return f"{100 * (1 - alpha):g}% CI"
+
+
+def interval(row: Any, digits: int) -> str:
+    """Write a row's estimate and limits as "1.23 (1.05 to 1.44)"."""
+    options.check_count("digits", digits, 0)
+    ends = [row[name] for name in ("estimate", "ci_lower", "ci_upper")]
+    estimate, lower, upper = (_decimal(one, digits) for one in ends)
+    if pd.isna(ends[0]):
+        return "Not estimable"
+    return f"{estimate} ({'no interval' if pd.isna(ends).any() else f'{lower} to {upper}'})"
+
+
+def p_value(value: float) -> str:
+    """Write a p-value to three decimals."""
+    if np.isnan(value):
+        return ""
+    return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else f"{value:.3f}"
+
+
+def _decimal(value: Any, digits: int) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return (
+        f"{value:.{digits}e}" if abs(value) >= 1e9 else f"{round(value, digits) + 0.0:.{digits}f}"
+    )
+
+
+def _spans(row: Sequence[Any], merged: bool) -> list[tuple[str, int]]:
+    """Return a row's texts with their spans. A ``merged`` heading takes the blanks after it."""
+    found: list[tuple[str, int]] = []
+    for text in map(str, row):
+        if merged and not text and len(found) > 1:
+            found[-1] = (found[-1][0], found[-1][1] + 1)
+        else:
+            found.append((text, 1))
+    return found
+
+
+def _escaped(text: str) -> str:
+    """Escape text as plain ASCII, which reads the same whatever encoding a program assumes."""
+    return html.escape(text).encode("ascii", "xmlcharrefreplace").decode()
