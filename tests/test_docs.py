@@ -99,6 +99,16 @@ def test_the_notebook_is_stored_without_outputs():
     assert not any(cell["outputs"] or cell["execution_count"] for cell in notebook_code())
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning:statsmodels", "ignore::DeprecationWarning")
+def test_trial(run):
+    names = run(DOCS / "trial.md")
+    assert names["patients"]["log2_chol"].isna().sum() == 28
+    assert names["anova"].loc["trt", "pvalue"] > 0.1
+    ratios = names["adjusted"].pairwise(kind="ratio")
+    assert ((ratios["ci_lower"] < 1) & (ratios["ci_upper"] > 1)).all()
+    assert "Cholesterol, per doubling" in names["table"].as_text()
+
+
 def test_detection_limits(run):
     with pytest.warns(DetectionLimitWarning):
         names = run(DOCS / "detection-limits.md")
