@@ -45,6 +45,7 @@ simulations: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.inference
 	$(<D)/bin/python -m benchmarks.visits
 	$(<D)/bin/python -m benchmarks.small_samples
+	$(<D)/bin/python -m benchmarks.trials
 
 speed: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.speed
