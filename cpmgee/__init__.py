@@ -1,7 +1,15 @@
 """Cumulative probability models for clustered continuous outcomes."""
 
 from cpmgee import datasets
-from cpmgee.cov_struct import AR1, Autoregressive, Exchangeable, Independence, Serial, Unstructured
+from cpmgee.cov_struct import (
+    AR1,
+    Autoregressive,
+    Exchangeable,
+    Independence,
+    Nested,
+    Serial,
+    Unstructured,
+)
 from cpmgee.dropout import dropout_weights
 from cpmgee.exceptions import (
     CPMGEEWarning,
@@ -29,6 +37,7 @@ __all__ = [
     "FewClustersWarning",
     "Independence",
     "InputError",
+    "Nested",
     "NoSolutionError",
     "PooledResults",
     "SeparationWarning",

@@ -20,9 +20,31 @@ def blocks(count: int, width: int = 1, budget: int = BLOCK) -> Iterator[slice]:
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
+def runs_of(ordered: Array) -> Iterator[tuple[int, slice]]:
+    """Yield each value of some integers that are in order, with the run of it."""
+    values, starts = np.unique(ordered, return_index=True)
+    return zip(values.tolist(), map(slice, starts, [*starts[1:], len(ordered)]), strict=False)
+
+
 def take_rows(matrix: Array, rows: Array) -> Array:
     """Return ``matrix[rows]`` in column-major order, the layout of every tall matrix here."""
     return matrix.T.take(rows, axis=1).T
+
+
+def take(values: Any, rows: slice | Array) -> Any:
+    """Return some rows of a vector or a tall matrix, or None of None."""
+    if values is None:
+        return None
+    return values[rows] if values.ndim == 1 or isinstance(rows, slice) else take_rows(values, rows)
+
+
+def centred_within(values: Array, group: Array, counted: Array | None = None) -> Array:
+    """Return (n, k) values less the mean of the ``counted`` rows of each one's group."""
+    sizes, found = np.maximum(np.bincount(group, counted), 1), np.empty(values.shape, order="F")
+    for target, column in zip(found.T, values.T, strict=True):
+        totals = np.bincount(group, column if counted is None else column * counted)
+        np.subtract(column, (totals / sizes)[group], out=target)
+    return found
 
 
 def apply_columns(operator: Any, matrix: Array) -> Array:

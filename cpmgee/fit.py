@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cpmgee.arrays import Array
+from cpmgee.arrays import Array, take
 from cpmgee.covariances import CovType
 from cpmgee.covariances.effective_df import LinearModel, largest_leverage, slope_directions
 from cpmgee.covariances.forms import Covariance, Errors, Sandwich
@@ -84,7 +84,7 @@ class Fit:
     @cached_property
     def support(self) -> Support:
         """The levels on the outcome's scale."""
-        return Support(*self.design.outcome.ends(self.estimate.levels))
+        return Support(*self.design.outcome.ends(self.estimate.levels), self.estimate.levels.starts)
 
     @property
     def transform(self) -> Array:
@@ -126,9 +126,20 @@ class Fit:
 
     def own_rows(self) -> DesignRows:
         """Return the design of the rows used, in the caller's order."""
-        rows = self.estimate.sample.rows[self.design.rows]
-        offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
-        return DesignRows(self.design.index, np.ones(len(rows), bool), rows.exog, offset, True)
+        sample, rows = self.estimate.sample, self.design.rows
+        offset = np.zeros(len(rows)) if sample.offset is None else sample.offset[rows]
+        own = take(self.design.covariates.exog, rows), offset, take(sample.stratum, rows)
+        return DesignRows(self.design.index, np.ones(len(rows), dtype=bool), *own, fitted=True)
+
+    def location(self, exog: Array) -> Array:
+        """Return rows of the solver's design with 0 in the columns of any scale term."""
+        width = self.design.covariates.n_location
+        return exog if width == exog.shape[-1] else exog * (np.arange(exog.shape[-1]) < width)
+
+    def spread(self, exog: Array) -> Array | None:
+        """Return sigma at those rows, or None if the model has no scale term."""
+        width = self.design.covariates.n_location
+        return None if width == exog.shape[-1] else np.exp(exog[..., width:] @ self.slopes[width:])
 
     def each(self, rows: DesignRows) -> Iterator[tuple[Fit, DesignRows]]:
         """Yield each of the `members`, with these rows as it sees them."""

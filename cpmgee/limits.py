@@ -25,6 +25,7 @@ class Limit:
 
 DESIGN_COLUMNS = Limit(500, "columns")
 DESIGN_CELLS = Limit(200_000_000, "cells (rows x columns)")
+STRATA = Limit(200, "strata")
 FULL_COVARIANCE = Limit(5_000, "parameters")
 PROBABILITY_CELLS = Limit(50_000_000, "cells (rows x levels)")
 ITERATED_LEVELS = Limit(2_000, "levels")

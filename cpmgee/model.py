@@ -46,6 +46,8 @@ def cpmgee(
     freq_weights: Any = None,
     offset: Any = None,
     censored: Any = None,
+    scale: str | None = None,
+    strata: Any = None,
     subset: Any = None,
     missing: str = "drop",
     alpha_updates: int | None = None,
@@ -68,20 +70,24 @@ def cpmgee(
         numeric, boolean or an ordered Categorical.
     data : DataFrame or dict
         A pandas or polars frame, or a dict of arrays. It is never changed.
-    groups : str or array_like, optional
-        Each row's cluster. By default every row is its own.
+    groups : str, array_like or list of those, optional
+        Each row's cluster. By default every row is its own. ``"site:id"`` is one level, whose ids
+        are the combinations. A list such as ``["site", "id"]`` gives nested levels, outermost
+        first: the errors compare the outermost, `Nested` describes them all, and any other working
+        correlation describes the innermost.
     time : str or array_like, optional
         Each row's time: numbers, dates, durations or an ordered Categorical. By default, its
         position in its cluster, counted after `subset` and before incomplete rows are dropped.
     cov_struct : CovStruct or str, optional
         The working correlation: `Independence` (the default), `Exchangeable`, `Serial`,
-        `Autoregressive` or `Unstructured`; or its name; or statsmodels' class of that name.
+        `Autoregressive`, `Unstructured` or `Nested`; or its name; or statsmodels' class of that
+        name.
     link : {"logit", "probit", "cloglog", "loglog", "cauchit"}
         The distribution F.
     method : {"onestep", "iterated", "scores"}, optional
         How the working correlation is used. The default is "onestep", or "scores" with another
-        link, weights, detection limits, `Serial` or `Unstructured`. Under independence all three
-        are maximum likelihood.
+        link, weights, detection limits, `scale`, `strata`, or a working correlation other than
+        `Exchangeable` and `Autoregressive`. Under independence all three are maximum likelihood.
     cov_type : {"robust", "small_sample", "bias_reduced", "jackknife", "naive", "repolr"}
         The covariance. "small_sample" is the one for few or uneven clusters, rare exposures and
         skewed means: each estimate gets a t interval with degrees of freedom of its own.
@@ -102,6 +108,13 @@ def cpmgee(
         A term with a slope of 1.
     censored : str or array_like, optional
         -1 where the outcome is below the value given, +1 where it is above, and 0 otherwise.
+    scale : str, optional
+        A formula such as ``"~ arm"`` for covariates z that change the spread: the argument of F is
+        divided by ``exp(z'tau)``, as in R's ``ordinal::clm``. Their coefficients follow the slopes,
+        under names such as ``scale:arm[T.b]``.
+    strata : str or array_like, optional
+        Each row's stratum, such as its laboratory. Each has its own levels and intercepts, and they
+        share the slopes. New rows give theirs in a column of that name ("strata", for an array).
     subset : array_like or str, optional
         The rows to use: booleans, a boolean column, or index labels.
     missing : {"drop", "raise"}
@@ -143,6 +156,7 @@ def cpmgee(
         formula, groups, data, subset=subset, time=time, cov_struct=cov_struct, link=link,
         method=method, bins=bins, decimals=decimals, weights=weights, offset=offset,
         freq_weights=freq_weights, censored=censored, missing=missing, eval_env=eval_env,
+        scale=scale, strata=strata,
     )  # fmt: skip
     return model.fit(
         cov_type=cov_type,
@@ -179,10 +193,10 @@ class CPMGEE:
         The outcome, (n,).
     exog : array_like or None
         The covariates, (n, p). A constant among them is absorbed by the intercepts.
-    groups, time, weights, freq_weights, offset, censored, subset, missing
+    groups, time, weights, freq_weights, offset, censored, strata, subset, missing
         As for `cpmgee`, with arrays.
-    cov_struct, link, method, bins, decimals
-        As for `cpmgee`.
+    cov_struct, link, method, bins, decimals, scale
+        As for `cpmgee`. The formula of `scale` names columns of `exog`.
     **unknown
         Refused, with the nearest known keyword.
 
@@ -210,6 +224,8 @@ class CPMGEE:
         freq_weights: Any = None,
         offset: Any = None,
         censored: Any = None,
+        scale: str | None = None,
+        strata: Any = None,
         subset: Any = None,
         missing: str = "drop",
         **unknown: Any,
@@ -219,6 +235,7 @@ class CPMGEE:
             *read_arrays(endog, exog), {}, groups=groups, time=time, cov_struct=cov_struct,
             link=link, method=method, bins=bins, decimals=decimals, weights=weights, offset=offset,
             freq_weights=freq_weights, censored=censored, subset=subset, missing=missing,
+            scale=scale, strata=strata,
         )  # fmt: skip
 
     @classmethod
@@ -321,11 +338,11 @@ class CPMGEE:
     @property
     def exog(self) -> Array:
         """The design of the rows used, with a column for each slope."""
-        return self._design.covariates.scaling.undo(self._sample.exog[self._design.rows])
+        return self._design.covariates.scaling.undo(self._design.covariates.exog[self._design.rows])
 
     @property
     def groups(self) -> Array:
-        """The clusters of the rows used."""
+        """The clusters of the rows used; if they are nested, the outermost."""
         return self._design.group_labels.to_numpy()[self._sample.clusters.index[self._design.rows]]
 
     def _prepare(
@@ -335,11 +352,13 @@ class CPMGEE:
         link, method = keywords.pop("link", "logit"), keywords.pop("method", None)
         self.cov_struct: CovStruct = read_cov_struct(keywords.pop("cov_struct", None))
         self.link = check_choice("link", "logit" if str(link) == "logistic" else link, LINKS)
+        formula = formula.with_scale(keywords.pop("scale", None))
         given = DataOptions(**keywords)
-        weighted, censored = given.weights is not None, given.censored is not None
-        self._features = estimators.features(self.link, self.cov_struct, weighted, censored)
-        self.method = estimators.choose_method(method, self._features)
         self._design, self._sample = assemble(formula, frame, caller, given, self.cov_struct)
+        self._features = estimators.features(
+            self.link, self.cov_struct, self._sample, given.censored is not None
+        )
+        self.method = estimators.choose_method(method, self._features)
 
     def __copy__(self, memo: Any = None) -> CPMGEE:
         model = type(self).__new__(type(self))
@@ -357,6 +376,7 @@ class CPMGEE:
         )
         model._design, model._sample = design, replace(sample.with_all_levels(), clusters=clusters)
         model.cov_struct, model.link, model.method = spec.cov_struct, spec.link_name, spec.method
-        weighted, censored = sample.weights is not None, bool(sample.status.any())
-        model._features = estimators.features(model.link, model.cov_struct, weighted, censored)
+        model._features = estimators.features(
+            model.link, model.cov_struct, sample, bool(sample.status.any())
+        )
         return model

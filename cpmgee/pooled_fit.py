@@ -157,6 +157,8 @@ def _description(fit: Fit) -> dict[str, list[Any]]:
         "outcome's categories": [] if outcome.categories is None else list(outcome.categories),
         "slopes": covariates.slope_names,
         "variables": list(covariates.variables),
+        "strata": list(covariates.strata.labels) if covariates.strata else [],
+        "levels of groups": list(fit.estimate.sample.clusters.names),
         "offset": [covariates.offset_name],
         "link": [spec.link_name],
         "working correlation": [spec.cov_struct.name],

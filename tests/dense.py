@@ -31,17 +31,26 @@ class Model:
             sample.clusters.time,
             sample.clusters.index,
         )
+        self.z = np.empty((len(self.x), 0)) if sample.scale_exog is None else sample.scale_exog
+        self.units = [level.index for level in sample.clusters.levels]
+        self.real = np.delete(np.arange(len(sample.levels) - 1), sample.levels.seams)
         self.lower, self.upper, self.unit = (
             sample.rows.lower,
             sample.rows.upper,
             sample.clusters.unit,
         )
+        # The package keeps an unused intercept between strata, and this version does not.
+        place = np.searchsorted(self.real, np.arange(len(sample.levels) + 1) - 1) + 1
+        place[0], place[-1] = 0, len(self.real) + 1
+        self.lower, self.upper = place[self.lower], place[self.upper]
         self.floor = 0.5 if res.cov_struct.name == "ar1" and res.cov_struct.alpha is None else 0.0
-        self.reported = np.concatenate([fit.transformation.intercepts, fit.slopes])
+        self.reported = np.concatenate([fit.transformation.intercepts[self.real], fit.slopes])
         self.offset = 0.0 if sample.offset is None else sample.offset
         self.weights = np.ones(len(self.x)) if sample.weights is None else sample.weights
-        self.m, self.error = len(fit.point.intercepts), ERRORS[res.link]
-        self.theta = np.concatenate([fit.point.intercepts, fit.slopes])
+        self.m, self.error = len(self.real), ERRORS[res.link]
+        self.theta = np.concatenate([fit.point.intercepts[self.real], fit.slopes])
+        centred = fit.estimator.uses_correlation and sample.offset is None
+        self.centre = centred * self.weights @ self.z / self.weights.sum()
         self.member = self.cluster == np.arange(res.n_groups)[:, None]
         # From these parameters to the user's.
         scaling = res._fit.design.covariates.scaling
@@ -50,11 +59,15 @@ class Model:
         self.to_user[: self.m, self.m :] = scaling.centre @ scaling.transform
 
     def eta(self, theta):
-        return self.x @ theta[self.m :] + self.offset
+        return self.x @ theta[self.m :][: self.x.shape[1]] + self.offset
+
+    def sigma(self, theta):
+        return np.exp(self.z @ theta[self.m + self.x.shape[1] :])
 
     def row_scores(self, theta):
         """Return g (n, m) and psi (n,), weighted."""
         z = np.r_[-np.inf, theta[: self.m], np.inf] - self.eta(theta)[:, None]
+        z /= self.sigma(theta)[:, None]
         rows, density = np.arange(len(z)), np.pad(self.error.pdf(z[:, 1:-1]), ((0, 0), (1, 1)))
         low, high = z[rows, self.lower], z[rows, self.upper]
         probability = np.where(
@@ -67,7 +80,7 @@ class Model:
             density[rows, self.upper],
             -density[rows, self.lower],
         )
-        g *= (self.weights / probability)[:, None]
+        g *= (self.weights / probability / self.sigma(theta))[:, None]
         return g[:, 1:-1], -g.sum(axis=1)
 
     def residual_equations(self, multipliers):
@@ -75,12 +88,18 @@ class Model:
 
         def equations(theta):
             g, psi = self.row_scores(theta)
-            return self.member @ np.hstack([g, multipliers * psi[:, None]])
+            u = -(g * (theta[: self.m] - self.eta(theta)[:, None])).sum(axis=1)
+            return self.member @ np.hstack(
+                [g, multipliers * psi[:, None], (self.z - self.centre) * u[:, None]]
+            )
 
         return equations
 
     def correlation(self, name, alpha):
         """K over all rows."""
+        same = [units[:, None] == units for units in self.units]
+        if name == "nested":
+            return np.tensordot(alpha, same, 1) + (1 - alpha.sum()) * np.eye(len(self.time))
         if name == "unstructured":
             visit = np.unique(self.time, return_inverse=True)[1]
             within = alpha[np.ix_(visit, visit)]
@@ -92,7 +111,7 @@ class Model:
             within = a + b * phi**gaps + (1 - a - b) * np.eye(len(gaps))
         else:
             within = alpha + (1 - alpha) * np.eye(len(self.time))
-        return within * (self.cluster[:, None] == self.cluster)
+        return within * same[-1]
 
     def repolr(self, theta, name, alpha, cuts=None):
         """Return each cluster's U (N, m + p) and M (N, m + p, m + p), through K (x) C.

@@ -45,6 +45,15 @@ def study(clusters=60, seed=1, **design):
     return data.assign(z=rng.normal(size=len(data)), arm=np.array(["a", "b", "c"])[data["id"] % 3])
 
 
+def extended(clusters=60, limited=False, **design):
+    """Add sites of three patients, two laboratories that share patients, weights and a limit."""
+    data = study(clusters, **design)
+    lab = np.where((data["id"] + (data["visit"] > 3)) % 2, "p", "q")
+    data = data.assign(site=(data["id"] - 1) // 3, lab=lab, w=1 + data["id"] % 2 + data["t"])
+    flag = -1 * (limited & (data["y"] < 2 + (lab == "p")))
+    return data.assign(y=data["y"].mask(flag < 0, 2.0 + (lab == "p")), flag=flag)
+
+
 def fit(data, formula="y ~ x + t + arm", **options):
     return cpmgee(formula, data, **{"groups": "id", "time": "visit", **options})
 

@@ -7,7 +7,17 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from benchmarks import estimators, harness, inference, paper, small_samples, trials, truth, visits
+from benchmarks import (
+    estimators,
+    harness,
+    inference,
+    paper,
+    small_samples,
+    structure,
+    trials,
+    truth,
+    visits,
+)
 from cpmgee import datasets
 
 
@@ -30,6 +40,7 @@ def test_the_true_values_are_the_papers():
         (inference, "hold"),
         (visits, "Re-tests"),
         (small_samples, "joint"),
+        (structure, "sites"),
         (trials, "Imputed outcomes"),
     ],
 )

@@ -25,12 +25,19 @@ class Clusters:
         The median gap between successive times, in which `gaps` are measured.
     least_gap : float
         In that unit, what a shorter gap counts as in `gaps`.
+    nesting : (n,) int or None
+        If the clusters have L levels, the outermost at which each row starts a new unit, from 0;
+        or L if it starts none. The rows are then sorted by unit, and by time within the innermost.
+    names : tuple of str
+        Those levels' names.
     """
 
     starts: Array
     time: Array
     unit: float = 1.0
     least_gap: float = 0.0
+    nesting: Array | None = None
+    names: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -39,6 +46,24 @@ class Clusters:
     def sizes(self) -> Array:
         """The rows in each cluster, (N,)."""
         return np.diff(self.starts)
+
+    @property
+    def levels(self) -> list[Clusters]:
+        """The units of each level, from these clusters inward."""
+        return [self, *self._inner]
+
+    @property
+    def innermost(self) -> Clusters:
+        """The units of the last level, such as the patients within sites."""
+        return self.levels[-1]
+
+    @cached_property
+    def _inner(self) -> list[Clusters]:
+        if self.nesting is None:
+            return []
+        firsts = (np.flatnonzero(self.nesting <= level) for level in range(1, len(self.names)))
+        starts = (np.append(one, len(self.time)) for one in firsts)
+        return [Clusters(one, self.time, self.unit, self.least_gap) for one in starts]
 
     @cached_property
     def index(self) -> Array:
@@ -69,20 +94,28 @@ class Clusters:
             return self.membership @ values
         return np.add.reduceat(values.T, self.starts[:-1], axis=-1).T
 
+    def spread(self, values: Array) -> Array:
+        """Give each row its cluster's value, of (N,) or (N, k)."""
+        return np.repeat(values.T, self.sizes, axis=-1).T
+
     def take(self, chosen: Array) -> tuple[Clusters, Array]:
         """Return the chosen clusters, repeats included, and the rows that make them."""
         sizes = self.sizes[chosen]
         starts = np.concatenate([[0], np.cumsum(sizes)])
         rows = np.arange(starts[-1]) + np.repeat(self.starts[chosen] - starts[:-1], sizes)
-        return replace(self, starts=starts, time=self.time[rows]), rows
+        return self._of_rows(starts, rows), rows
 
     def split(self, rows: int) -> list[Block]:
         """Cut into runs of whole clusters with about ``rows`` rows each."""
         found = []
         for run, span in runs(self.starts, rows):
             starts = self.starts[run.start : run.stop + 1] - span.start
-            found.append(Block(replace(self, starts=starts, time=self.time[span]), run, span))
+            found.append(Block(self._of_rows(starts, span), run, span))
         return found
+
+    def _of_rows(self, starts: Array, rows: slice | Array) -> Clusters:
+        nesting = None if self.nesting is None else self.nesting[rows]
+        return replace(self, starts=starts, time=self.time[rows], nesting=nesting)
 
 
 @dataclass(frozen=True)

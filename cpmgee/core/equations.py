@@ -15,6 +15,7 @@ from cpmgee.core.clusters import Block
 from cpmgee.core.likelihood import Control, Point, Solution
 from cpmgee.core.links import Link
 from cpmgee.core.sample import Sample
+from cpmgee.core.scale import ScaledTerms
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,15 @@ class SlopeEquations(Protocol):
 
 @dataclass(frozen=True)
 class WeightedResiduals:
-    """The equations phi = w psi, for fixed (n, p) multipliers w. Independence has w = x."""
+    """The equations phi = w psi, for fixed (n, p) multipliers w. Independence has w = x.
+
+    Those of a scale term follow. They are the likelihood's, with its covariates z less
+    ``scale_centre``.
+    """
 
     sample: Sample
     multipliers: Array
+    scale_centre: Array | float = 0.0
 
     def __call__(self, point: Point) -> Iterator[SlopeTerms]:
         """Evaluate the equations, block by block."""
@@ -59,14 +65,33 @@ class WeightedResiduals:
             terms, weights = point.terms[block.span], self.multipliers[block.span]
             by_lower = weights * terms.lower_info[:, None]
             by_upper = weights * terms.upper_info[:, None]
-            by_slopes = [(-(by_lower + by_upper), self.sample.exog[block.span])]
-            scores = weights * terms.residual[:, None]
+            scores, exog = weights * terms.residual[:, None], self.sample.exog[block.span]
+            if self.sample.scale_exog is None or not isinstance(terms, ScaledTerms):
+                yield SlopeTerms(
+                    block, scores, by_lower, by_upper, [(-(by_lower + by_upper), exog)]
+                )
+                continue
+            scale, cross = self.sample.scale_exog[block.span], terms.lower_cross + terms.upper_cross
+            own = scale - self.scale_centre
+            scores = _beside(scores, own * terms.scale_score[:, None])
+            by_lower = _beside(by_lower, own * -terms.lower_cross[:, None])
+            by_upper = _beside(by_upper, own * -terms.upper_cross[:, None])
+            by_scale = _beside(weights * cross[:, None], own * -terms.scale_info[:, None])
+            by_slopes = [
+                (-(by_lower + by_upper), _beside(exog, 0 * scale)),
+                (by_scale, _beside(0 * exog, scale)),
+            ]
             yield SlopeTerms(block, scores, by_lower, by_upper, by_slopes)
+
+
+def _beside(left: Array, right: Array) -> Array:
+    """Join two tall matrices, keeping them column-major."""
+    return np.vstack([left.T, right.T]).T
 
 
 def row_blocks(sample: Sample) -> list[Block]:
     """Cut a sample into the blocks in which slope equations are evaluated."""
-    return sample.clusters.split(max(BLOCK // (8 + sample.exog.shape[1]), 2048))
+    return sample.clusters.split(max(BLOCK // (8 + sample.n_slopes), 2048))
 
 
 def differentiate(
@@ -76,7 +101,7 @@ def differentiate(
 
     "One engine" on the method page names the Jacobian's blocks; ``left`` here is L.
     """
-    rows, width = sample.rows, sample.exog.shape[1]
+    rows, width = sample.rows, sample.n_slopes
     point, intercept_block = likelihood.settle_intercepts(rows, link, point)
     shift = intercept_block.solve(likelihood.border(rows, point.terms))
     scores = np.empty((len(sample.clusters), width))
@@ -159,16 +184,24 @@ def cluster_shares(
         rows, row_terms = sample.rows[terms.block.span], point.terms[terms.block.span]
         shift_low, shift_up = (take_rows(jacobian.shift, end) for end in rows.intercept_indices())
         dual_low, dual_up = (take_rows(jacobian.dual, end) for end in rows.intercept_indices())
+        exog, of_scale = rows.exog, []
+        if rows.scale_exog is not None and isinstance(row_terms, ScaledTerms):
+            exog = _beside(rows.exog, 0 * rows.scale_exog)
+            cross = (
+                dual_low * row_terms.lower_cross[:, None] + dual_up * row_terms.upper_cross[:, None]
+            )
+            of_scale.append((-cross, _beside(0 * rows.exog, rows.scale_exog)))
         pairs = [
+            *of_scale,
             *((-first, second) for first, second in terms.by_slopes),
             (terms.by_lower, shift_low),
             (terms.by_upper, shift_up),
-            (dual_low * row_terms.lower_info[:, None], shift_low + rows.exog),
-            (dual_up * row_terms.upper_info[:, None], shift_up + rows.exog),
+            (dual_low * row_terms.lower_info[:, None], shift_low + exog),
+            (dual_up * row_terms.upper_info[:, None], shift_up + exog),
             ((dual_up - dual_low) * row_terms.coupling[:, None], shift_up - shift_low),
         ]
         shares = [
             terms.block.clusters.sum(sum(first[:, [row]] * second for first, second in pairs))
-            for row in range(rows.exog.shape[1])
+            for row in range(rows.n_slopes)
         ]
         yield terms.block.run, np.stack(shares, axis=1)

@@ -1,6 +1,6 @@
 """Smooth functions at many points, from their values at a few nodes.
 
-Both functions return ``nodes`` (k,) and a sparse ``weights`` (n, k) for which
+`distinct_nodes` and `grid_nodes` return ``nodes`` (k,) and a sparse ``weights`` (n, k) for which
 ``weights @ f(nodes)`` stands for ``f(points)``. SciPy's splines would need a solve for
 each f; local Lagrange weights also transpose, so they carry sums onto the nodes.
 """
@@ -8,6 +8,7 @@ each f; local Lagrange weights also transpose, so they carry sums onto the nodes
 from __future__ import annotations
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -44,6 +45,73 @@ def grid_nodes(points: Array, step: float, order: int = 8) -> tuple[Array, spars
         (weights.ravel(), columns.ravel(), starts), shape=(len(points), len(nodes))
     )
     return nodes * step, matrix
+
+
+class Nodes(NamedTuple):
+    """Nodes for a function of a row's eta, sigma and stratum, (k,) each and in order of stratum.
+
+    ``weights`` (n, k) interpolates from them to the rows.
+    """
+
+    eta: Array
+    spread: Array
+    stratum: Array
+    weights: sparse.csr_matrix
+
+    @classmethod
+    def distinct(cls, eta: Array, spread: Array | None, stratum: Array | None) -> Nodes:
+        """Use the distinct rows."""
+        if spread is None and stratum is None:
+            return cls._plain(*distinct_nodes(eta))
+        every = np.array(
+            [
+                eta,
+                eta * 0 + 1 if spread is None else spread,
+                eta * 0 if stratum is None else stratum,
+            ]
+        )
+        order = np.lexsort(every)
+        new, index = np.append(True, np.diff(every[:, order]).any(axis=0)), np.empty_like(order)
+        index[order] = np.cumsum(new) - 1
+        etas, spreads, strata = every[:, order[new]]
+        return cls(etas, spreads, strata.astype(np.intp), selector(index, len(etas)))
+
+    @classmethod
+    def grid(
+        cls,
+        eta: Array,
+        spread: Array | None,
+        stratum: Array | None,
+        steps: tuple[float, float],
+        orders: tuple[int, int],
+    ) -> Nodes:
+        """Use a grid in eta / sigma and log sigma, with these steps and orders of interpolation."""
+        if spread is None and stratum is None:
+            return cls._plain(*grid_nodes(eta, steps[0], orders[0]))
+        spreads, across = np.ones(1), selector(np.zeros(len(eta), dtype=int), 1)
+        if spread is not None:
+            logs, across = grid_nodes(np.log(spread), steps[1], orders[1])
+            if len(np.unique(spread[:1000])) <= len(logs) and len(np.unique(spread)) <= len(logs):
+                logs, across = distinct_nodes(np.log(spread))
+            spreads = np.exp(logs)
+        # The grids of all the strata and sigmas are laid end to end, a whole number of steps apart.
+        each, step = across.nnz // len(eta), steps[0]
+        points = np.repeat(eta, each) / spreads[across.indices] / step
+        low = np.floor(points.min()) - orders[0]
+        room = np.ceil(points.max()) + orders[0] - low
+        which = across.indices + (0 if stratum is None else np.repeat(stratum, each) * len(spreads))
+        nodes, along = grid_nodes(points - low + room * which, 1.0, orders[0])
+        along.data *= np.repeat(across.data, orders[0])
+        used = np.bincount(along.indices, minlength=len(nodes)) > 0
+        columns = (np.cumsum(used, dtype=along.indices.dtype) - 1)[along.indices]
+        shape, (grid, place) = (len(eta), used.sum()), np.divmod(nodes[used], room)
+        weights = sparse.csr_matrix((along.data, columns, along.indptr[::each]), shape)
+        strata, sigmas = np.divmod(grid.astype(np.intp), len(spreads))
+        return cls((place + low) * step * spreads[sigmas], spreads[sigmas], strata, weights)
+
+    @classmethod
+    def _plain(cls, eta: Array, weights: sparse.csr_matrix) -> Nodes:
+        return cls(eta, np.ones(len(eta)), np.zeros(len(eta), dtype=np.intp), weights)
 
 
 def selector(index: Array, width: int, values: Array | None = None) -> sparse.csr_matrix:

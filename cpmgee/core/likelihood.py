@@ -6,14 +6,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
-from cpmgee.arrays import Array, blocks, largest
+from cpmgee.arrays import Array, blocks, largest, take
 from cpmgee.core.arrowhead import Arrowhead, Tridiagonal
 from cpmgee.core.links import Link, RowTerms
 from cpmgee.core.sample import Rows
+from cpmgee.core.scale import ScaledTerms
 
 #: Multiples of a row's negative curvature to add back, in the order tried.
 _DAMPINGS = (0.0, 1 / 256, 1 / 64, 1 / 16, 0.25, 0.5, 1.01)
@@ -35,21 +36,23 @@ class Control:
 
 @dataclass(frozen=True)
 class Point:
-    """Intercepts (J - 1,) and slopes (p,), with the rows' eta (n,) and terms there."""
+    """Intercepts (J - 1,) and slopes (p,), with the rows' eta, terms and any sigma there."""
 
     intercepts: Array
     slopes: Array
     eta: Array
     terms: RowTerms
+    spread: Array | None = None
 
     @classmethod
     def at(cls, rows: Rows, link: Link, intercepts: Array, slopes: Array) -> Point:
         """Evaluate the likelihood."""
-        eta = rows.predictor(slopes)
-        return cls(intercepts, slopes, eta, rows.terms(link, intercepts, eta))
+        eta, spread = rows.predictor(slopes), rows.spread(slopes)
+        return cls(intercepts, slopes, eta, rows.terms(link, intercepts, eta, spread), spread)
 
     def __getitem__(self, rows: slice | Array) -> Point:
-        return Point(self.intercepts, self.slopes, self.eta[rows], self.terms[rows])
+        own = self.eta[rows], self.terms[rows], take(self.spread, rows)
+        return Point(self.intercepts, self.slopes, *own)
 
     @cached_property
     def loglike(self) -> float:
@@ -84,26 +87,53 @@ def maximize(rows: Rows, link: Link, control: Control, start: Array | None = Non
     """Find the nonparametric maximum likelihood estimate, from these intercepts if given."""
     start = _start(rows, link) if start is None else start
     if rows.n_levels < _CACHED_LEVELS:
-        return _newton(rows, link, control, start)
+        return _centred_first(rows, link, control, start)
     # In the order of their levels, the rows read and write the intercepts in sequence.
-    found = _newton(rows[np.argsort(rows.lower)], link, control, start)
+    found = _centred_first(rows[np.argsort(rows.level)], link, control, start)
     return replace(found, point=Point.at(rows, link, found.point.intercepts, found.point.slopes))
 
 
-def _newton(rows: Rows, link: Link, control: Control, start: Array) -> Solution:
+def _centred_first(rows: Rows, link: Link, control: Control, start: Array) -> Solution:
+    """Solve from slopes of 0.
+
+    Sigma is 1 where its covariates are 0, which may be far from the data. The intercepts and slopes
+    then swell or shrink along a curved valley as sigma changes, so a fit with those covariates
+    centred comes first. With no offset it is the same model.
+    """
+    if rows.scale_exog is None:
+        return _newton(rows, link, control, start, np.zeros(rows.n_slopes))
+    centre, width = rows.scale_exog.mean(axis=0), rows.exog.shape[1]
+    centred = replace(rows, scale_exog=rows.scale_exog - centre)
+    near = _newton(
+        centred, link, replace(control, tol=max(control.tol, 1e-3)), start, np.zeros(rows.n_slopes)
+    )
+    intercepts, (location, scale), steps = (
+        near.point.intercepts,
+        np.split(near.point.slopes, [width]),
+        near.steps,
+    )
+    del near, centred
+    swell = np.exp(centre @ scale)
+    found = _newton(rows, link, control, swell * intercepts, np.append(swell * location, scale))
+    return replace(found, steps=steps + found.steps)
+
+
+def _newton(rows: Rows, link: Link, control: Control, start: Array, slopes: Array) -> Solution:
     """Iterate until the step is small, or the slopes run off at no gain, as under separation."""
-    point = Point.at(rows, link, start, np.zeros(rows.exog.shape[1]))
+    point = Point.at(rows, link, start, slopes)
     steps: list[float] = []
     jacobian, damped = information(rows, point.terms)
     while True:
         gradient = intercept_gradient(rows, point.terms)
-        slope_gradient = rows.exog.T @ point.terms.residual
+        slope_gradient = np.concatenate(
+            [part.T @ score for part, score in scores(rows, point.terms)]
+        )
         step, slope_step = jacobian.solve(gradient, slope_gradient)
         gain = gradient @ step + slope_gradient @ slope_step
         steps.append(step_size(point, step, slope_step))
         if not damped and is_settled(steps[-1], slope_step, gain, control.tol):
             return Solution(point, jacobian, True, steps)
-        if gain < _FLAT and largest(rows.exog @ slope_step) > 1e-3:
+        if gain < _FLAT and rows.largest_move(slope_step) > 1e-3:
             return Solution(point, jacobian, False, steps, slope_step)
         ahead = _line_search(rows, link, point, step, slope_step, damped)
         if ahead is None or len(steps) > control.maxiter:
@@ -113,7 +143,7 @@ def _newton(rows: Rows, link: Link, control: Control, start: Array) -> Solution:
         except np.linalg.LinAlgError:
             break
         point = ahead
-    running_off = gain < 1e-4 and largest(rows.exog @ slope_step) > 0.1
+    running_off = gain < 1e-4 and rows.largest_move(slope_step) > 0.1
     return Solution(point, jacobian, False, steps, slope_step if running_off else None)
 
 
@@ -138,9 +168,26 @@ def settle_intercepts(rows: Rows, link: Link, point: Point) -> tuple[Point, Trid
 def information(rows: Rows, terms: RowTerms) -> tuple[Arrowhead, bool]:
     """Return the observed information, and whether it took damping to make it positive.
 
-    Only the cauchit, whose log-likelihood is not concave, needs damping.
+    Only the cauchit and a scale term, whose log-likelihoods are not concave, need damping.
     """
-    return _least_damped(_arrowhead, rows, terms)
+    if rows.scale_exog is None:
+        return _least_damped(_positive_arrowhead, rows, terms)
+    matrix, damped = _least_damped(_arrowhead, rows, terms)
+    unit = np.sqrt(np.abs(np.diag(matrix.slope_block)) + 1e-300)
+    values, vectors = np.linalg.eigh(matrix.slope_block / unit / unit[:, None])
+    if values[0] > 1e-10:
+        return matrix, damped
+    vectors *= unit[:, None]
+    positive = (vectors * np.maximum(np.abs(values), 1e-3)) @ vectors.T
+    return replace(matrix, slope_block=positive), True
+
+
+def scores(rows: Rows, terms: RowTerms) -> list[tuple[Array, Array]]:
+    """Return the covariates of eta with the rows' scores for it, and then those of any scale."""
+    location = [(rows.exog, terms.residual)]
+    if rows.scale_exog is None:
+        return location
+    return [*location, (rows.scale_exog, cast(ScaledTerms, terms).scale_score)]
 
 
 def intercept_gradient(rows: Rows, terms: RowTerms) -> Array:
@@ -150,9 +197,12 @@ def intercept_gradient(rows: Rows, terms: RowTerms) -> Array:
 
 def border(rows: Rows, terms: RowTerms) -> Array:
     """Return B: minus the derivative of the intercepts' equations in the slopes."""
-    matrix = np.empty((rows.n_levels - 1, rows.exog.shape[1]), order="F")
-    for target, column in zip(matrix.T, rows.exog.T, strict=True):
+    matrix = np.empty((rows.n_levels - 1, rows.n_slopes), order="F")
+    for target, column in zip(matrix.T, rows.exog.T, strict=False):
         np.negative(rows.scatter(terms.lower_info * column, terms.upper_info * column), out=target)
+    if rows.scale_exog is not None and isinstance(terms, ScaledTerms):
+        for target, column in zip(matrix.T[rows.exog.shape[1] :], rows.scale_exog.T, strict=True):
+            target[:] = rows.scatter(terms.lower_cross * column, terms.upper_cross * column)
     return matrix
 
 
@@ -174,6 +224,8 @@ def is_settled(size: float, slope_step: Array, gain: float, tol: float) -> bool:
 def ordered_fraction(rows: Rows, intercepts: Array, step: Array) -> float:
     """Return the largest of 1, 1/2, 1/4, ... of a step that keeps measured levels positive."""
     shrink = -np.diff(step) / np.maximum(np.abs(np.diff(intercepts)), 1e-300)
+    seams = rows.starts[1:-1] - 1
+    shrink[seams[seams < len(shrink)]] = shrink[seams[seams > 0] - 1] = 0.0
     if shrink.max(initial=0.0) < 1:
         return 1.0
     measured = np.bincount(rows.lower, rows.upper - rows.lower == 1, rows.n_levels)[1:-1] > 0
@@ -186,8 +238,14 @@ def _start(rows: Rows, link: Link) -> Array:
     if rows.weights is not None:
         weights *= rows.weights
     mass = np.bincount(rows.level, weights, rows.n_levels)
-    mass = np.cumsum(np.maximum(mass, 1e-9 * mass.max()))
-    intercepts = link.ppf(mass[:-1] / mass[-1])
+    mass = np.append(0.0, np.cumsum(np.maximum(mass, 1e-9 * mass.max())))
+    sizes = np.diff(rows.starts)
+    before, after = (np.repeat(mass[ends], sizes) for ends in (rows.starts[:-1], rows.starts[1:]))
+    shares = (mass[1:] - before) / (after - before)
+    intercepts = link.ppf(np.where(shares < 1, shares, 0.5)[:-1])
+    intercepts[rows.starts[1:-1] - 1] = 0.0
+    if rows.fixed_spread is not None:
+        intercepts *= np.median(rows.fixed_spread)
     # An offset spreads the latent outcomes, and the intercepts must span them.
     return intercepts if rows.offset is None else intercepts * np.hypot(1.0, rows.offset.std())
 
@@ -222,18 +280,33 @@ def _intercept_block(rows: Rows, terms: RowTerms) -> Tridiagonal:
     """Return T, the intercepts' information, factorised."""
     coupling = np.bincount(rows.lower, terms.coupling, rows.n_levels)
     diagonal = rows.scatter(terms.lower_info, terms.upper_info) + coupling[:-1] + coupling[1:]
+    diagonal[rows.starts[1:-1] - 1] = 1.0
     return Tridiagonal.factor(diagonal + 1e-300, -coupling[1:-1])
 
 
 def _arrowhead(rows: Rows, terms: RowTerms) -> Arrowhead:
-    """Return the information, raising `numpy.linalg.LinAlgError` unless positive definite."""
-    block, corner = _intercept_block(rows, terms), np.zeros((rows.exog.shape[1],) * 2)
-    for run in blocks(*rows.exog.shape):
+    """Return the information, raising `numpy.linalg.LinAlgError` unless T is positive definite."""
+    block, corner = _intercept_block(rows, terms), np.zeros((rows.n_slopes,) * 2)
+    width = rows.exog.shape[1]
+    for run in blocks(len(rows), rows.n_slopes):
         exog = rows.exog[run]
-        corner += (exog.T * (terms.lower_info[run] + terms.upper_info[run])) @ exog
-    matrix = Arrowhead.symmetric(block, border(rows, terms), corner)
-    if not np.isfinite(np.linalg.cholesky(matrix.slope_block)).all():
+        corner[:width, :width] += (exog.T * (terms.lower_info[run] + terms.upper_info[run])) @ exog
+        if rows.scale_exog is not None and isinstance(terms, ScaledTerms):
+            scale, cross = rows.scale_exog[run], terms.lower_cross[run] + terms.upper_cross[run]
+            corner[width:, :width] -= (scale.T * cross) @ exog
+            corner[width:, width:] += (scale.T * terms.scale_info[run]) @ scale
+    corner[:width, width:] = corner[width:, :width].T
+    if not np.isfinite(
+        (matrix := Arrowhead.symmetric(block, border(rows, terms), corner)).slope_block
+    ).all():
         raise np.linalg.LinAlgError("the information overflowed")
+    return matrix
+
+
+def _positive_arrowhead(rows: Rows, terms: RowTerms) -> Arrowhead:
+    """Do the same unless all of it is positive definite."""
+    matrix = _arrowhead(rows, terms)
+    np.linalg.cholesky(matrix.slope_block)
     return matrix
 
 

@@ -43,7 +43,7 @@ class RowTerms:
         return -(self.upper_score + self.lower_score)
 
     def __getitem__(self, rows: slice | Array) -> RowTerms:
-        return RowTerms(*(values[rows] for values in vars(self).values()))
+        return type(self)(*(values[rows] for values in vars(self).values()))
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from cpmgee.arrays import Array, blocks, take_rows
+from cpmgee.arrays import Array, blocks, centred_within, largest, take
 from cpmgee.core.clusters import Clusters
 from cpmgee.core.levels import MISSED, Levels
 from cpmgee.core.links import Link, RowTerms
+from cpmgee.core.scale import ScaledTerms, scaled_terms
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,13 @@ class Rows:
         The offset is centred, and the weights average 1.
     lower, upper : (n,) int
         Each row's two intercepts, as indices into `padded` intercepts.
-    n_levels : int
+    starts : (S + 1,) int
+        As in `Levels`.
+    scale_exog : (n, q) float, column-major, or None
+        The covariates of log sigma: orthogonal and of variance 1, but not centred. Their q
+        coefficients follow the p of ``exog`` among the slopes.
+    fixed_spread : (n,) float or None
+        Sigma, if it is known.
     """
 
     exog: Array
@@ -34,20 +41,26 @@ class Rows:
     weights: Array | None
     lower: Array
     upper: Array
-    n_levels: int
+    starts: Array
+    scale_exog: Array | None = None
+    fixed_spread: Array | None = None
 
     def __len__(self) -> int:
         return len(self.lower)
 
     def __getitem__(self, rows: slice | Array) -> Rows:
-        return Rows(
-            self.exog[rows] if isinstance(rows, slice) else take_rows(self.exog, rows),
-            None if self.offset is None else self.offset[rows],
-            None if self.weights is None else self.weights[rows],
-            self.lower[rows],
-            self.upper[rows],
-            self.n_levels,
-        )
+        parts = {name: one for name, one in vars(self).items() if name != "starts"}
+        return replace(self, **{name: take(one, rows) for name, one in parts.items()})
+
+    @property
+    def n_levels(self) -> int:
+        """J, over all strata."""
+        return int(self.starts[-1])
+
+    @property
+    def n_slopes(self) -> int:
+        """The number of slopes, those of the scale included."""
+        return self.exog.shape[1] + (0 if self.scale_exog is None else self.scale_exog.shape[1])
 
     @property
     def level(self) -> Array:
@@ -56,18 +69,33 @@ class Rows:
 
     def predictor(self, slopes: Array) -> Array:
         """Return the linear predictor eta, (n,)."""
-        eta = self.exog @ slopes
+        eta = self.exog @ slopes[: self.exog.shape[1]]
         return eta if self.offset is None else eta + self.offset
 
-    def terms(self, link: Link, intercepts: Array, eta: Array) -> RowTerms:
+    def spread(self, slopes: Array) -> Array | None:
+        """Return sigma, (n,), or None if it is 1 for every row."""
+        if self.scale_exog is None:
+            return self.fixed_spread
+        return np.exp(self.scale_exog @ slopes[self.exog.shape[1] :])
+
+    def largest_move(self, step: Array) -> float:
+        """Return the most that a step in the slopes changes any row's eta or log sigma."""
+        location, scale = np.split(step, [self.exog.shape[1]])
+        moved = largest(self.exog @ location)
+        return moved if self.scale_exog is None else max(moved, largest(self.scale_exog @ scale))
+
+    def terms(self, link: Link, intercepts: Array, eta: Array, spread: Array | None) -> RowTerms:
         """Differentiate each row's weighted log-likelihood."""
-        ends = padded(intercepts)
-        values = [np.empty(len(self)) for _ in fields(RowTerms)]
+        ends, kind = padded(intercepts), RowTerms if spread is None else ScaledTerms
+        values = [np.empty(len(self)) for _ in fields(kind)]
         for block in blocks(len(self), 8):
-            terms = link.terms(ends[self.lower[block]], ends[self.upper[block]], eta[block])
+            given = ends[self.lower[block]], ends[self.upper[block]], eta[block]
+            terms = (
+                link.terms(*given) if spread is None else scaled_terms(link, *given, spread[block])
+            )
             for target, source in zip(values, vars(terms).values(), strict=True):
                 target[block] = source if self.weights is None else source * self.weights[block]
-        return RowTerms(*values)
+        return kind(*values)
 
     def scatter(self, at_lower: Array, at_upper: Array) -> Array:
         """Add up, for each intercept, what the rows put at their two intercepts."""
@@ -95,7 +123,7 @@ class Sample:
 
     Attributes
     ----------
-    exog, offset, weights
+    exog, offset, weights, scale_exog
         As in `Rows`.
     rank : (n,) int
         The rank of each row's value, or limit, among the distinct values and limits.
@@ -103,6 +131,7 @@ class Sample:
         One of the constants in :mod:`cpmgee.core.levels`.
     levels : Levels
     clusters : Clusters
+    stratum : (n,) int or None
     """
 
     exog: Array
@@ -112,12 +141,19 @@ class Sample:
     status: Array
     levels: Levels
     clusters: Clusters
+    scale_exog: Array | None = None
+    stratum: Array | None = None
 
     @cached_property
     def rows(self) -> Rows:
         """The rows as the likelihood sees them."""
-        lower, upper = self.levels.bounds(self.rank, self.status)
-        return Rows(self.exog, self.offset, self.weights, lower, upper, len(self.levels))
+        ends, starts = self.levels.bounds(self.rank, self.status, self.stratum), self.levels.starts
+        return Rows(self.exog, self.offset, self.weights, *ends, starts, self.scale_exog)
+
+    @property
+    def n_slopes(self) -> int:
+        """The number of slopes, those of the scale included."""
+        return self.rows.n_slopes
 
     @cached_property
     def observed(self) -> Array:
@@ -127,18 +163,24 @@ class Sample:
     @cached_property
     def may_lose_levels(self) -> bool:
         """Whether a level lies between two detection limits, where a fit may give it no mass."""
-        return bool(self.status.any() and Levels.of(self.rank, self.status).hidden[1:-1].any())
+        levels = self.status.any() and self.with_all_levels().levels
+        return bool(levels and (levels.hidden & levels.interior).any())
+
+    def within_strata(self, values: Array) -> Array:
+        """Return (n, k) values less their mean over the observed rows of each stratum."""
+        stratum = np.zeros(len(values), dtype=np.intp) if self.stratum is None else self.stratum
+        return centred_within(values, stratum, self.observed)
 
     def resample(self, chosen: Array) -> Sample:
         """Return the chosen clusters as a sample of their own, with their own levels."""
         clusters, index = self.clusters.take(chosen)
-        rows, rank, status = self.rows[index], self.rank[index], self.status[index]
-        levels = Levels.of(rank, status)
-        return Sample(rows.exog, rows.offset, rows.weights, rank, status, levels, clusters)
+        names = "exog", "offset", "weights", "rank", "status", "scale_exog", "stratum"
+        parts = {name: take(getattr(self, name), index) for name in names}
+        return replace(self, clusters=clusters, **parts).with_all_levels()
 
     def with_all_levels(self) -> Sample:
         """Return the sample with any removed levels back."""
-        return replace(self, levels=Levels.of(self.rank, self.status))
+        return replace(self, levels=Levels.of(self.rank, self.status, self.stratum))
 
     def without_levels(self, dropped: Array) -> Sample:
         """Return the sample with the marked levels removed."""

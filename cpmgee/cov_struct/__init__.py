@@ -8,6 +8,7 @@ from cpmgee.cov_struct.autoregressive import Autoregressive
 from cpmgee.cov_struct.base import CovStruct
 from cpmgee.cov_struct.exchangeable import Exchangeable
 from cpmgee.cov_struct.independence import Independence
+from cpmgee.cov_struct.nested import Nested
 from cpmgee.cov_struct.serial import Serial
 from cpmgee.cov_struct.unstructured import Unstructured
 from cpmgee.exceptions import InputError, check_choice
@@ -19,6 +20,7 @@ STRUCTURES: dict[str, type[CovStruct]] = {
     "exchangeable": Exchangeable,
     "ar1": Autoregressive,
     "autoregressive": Autoregressive,
+    "nested": Nested,
     "serial": Serial,
     "unstructured": Unstructured,
 }

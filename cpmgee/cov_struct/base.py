@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import optimize
 
 from cpmgee.arrays import Array
 from cpmgee.core.clusters import Clusters
@@ -90,6 +91,10 @@ class CovStruct:
         str
         """
         return type(self).__name__ + ("" if self.dep_params is None else f": {self.dep_params}")
+
+    def units(self, clusters: Clusters) -> Clusters:
+        """Return the clusters whose rows K ties together, which the other methods are given."""
+        return clusters.innermost
 
     def inverse(self, clusters: Clusters, alpha: Any) -> Product:
         """Return the function that multiplies (n, k) values by inv(K), in linear time."""
@@ -183,3 +188,18 @@ class OneParameter(CovStruct):
 def capped(resid_corr: float) -> float:
     """Return a residual correlation, which may be NaN, within the range of alpha."""
     return float(np.clip(np.nan_to_num(resid_corr), 0.0, MAX_ALPHA))
+
+
+def search(deviance: Callable[[Array], float], bounds: Any, start: Any) -> Any:
+    """Minimise, and start again from there while that helps: the search stalls on ridges."""
+    options, found = {"ftol": 1e-15, "gtol": 1e-9}, optimize.OptimizeResult(x=start, fun=np.inf)
+    for _ in range(10):
+        last, found = (
+            found,
+            optimize.minimize(
+                deviance, found.x, method="L-BFGS-B", jac="3-point", bounds=bounds, options=options
+            ),
+        )
+        if found.fun > last.fun - 1e-13:
+            break
+    return found

@@ -6,21 +6,19 @@ correlation phi at the median gap. "Serial" on the method page derives the inver
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
 
 from cpmgee.arrays import Array
 from cpmgee.core.arrowhead import Tridiagonal
 from cpmgee.core.clusters import Clusters
 from cpmgee.core.precision import serial_product
-from cpmgee.cov_struct.base import MAX_ALPHA, CovStruct, Product, Residuals, capped
+from cpmgee.cov_struct.base import MAX_ALPHA, CovStruct, Product, Residuals, capped, search
 from cpmgee.exceptions import Caution
 
 #: On large data alpha comes from about this many rows, in pieces of at most `_PIECE`.
@@ -67,13 +65,12 @@ class Serial(CovStruct):
         # A part that is gone by the shortest gap could not be told from measurement error.
         shortest = clusters.gaps[clusters.gaps > 1e-9].min(initial=1.0)
         bounds: Any = [*_SHARES, np.log([_SLOWEST, min(_GONE / shortest, _FASTEST)])]
-        search = partial(_search, deviance, bounds)
-        found = search(min(np.array(_STARTS), key=deviance))
+        found = search(deviance, bounds, min(np.array(_STARTS), key=deviance))
         if _alpha(found.x)[1] < 1e-3:
             # With no fading part the rate has no gradient, so the search may have stopped anywhere.
-            rates = np.linspace(*bounds[2], 16)
+            rates = np.linspace(bounds[2][0], bounds[2][1], 16)
             start = min(([max(found.x[0], 1e-3), 1e-3, rate] for rate in rates), key=deviance)
-            found = min(found, search(start), key=lambda one: one.fun)
+            found = min(found, search(deviance, bounds, start), key=lambda one: one.fun)
         return _alpha(found.x)
 
     def likely_truth(self, clusters: Clusters, alpha: Any, resid_corr: float) -> Product:
@@ -141,21 +138,6 @@ class _Factorised:
         work = self._whitened.solve(work)
         work[:-1] -= rho * work[1:]
         return work
-
-
-def _search(deviance: Callable[[Array], float], bounds: Any, start: Any) -> Any:
-    """Minimise, and start again from there while that helps: the search stalls on ridges."""
-    options, found = {"ftol": 1e-15, "gtol": 1e-9}, optimize.OptimizeResult(x=start, fun=np.inf)
-    for _ in range(10):
-        last, found = (
-            found,
-            optimize.minimize(
-                deviance, found.x, method="L-BFGS-B", jac="3-point", bounds=bounds, options=options
-            ),
-        )
-        if found.fun > last.fun - 1e-13:
-            break
-    return found
 
 
 def _alpha(searched: Array) -> Array:

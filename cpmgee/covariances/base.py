@@ -61,7 +61,7 @@ class CovType(ABC):
     @classmethod
     def need_more_clusters_than_slopes(cls, sample: Sample) -> None:
         """Refuse a sample without."""
-        clusters, slopes = len(sample.clusters), sample.exog.shape[1]
+        clusters, slopes = len(sample.clusters), sample.n_slopes
         if clusters <= slopes:
             raise InputError(
                 f'cov_type="{cls.name}" needs more clusters than slopes, and there are {clusters} '

@@ -2,7 +2,8 @@
 
 That model has the fit's design Z = [1, x], its working correlation K and weights, and a true
 correlation Omega like the residuals'. An estimate is known to it by its direction: its gradient in
-a common shift of the latent scale, and in the slopes. "Few clusters" on the method page has the
+a shift of each stratum's latent scale, and in the slopes. A scale term is a second, independent
+linear model. "Few clusters" on the method page has the
 algebra, which follows Bell and McCaffrey, and Pustejovsky and Tipton.
 """
 
@@ -10,18 +11,30 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from cpmgee import limits
 from cpmgee.arrays import Array, blocks, row_dot
+from cpmgee.core.precision import serial_product
 from cpmgee.core.sample import Sample
+from cpmgee.cov_struct.base import capped
 from cpmgee.estimators.base import Estimate
 
 #: Elements in the largest array of a block.
 _BUDGET = 2**22
 #: With more columns than this, a tensor of their fourth powers is too large to hold.
 _TENSOR_COLUMNS = 40
+
+
+class _Part(NamedTuple):
+    """Z, W = inv(K) Z times the weights, and Omega W, for the location or for the scale."""
+
+    design: Array
+    weighted: Array
+    mixed: Array
 
 
 class LinearModel:
@@ -33,29 +46,38 @@ class LinearModel:
 
     def __init__(self, estimate: Estimate) -> None:
         sample, structure = estimate.sample, estimate.spec.cov_struct
-        self.clusters, size = sample.clusters, len(sample.rank)
-        self._design = np.ones((size, 1 + sample.exog.shape[1]), order="F")
-        self._design[:, 1:] = sample.exog
-        self._weighted, alpha = self._design, None
+        self.clusters, self._strata = sample.clusters, len(sample.levels.starts) - 1
+        design = np.zeros((len(sample.rank), self._strata + sample.exog.shape[1]), order="F")
+        design[np.arange(len(design)), 0 if sample.stratum is None else sample.stratum] = 1.0
+        design[:, self._strata :] = sample.exog
+        if estimate.spread is not None:
+            design /= estimate.spread[:, None]
+        weighted, weights = design, 1.0 if sample.weights is None else sample.weights[:, None]
         if estimate.estimator.uses_correlation:
-            alpha = estimate.alpha
-            self._weighted = structure.inverse(self.clusters, alpha)(self._design)
-        if sample.weights is not None:
-            self._weighted = self._weighted * sample.weights[:, None]
-        omega = structure.likely_truth(self.clusters, alpha, estimate.residual_correlation)
-        self._mixed = omega(self._weighted)
-        self._inverse = np.linalg.inv(self._weighted.T @ self._design)
-        self._variance = self._inverse @ (self._weighted.T @ self._mixed) @ self._inverse.T
+            weighted = structure.inverse(estimate.units, estimate.alpha)(design)
+        weighted = weighted if sample.weights is None else weighted * weights
+        self._parts = [_Part(design, weighted, estimate.likely_truth()(weighted))]
+        if sample.scale_exog is not None:
+            # Squared residuals have the square of the correlation, and about four times the news.
+            design = 2 * np.vstack([np.ones(len(design)), sample.scale_exog.T]).T
+            squared, units = capped(estimate.residual_correlation) ** 2, self.clusters.innermost
+            mixed = serial_product(units, squared, 0.0, 0.0, design * weights)
+            self._parts.append(_Part(design, design * weights, mixed))
+        inverses = [np.linalg.inv(one.weighted.T @ one.design) for one in self._parts]
+        self._inverse = linalg.block_diag(*inverses)
+        meat = linalg.block_diag(*(one.weighted.T @ one.mixed for one in self._parts))
+        self._variance = self._inverse @ meat @ self._inverse.T
 
     def each(self, directions: Array) -> tuple[Array, Array]:
         """Return the sandwich's mean over the true variance, and its degrees of freedom.
 
         Each is (m,), for (m, k) directions.
         """
+        directions = self._widened(directions)
         size = np.abs(directions).max(axis=1, keepdims=True)
         unit = np.where(size > 0, directions / np.maximum(size, 1e-300), 1.0)  # 0 or NaN has none.
         count, width = unit.shape
-        rows, clusters = len(self._design), len(self.clusters)
+        rows, clusters = len(self.clusters.time), len(self.clusters)
         by_tensor = (
             width <= _TENSOR_COLUMNS and count * rows > (count + clusters) * width**3 + rows * width
         )
@@ -72,7 +94,7 @@ class LinearModel:
         the sandwich's mean relative to the truth, and the degrees of freedom. Raises
         `numpy.linalg.LinAlgError` if that mean is singular.
         """
-        count, width = directions.shape
+        count, width = (directions := self._widened(directions)).shape
         advice = 'Test fewer constraints, or use cov_type="bias_reduced".'
         limits.JOINT_TEST_CELLS.check(count * width, "A small-sample joint test", advice)
         root = np.linalg.cholesky(directions @ self._variance @ directions.T)
@@ -101,16 +123,27 @@ class LinearModel:
         df = total * (total + 1) / (copies**2 * same + copies * crossed)
         return root @ rescale @ np.linalg.inv(root), ratios, min(df, len(self.clusters) - 1)
 
+    def _widened(self, directions: Array) -> Array:
+        """Add the columns that directions leave out: a slope's strata, and sigma's constant."""
+        scaled = len(self._parts) > 1
+        directions = np.pad(
+            directions, ((0, 0), (len(self._inverse) - scaled - directions.shape[1], 0))
+        )
+        return np.insert(directions, self._parts[0].design.shape[1], 0, 1) if scaled else directions
+
     def _terms(self, u: Array, pairs: bool = False) -> Iterator[tuple[Array, Array, Array]]:
         """Yield d (run, m), h and p (run, m, k) by runs of clusters. Pairs make d (run, m, m)."""
         count, width = u.shape
         for block in self.clusters.split(_BUDGET // (count * width * (1 + pairs))):
             rows, clusters = block.span, block.clusters
-            own, mixed = ((u @ one[rows].T).T for one in (self._weighted, self._mixed))
-            h, s = (
-                np.stack([clusters.sum(values * one[:, None]) for one in columns[rows].T], axis=2)
-                for values, columns in ((own, self._design), (mixed, self._weighted))
-            )
+            hs, ss = [], []
+            for part, its in zip(
+                self._parts, np.hsplit(u, [self._parts[0].design.shape[1]]), strict=False
+            ):
+                own, mixed = ((its @ one[rows].T).T for one in (part.weighted, part.mixed))
+                hs += [clusters.sum(own * one[:, None]) for one in part.design[rows].T]
+                ss += [clusters.sum(mixed * one[:, None]) for one in part.weighted[rows].T]
+            h, s = np.stack(hs, axis=2), np.stack(ss, axis=2)
             p = s.reshape(-1, width) @ self._inverse.T - h.reshape(-1, width) @ self._variance / 2
             yield s @ u.T if pairs else np.einsum("imk,mk->im", s, u), h, p.reshape(h.shape)
 
@@ -156,7 +189,16 @@ def largest_leverage(sample: Sample) -> float:
 
     It takes one pass over the design, and spares most large fits the linear model.
     """
-    lengths = 1.0 + row_dot(sample.exog, sample.exog)
+    exog, lengths = sample.exog, np.ones(1)
+    if sample.stratum is not None:
+        exog, lengths = (
+            sample.within_strata(exog),
+            (len(exog) / np.bincount(sample.stratum))[sample.stratum],
+        )
+    lengths = lengths + row_dot(exog, exog)
+    if sample.scale_exog is not None:
+        scale = sample.scale_exog - sample.scale_exog.mean(axis=0)
+        lengths = np.maximum(lengths, 1 + row_dot(scale, scale))
     weights = sample.clusters.sizes.astype(float)
     if sample.weights is not None:
         lengths, weights = lengths * sample.weights, sample.clusters.sum(sample.weights)
@@ -169,6 +211,8 @@ def slope_directions(combinations: Array) -> Array:
     return np.pad(combinations, ((0, 0), (1, 0)))
 
 
-def cut_directions(exog: Array) -> Array:
+def cut_directions(exog: Array, stratum: Array | None = None, strata: int = 1) -> Array:
     """Return the (m, k) directions of ``intercept - exog @ slopes``, for (m, p) exog."""
-    return np.pad(exog, ((0, 0), (1, 0)), constant_values=1.0)
+    directions = np.pad(exog, ((0, 0), (strata, 0)))
+    directions[np.arange(len(exog)), 0 if stratum is None else stratum] = 1.0
+    return directions

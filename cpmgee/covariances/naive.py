@@ -37,15 +37,21 @@ class Naive(CovType):
 
         The one-step and scores estimators have no working model for their intercepts. So the
         clusters' influences on the slopes are rescaled to give the model's covariance, and the
-        intercepts' own part stays robust.
+        intercepts' own part stays robust, as does that of a scale term.
         """
         influence, information = estimate.influence, estimate.estimator.model_information(estimate)
         if information is None:
             return InverseInformation(influence.jacobian)
         values, vectors = np.linalg.eigh(information)
-        root = (vectors / np.sqrt(values)) @ vectors.T
-        left, _, right = np.linalg.svd(influence.on_slopes @ np.linalg.inv(root), False)
-        return Sandwich(lambda: estimate.reported_influence, left @ right @ root)
+        root, width = (vectors / np.sqrt(values)) @ vectors.T, len(information)
+        (location, scale), whole = (
+            np.hsplit(influence.on_slopes, [width]),
+            influence.jacobian.slope_block,
+        )
+        through_scale = -scale @ np.linalg.solve(whole[:width, :width], whole[:width, width:]).T
+        left, _, right = np.linalg.svd((location - through_scale) @ np.linalg.inv(root), False)
+        rescaled = np.hstack([left @ right @ root + through_scale, scale])
+        return Sandwich(lambda: estimate.reported_influence, rescaled)
 
     def cautions(self, covariance: Covariance, bse: Array) -> Iterator[Caution]:
         """State the assumption."""

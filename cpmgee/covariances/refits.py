@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from cpmgee import estimators, limits, options
 from cpmgee.arrays import Array
-from cpmgee.core.sample import Sample, padded
+from cpmgee.core.sample import Sample
 from cpmgee.covariances.base import CovType
 from cpmgee.covariances.forms import Covariance, Factored
 from cpmgee.estimators.base import Estimate, Specification
@@ -182,6 +182,8 @@ def _refit_all(
     # by the step that, to first order, carries the tail's probability to zero.
     link, intercepts = spec.link, values[:, : len(z)]
     density = np.maximum(link.pdf(z), 1e-300)
+    lacking = np.isnan(intercepts) & ~np.isnan(values).all(axis=1, keepdims=True)
+    np.copyto(intercepts, z, where=lacking)  # A refit may lack a whole stratum.
     np.copyto(intercepts, z - link.cdf(z) / density, where=intercepts == -np.inf)
     np.copyto(intercepts, z + link.sf(z) / density, where=intercepts == np.inf)
     return values
@@ -194,14 +196,21 @@ def _refit(sample: Sample, spec: Specification, batch: list[Array], width: int) 
         part = sample.resample(chosen)
         centre = part.exog[part.observed].mean(axis=0)
         part = replace(part, exog=part.exog - centre)
-        spread = part.exog[part.observed].T @ part.exog[part.observed] / len(part.exog)
-        if len(part.levels) < 2 or np.linalg.eigvalsh(spread).min(initial=1) < 1e-10:
+        if len(part.levels) < 2 or _is_collinear(part):
             continue
         with suppress(NoSolutionError):
-            if (refit := estimators.solve(spec, part)).converged and width == len(centre):
+            if (refit := estimators.solve(spec, part)).converged and width == part.n_slopes:
                 target[:] = refit.slopes
             elif refit.converged:
-                under = np.searchsorted(refit.levels.last, sample.levels.last[:-1], "right")
-                intercepts = padded(refit.transformation.intercepts + centre @ refit.slopes)
-                target[:] = np.append(intercepts[under], refit.slopes)
+                intercepts = refit.transformation.intercepts + centre @ refit.slopes[: len(centre)]
+                target[:] = np.append(refit.levels.read_at(sample.levels, intercepts), refit.slopes)
     return values
+
+
+def _is_collinear(sample: Sample) -> bool:
+    """Say whether a refit's rows have lost a direction of the design."""
+    parts = (
+        sample.within_strata(one) for one in (sample.exog, sample.scale_exog) if one is not None
+    )
+    squares = ((one.T * sample.observed) @ one / len(one) for one in parts)
+    return any(np.linalg.eigvalsh(one).min(initial=1) < 1e-10 for one in squares)

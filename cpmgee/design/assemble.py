@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cpmgee import options
-from cpmgee.arrays import Array
+from cpmgee.arrays import Array, take
 from cpmgee.core.levels import MEASURED, MISSED, Levels
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct
@@ -27,11 +27,14 @@ from cpmgee.design.outcome import Outcome, read_status
 from cpmgee.design.record import Design
 from cpmgee.design.scaling import Scaling
 from cpmgee.design.selection import Selection, expand_counts
+from cpmgee.design.strata import Strata
 from cpmgee.design.terms import Terms
 from cpmgee.exceptions import InputError, quoted
 
 #: The options that have a value for each row.
-_ROLES = ("groups", "time", "weights", "freq_weights", "offset", "censored")
+_ROLES = ("groups", "time", "weights", "freq_weights", "offset", "censored", "strata")
+#: What the role of each inner level of the clusters starts with.
+_INNER = "groups: "
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class DataOptions:
     freq_weights: Any = None
     offset: Any = None
     censored: Any = None
+    strata: Any = None
     subset: Any = None
     missing: str = "drop"
     bins: int | None = None
@@ -56,6 +60,11 @@ class DataOptions:
             options.check_count("decimals", self.decimals)
         if self.bins is not None and self.decimals is not None:
             raise InputError("Give bins or decimals, not both: each is a way to merge outcomes.")
+        if self.bins is not None and self.strata is not None:
+            raise InputError(
+                "bins would pool the outcomes of strata that each have their own scale. Leave it "
+                "out: the scores method needs none."
+            )
         if self.censored is not None and (self.bins is not None or self.decimals is not None):
             raise InputError(
                 "bins and decimals could move a value across a detection limit. Leave them out: "
@@ -68,13 +77,23 @@ def assemble(
 ) -> tuple[Design, Sample]:
     """Build the design and the sample. ``caller`` holds the names visible to the formula."""
     named = {role: value for role in _ROLES if isinstance(value := getattr(given, role), str)}
-    scope, extras, source = _read(formula, frame, caller, given)
+    ids = grouping.read_groups(frame, given.groups)
+    scope, extras, source = _read(formula, frame, caller, given, ids)
     selection = Selection(scope.size, given.missing)
     response, factors = _evaluate(formula, scope, extras, named, selection, structure.correlated)
     rows, observed = (np.flatnonzero(selection.mask(flag)) for flag in (False, True))
+    seen, strata, stratum, also = ~selection.missed[rows], None, None, {}
+    if "strata" in extras:
+        called = _strata_name(given.strata, scope)
+        strata, stratum = Strata.of(called, extras["strata"], rows, seen)
+        also = {called: extras["strata"]}
     extras = {role: tidying.take(column, rows) for role, column in extras.items()}
-    groups = Grouping.of(extras["groups"], extras["time"], structure, extras.get("copy"))
-    order, seen = groups.order, ~selection.missed[rows]
+    outer, *inner = ids or ["groups"]
+    within = {name: extras[_INNER + name] for name in inner}
+    groups = Grouping.of(
+        extras["groups"], within, extras["time"], structure, extras.get("copy"), outer
+    )
+    order = groups.order
 
     status = np.full(len(rows), MISSED, dtype=np.int8)
     status[seen] = read_status(extras["censored"][seen]) if "censored" in extras else MEASURED
@@ -82,7 +101,7 @@ def assemble(
     outcome, rank[seen] = Outcome.read(
         _response(response, observed), name, given.bins, given.decimals
     )
-    if len(levels := Levels.of(rank, status)) < 2:
+    if len(levels := Levels.of(rank, status, stratum)) < 2:
         merged = len(outcome.values) > 1 or given.bins or given.decimals is not None
         cause = "rounding, binning or censoring has left" if merged else "it has"
         raise InputError(
@@ -90,11 +109,20 @@ def assemble(
             f"{outcome.labels(levels)[0]}. A model needs at least two."
         )
 
+    if strata:
+        strata.check_levels(levels, name)
+    if formula.scale_terms and np.diff(levels.starts).max() < 3:
+        raise InputError(
+            f"The outcome {name!r} has only two levels, from which a change in spread cannot be "
+            "told from a shift. Leave out scale=."
+        )
+
     builder = MatrixBuilder(formula, factors, rows)
     matrix = builder.build(factors, rows)
     try:
-        spans = list(builder.term_slices.values())
-        scaling = Scaling.fit(matrix if seen.all() else matrix[seen], builder.column_names, spans)
+        scaling = _scaling(
+            builder, matrix if seen.all() else matrix[seen], strata, take(stratum, seen)
+        )
     except InputError as error:
         if cell := builder.empty_cell(factors, observed):
             raise InputError(
@@ -114,11 +142,14 @@ def assemble(
         weights = tidying.numbers(extras["weights"], "weights")[order]
         mean_weight = float(weights.sum() / seen.sum())
         weights = weights / mean_weight
-    sample = Sample(exog, offset, weights, rank[order], status[order], levels, groups.clusters)
-
     covariates = Covariates(
-        Terms.of(builder, factors, rows), order, builder.column_names, builder.term_slices, scaling,
-        exog, offset_name, offset_centre,
+        Terms.of(builder, factors, rows, also), order, builder.column_names, builder.term_slices,
+        scaling, exog, offset_name, offset_centre, strata,
+    )  # fmt: skip
+    location, scale = np.hsplit(exog, [covariates.n_location])
+    sample = Sample(
+        location, offset, weights, rank[order], status[order], levels, groups.clusters,
+        scale if scale.size else None, take(stratum, order),
     )  # fmt: skip
     _check_plausible(response, observed[status[seen] == MEASURED], covariates, extras)
     plausibility.check_sides(outcome.values[rank], status)
@@ -128,23 +159,57 @@ def assemble(
     design = Design(
         outcome, covariates, frame.index[source[observed]], place[seen], groups.labels,
         groups.visits, mean_weight, sum(selection.dropped.values()),
-        [*selection.notes(), *_notes(builder, scaling, outcome, given)], time_name,
+        [*selection.notes(), *groups.notes, *_notes(builder, scaling, outcome, given)], time_name,
         tidying.take(extras["time"], np.flatnonzero(seen)) if time_name else None,
         (frame.snapshot(), source[observed]),
     )  # fmt: skip
     return design, sample
 
 
+def _strata_name(given: Any, scope: Scope) -> str:
+    """Return the name under which new rows give their stratum."""
+    if isinstance(given, str):
+        return given
+    name = getattr(given, "name", None)
+    return name if isinstance(name, str) and name not in scope.columns else "strata"
+
+
+def _scaling(
+    builder: MatrixBuilder, matrix: Array, strata: Strata | None, stratum: Array | None
+) -> Scaling:
+    """Scale the design. The strata absorb any term that reads nothing but their own variable."""
+    formula, names = builder.formula, builder.column_names
+    absorbable = [
+        name
+        for name, codes in formula.named.items()
+        if strata and not formula.is_scale(name) and _reads_only(codes, strata.name)
+    ]
+    width = sum(not formula.is_scale(name) for name in names)
+    return Scaling.of_model(matrix, names, builder.term_slices, width, stratum, absorbable)
+
+
+def _reads_only(codes: tuple[str, ...], name: str) -> bool:
+    parts = [expression(code) for code in codes]
+    return all(name in (part.bare, *part.categorical) for part in parts)
+
+
 def _read(
-    formula: Formula, frame: Frame, caller: Mapping[str, Any], given: DataOptions
+    formula: Formula,
+    frame: Frame,
+    caller: Mapping[str, Any],
+    given: DataOptions,
+    ids: Mapping[str, pd.Series],
 ) -> tuple[Scope, dict[str, pd.Series], Array]:
     """Return the formula's scope and the per-row options, after ``subset`` and any counts.
 
     The last result says which row of the frame each of their rows is.
     """
     columns, names = formula.resolve(frame, caller)
-    arguments = {role: getattr(given, role) for role in _ROLES}
-    extras = {role: frame.argument(one, role) for role, one in arguments.items() if one is not None}
+    arguments = {role: getattr(given, role) for role in _ROLES if role != "groups"}
+    extras = {_INNER + name if place else "groups": ids[name] for place, name in enumerate(ids)}
+    extras |= {
+        role: frame.argument(one, role) for role, one in arguments.items() if one is not None
+    }
     scope, source = Scope(columns, len(frame), names), np.flatnonzero(frame.subset(given.subset))
     copies = None
     if "freq_weights" in extras:
@@ -164,7 +229,9 @@ def _read(
         extras["copy"] = pd.Series(copies)
     extras.setdefault("groups", pd.Series(source if copies is None else np.arange(len(source))))
     if "time" not in extras:
-        extras["time"] = grouping.positions(extras["groups"], extras.get("copy"))
+        extras["time"] = grouping.positions(
+            [one for role, one in extras.items() if role.startswith(("groups", "copy"))]
+        )
     return scope, extras, source
 
 
@@ -228,7 +295,8 @@ def _check_plausible(
     response: Factor, measured: Array, covariates: Covariates, extras: Mapping[str, pd.Series]
 ) -> None:
     """Warn of columns, in the rows used, that look like a mistake."""
-    plausibility.check_ids(extras["groups"])
+    for role in (role for role in extras if role.startswith("groups")):
+        plausibility.check_ids(extras[role])
     for role in sorted(extras.keys() & {"time", "offset"}):
         plausibility.check_values(extras[role], role)
     parts = [expression(code) for code in covariates.formula.factors]

@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 
 from cpmgee import limits
-from cpmgee.arrays import Array
+from cpmgee.arrays import Array, take
 from cpmgee.design import columns as tidying
 from cpmgee.design.expression import expression
 from cpmgee.design.formula import Formula
 from cpmgee.design.frame import Frame
 from cpmgee.design.scaling import Scaling
+from cpmgee.design.strata import Strata
 from cpmgee.design.terms import Terms, reads_other_rows
 from cpmgee.exceptions import InputError, quoted, suggestion
 
@@ -33,11 +34,18 @@ class DesignRows:
     complete: Array
     exog: Array
     offset: Array
+    stratum: Array | None = None
     fitted: bool = False
 
     def __getitem__(self, rows: slice) -> DesignRows:
         """Take a run of rows, all of which are complete."""
-        return DesignRows(self.index[rows], self.complete[rows], self.exog[rows], self.offset[rows])
+        return self.picked(self.index[rows], self.complete[rows], rows)
+
+    def picked(self, index: pd.Index, complete: Array, rows: slice | Array) -> DesignRows:
+        """Return some of the complete rows, under other labels."""
+        return DesignRows(
+            index, complete, self.exog[rows], self.offset[rows], take(self.stratum, rows)
+        )
 
 
 @dataclass(frozen=True)
@@ -55,9 +63,10 @@ class Covariates:
         Each term's place among those k.
     scaling : Scaling
     exog : (n, p)
-        The fitted design on the solver's scale.
+        The fitted design on the solver's scale, with the columns of any scale term last.
     offset_name : str or None
     offset_centre : float
+    strata : Strata or None
     """
 
     source: Terms
@@ -68,6 +77,7 @@ class Covariates:
     exog: Array
     offset_name: str | None = None
     offset_centre: float = 0.0
+    strata: Strata | None = None
 
     @property
     def formula(self) -> Formula:
@@ -97,8 +107,7 @@ class Covariates:
     @cached_property
     def term_factors(self) -> dict[str, tuple[str, ...]]:
         """The code of the factors of each of those terms."""
-        codes = {":".join(map(self.formula.label, term)): term for term in self.formula.terms}
-        return {name: codes[name] for name in self.terms}
+        return {name: self.formula.named[name] for name in self.terms}
 
     @cached_property
     def term_variables(self) -> dict[str, list[str]]:
@@ -108,6 +117,21 @@ class Covariates:
             for name, codes in self.term_factors.items()
         }
         return {name: [one for one in read[name] if one in self.variables] for name in read}
+
+    @cached_property
+    def n_location(self) -> int:
+        """The number of slopes that come before those of any scale term."""
+        return sum(not self.formula.is_scale(name) for name in self.slope_names)
+
+    @cached_property
+    def scale_variables(self) -> list[str]:
+        """The variables that change the spread."""
+        read = (own for term, own in self.term_variables.items() if self.formula.is_scale(term))
+        return list(dict.fromkeys(name for own in read for name in own))
+
+    def is_strata(self, name: Any) -> bool:
+        """Say whether a variable is the one that names the strata."""
+        return self.strata is not None and name == self.strata.name
 
     def check_unchanged(self) -> None:
         """Refuse to go on if the formula no longer gives the fitted design."""
@@ -121,7 +145,11 @@ class Covariates:
         columns = {name: frame.column(name, "prediction") for name in self.variables}
         offsets = self._offsets(frame, offset)
         self.check_unchanged()
-        matrix, complete = self.source.at(columns, ~np.isnan(offsets))
+        usable, stratum = ~np.isnan(offsets), None
+        if self.strata:
+            stratum = self.strata.find(columns[self.strata.name])
+            usable &= stratum >= 0
+        matrix, complete = self.source.at(columns, usable)
         for constant in self.scaling.constants:
             if not np.allclose(matrix @ constant, 1.0, atol=1e-6):
                 involved = [self.column_names[column] for column in np.flatnonzero(constant)]
@@ -129,7 +157,13 @@ class Covariates:
                     f"{quoted(involved)} made a constant in the fitted rows, so the fit says "
                     "nothing about other values. Predict at the same value."
                 )
-        return DesignRows(frame.index, complete, self.scaling.apply(matrix), offsets[complete])
+        return DesignRows(
+            frame.index,
+            complete,
+            self.scaling.apply(matrix),
+            offsets[complete],
+            take(stratum, complete),
+        )
 
     def grid(self, values: Mapping[str, Any]) -> pd.DataFrame:
         """Cross the given values, with the other covariates at their median or mode."""
@@ -159,7 +193,12 @@ class Covariates:
         """Say whether the model treats a variable as categories."""
         column = self.variables[name]
         in_c = any(name in expression(code).categorical for code in self.formula.factors)
-        return in_c or tidying.is_categorical(column) or column.dtype.kind == "b"
+        return (
+            in_c
+            or self.is_strata(name)
+            or tidying.is_categorical(column)
+            or column.dtype.kind == "b"
+        )
 
     def is_indicator(self, name: str) -> bool:
         """Say whether a numeric variable takes only the values 0 and 1."""
@@ -171,9 +210,10 @@ class Covariates:
         return [code for code in self.formula.factors if name in expression(code).values]
 
     def partners(self, name: str) -> list[str]:
-        """Return the other variables of the terms that read a variable."""
+        """Return the other variables of its terms, and those that change the spread."""
         terms = [[expression(code).values for code in term] for term in self.formula.terms]
         shared = [sum(term, ()) for term in terms if any(name in read for read in term)]
+        shared.append(tuple(self.scale_variables))
         return [one for one in self.variables if one != name and any(one in s for s in shared)]
 
     def variable_of(self, code: str) -> str | None:

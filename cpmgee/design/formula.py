@@ -6,8 +6,9 @@ import ast
 import builtins
 import inspect
 from collections import ChainMap
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +26,9 @@ from cpmgee.exceptions import InputError, warn
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 #: Calls that always mean patsy's functions, whatever the caller has under these names.
 RESERVED = ("C", "I", "Q")
+#: What the names of the spread's terms and slopes start with.
+SCALE = "scale:"
+_Terms = tuple[tuple[str, ...], ...]
 #: What to write for the functions of R's formulas.
 _SPELLINGS = {
     ("poly", "pol"): "Write x + I(x**2), or bs(x, df=3) for a cubic.",
@@ -47,26 +51,33 @@ _SPELLINGS = {
 class Formula:
     """The outcome's code, and for each term the code of its factors.
 
-    ``text`` is None for a design that was given as arrays.
+    ``text`` is None for a design that was given as arrays. ``scale_terms`` are those of the spread.
     """
 
     text: str | None
     outcome: str
-    terms: tuple[tuple[str, ...], ...]
+    terms: _Terms
+    scale_terms: _Terms = ()
 
     @classmethod
     def parse(cls, text: str) -> Formula:
         """Read a patsy formula. Whether it has a constant is ignored: the intercepts hold one."""
         if not isinstance(text, str):
             raise TypeError(f'formula must be a string such as "y ~ x", not {type(text).__name__}.')
-        try:
+        with _reading("formula"):
             outcome, right = split_sides(text)
-            description = patsy.ModelDesc.from_formula(f"~{right}")
-        except (patsy.PatsyError, SyntaxError) as error:
-            raise InputError(f"The formula cannot be read: {error}") from None
-        _warn_of_powers(parse_formula(f"~{right}"))
-        terms = [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]
-        return cls(text, outcome, tuple(term for term in terms if term))
+            return cls(text, outcome, _read_terms(right))
+
+    def with_scale(self, text: str | None) -> Formula:
+        """Add the terms of the spread, from a formula with no left side."""
+        if text is None:
+            return self
+        if not isinstance(text, str):
+            raise TypeError(f'scale must be a formula such as "~ arm", not {type(text).__name__}.')
+        with _reading("scale formula"):
+            if "~" in (right := text.strip().removeprefix("~")).partition("(")[0]:
+                raise InputError(f'scale has no outcome: write it as "~ arm", not {text!r}.')
+            return replace(self, scale_terms=_read_terms(right))
 
     @classmethod
     def of_columns(cls, outcome: str, covariates: list[str]) -> Formula:
@@ -76,7 +87,22 @@ class Formula:
     @cached_property
     def factors(self) -> list[str]:
         """The distinct factors on the right."""
-        return list(dict.fromkeys(code for term in self.terms for code in term))
+        return list(dict.fromkeys(code for term in self.named.values() for code in term))
+
+    @cached_property
+    def named(self) -> dict[str, tuple[str, ...]]:
+        """The terms by name, and then those of the spread."""
+        parts = ("", self.terms), (SCALE, self.scale_terms)
+        found = {
+            start + ":".join(map(self.label, one)): one for start, part in parts for one in part
+        }
+        if self.scale_terms and any(":".join(term).startswith(SCALE) for term in self.terms):
+            raise InputError("The name 'scale' would be read as that of the spread. Rename it.")
+        return found
+
+    def is_scale(self, name: str) -> bool:
+        """Say whether a term or a slope is one of the spread's."""
+        return bool(self.scale_terms) and name.startswith(SCALE)
 
     def label(self, code: str) -> str:
         """Return the name under which a factor is reported."""
@@ -117,6 +143,21 @@ class Formula:
         for part in parts[1:]:
             _refuse_random_effect(part, columns)
         return columns, names
+
+
+@contextmanager
+def _reading(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (patsy.PatsyError, SyntaxError) as error:
+        raise InputError(f"The {what} cannot be read: {error}") from None
+
+
+def _read_terms(right: str) -> _Terms:
+    description = patsy.ModelDesc.from_formula(f"~{right}")
+    _warn_of_powers(parse_formula(f"~{right}"))
+    terms = [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]
+    return tuple(term for term in terms if term)
 
 
 def split_sides(text: str) -> tuple[str, str]:

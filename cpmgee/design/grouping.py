@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +14,9 @@ from cpmgee.core import ties
 from cpmgee.core.clusters import Clusters
 from cpmgee.cov_struct import CovStruct
 from cpmgee.design import columns as tidying
-from cpmgee.exceptions import InputError
+from cpmgee.design import plausibility
+from cpmgee.design.frame import Frame
+from cpmgee.exceptions import InputError, warn
 
 
 @dataclass(frozen=True)
@@ -29,18 +32,30 @@ class Grouping:
         The clusters' ids.
     visits : pandas.Index or None
         The distinct times, if the working correlation has an entry for each pair of them.
+    notes : list of str
+        What the summary should say about nested ids.
     """
 
     clusters: Clusters
     order: Array
     labels: pd.Index
     visits: pd.Index | None
+    notes: list[str]
 
     @classmethod
     def of(
-        cls, groups: pd.Series, time: pd.Series, structure: CovStruct, copies: Any = None
+        cls,
+        groups: pd.Series,
+        inner: Mapping[str, pd.Series],
+        time: pd.Series,
+        structure: CovStruct,
+        copies: Any,
+        name: str,
     ) -> Grouping:
-        """Sort by cluster, then by time. ``copies`` tells apart the clusters that share an id."""
+        """Sort by cluster, by each ``inner`` level, and then by time.
+
+        ``copies`` tells apart the clusters that share an id, and ``name`` is the outermost level's.
+        """
         codes, labels = pd.factorize(groups, sort=True)
         labels = pd.Index(np.asarray(labels) if tidying.is_categorical(groups) else labels)
         if copies is not None:
@@ -61,30 +76,98 @@ class Grouping:
             structure.visit_limit.check(len(distinct), structure.phrase.capitalize(), advice)
             visits = pd.Index(time.iloc[np.unique(visit, return_index=True)[1]].array)
             times = distinct[visit]
-        steps = np.diff(codes)
+        units = [codes]
+        for column in inner.values():
+            own, values = pd.factorize(column, sort=True)
+            units.append(pd.factorize(units[-1] * len(values) + own, sort=True)[0])
+        steps = np.diff(units[-1])
         in_order = (steps >= 0).all() and ((steps > 0) | (np.diff(times) >= 0)).all()
-        order = np.arange(len(codes)) if in_order else _order(codes, times)
-        clusters = Clusters(np.append(0, np.cumsum(np.bincount(codes))), times[order])
+        order = np.arange(len(codes)) if in_order else _order(units[-1], times)
+        clusters, notes = Clusters(np.append(0, np.cumsum(np.bincount(codes))), times[order]), []
+        if inner:
+            nesting = np.append(0, sum(np.diff(one[order]) == 0 for one in units)).astype(np.int8)
+            clusters = replace(clusters, nesting=nesting, names=(name, *inner))
+            notes = _recurring(clusters, inner)
         if structure.uses_gaps or structure.distinct_times:
-            gaps = clusters.gaps[np.isfinite(clusters.gaps)]
+            every = clusters.innermost.gaps
+            gaps = every[np.isfinite(every)]
             apart = gaps[gaps > 1e-12 * times.max()]
             unit = float(np.median(apart)) if len(apart) else 1.0
-            repeated = np.flatnonzero(clusters.gaps <= 1e-9 * unit)
+            repeated = np.flatnonzero(every <= 1e-9 * unit)
             if structure.distinct_times and len(repeated):
                 row = order[repeated[0]]
+                unit_id = ":".join(str(one.iloc[row]) for one in (groups, *inner.values()))
                 raise InputError(
-                    f"Cluster {groups.iloc[row]} has two rows at time {time.iloc[row]}, and the "
+                    f"Cluster {unit_id} has two rows at time {time.iloc[row]}, and the "
                     f"{structure.name} correlation needs distinct times ({len(repeated):,} "
                     "repeated in all). Remove the repeats, or use Serial() or Exchangeable()."
                 )
             clusters = replace(clusters, unit=unit, least_gap=structure.least_gap)
-        return cls(clusters, order, labels, visits)
+        return cls(clusters, order, labels, visits, notes)
 
 
-def positions(groups: pd.Series, copies: pd.Series | None) -> pd.Series:
-    """Number each cluster's rows from 0, in the order given."""
-    keys = [pd.factorize(groups)[0], *([] if copies is None else [copies])]
-    return groups.groupby(keys, sort=False).cumcount()
+def read_groups(frame: Frame, given: Any) -> dict[str, pd.Series]:
+    """Return each level's name and ids, outermost first."""
+    if given is None:
+        return {}
+    parts = [given]
+    if isinstance(given, pd.DataFrame) and given.shape[1] > 1:
+        parts = [column for _, column in given.items()]
+    elif isinstance(given, np.ndarray) and given.ndim == 2 and given.shape[1] > 1:
+        parts = list(given.T)
+    elif isinstance(given, list | tuple) and given:
+        columns = all(np.ndim(one) == 1 and len(one) == len(frame) for one in given[:2])
+        if columns or (len(given) < len(frame) and any(isinstance(one, str) for one in given[:9])):
+            parts = list(given) if len(given) < 10 else parts
+    found = {}
+    for place, one in enumerate(parts, 1):
+        name = one if isinstance(one, str) else getattr(one, "name", None)
+        name = str(name or ("groups" if len(parts) == 1 else f"level {place}"))
+        if name in found:
+            raise InputError(f"groups names {name!r} twice.")
+        combined = isinstance(one, str) and ":" in one and one not in frame
+        found[name] = _combinations(frame, one) if combined else frame.argument(one, "groups")
+    return found
+
+
+def positions(levels: list[pd.Series]) -> pd.Series:
+    """Number the rows from 0, in the order given, within each combination of some ids."""
+    return levels[0].groupby([pd.factorize(one)[0] for one in levels], sort=False).cumcount()
+
+
+def _combinations(frame: Frame, names: str) -> pd.Series:
+    """Return an id such as "A:1" for each combination of the columns in "site:id"."""
+    columns = [frame.column(name.strip(), "groups") for name in names.split(":")]
+    for column in columns:
+        plausibility.check_ids(column.dropna())
+    codes = pd.DataFrame(dict(enumerate(columns))).groupby(list(range(len(columns))), observed=True)
+    codes = codes.ngroup().fillna(-1).to_numpy(int)
+    first = np.unique(codes, return_index=True)[1][int((codes < 0).any()) :]
+    texts = [tidying.take(column, first).astype(str) for column in columns]
+    labels = texts[0].str.cat(texts[1:], ":")
+    if not labels.is_unique:  # The ids themselves hold a colon.
+        labels = labels + "#" + labels.groupby(labels).cumcount().astype(str)
+    return pd.Series(pd.Categorical.from_codes(codes, labels.to_numpy(object)))
+
+
+def _recurring(clusters: Clusters, inner: Mapping[str, pd.Series]) -> list[str]:
+    """Say what was assumed of inner ids that recur in several outer units."""
+    notes, counts = [], list(map(len, clusters.levels))
+    for place, (name, column) in enumerate(inner.items()):
+        outer, distinct = clusters.names[place], column.nunique()
+        if distinct < counts[place + 1] == counts[place]:
+            warn(
+                f"Each {outer!r} has only one {name!r}, and several share it, so the levels seem "
+                "to be the wrong way round. The errors compare the units of "
+                f"{clusters.names[0]!r}: give the outermost level first."
+            )
+        elif distinct < counts[place + 1]:
+            notes.append(
+                f"Ids of {name!r} recur in more than one {outer!r}. They were taken to be nested, "
+                f"so its {distinct:,} ids make {counts[place + 1]:,} different units. Crossed "
+                f"groups, in which one {name!r} belongs to several, are not supported."
+            )
+    return notes
 
 
 def read_times(column: pd.Series) -> Array:

@@ -14,7 +14,7 @@ from cpmgee import limits
 from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
 from cpmgee.design.evaluation import Factor
-from cpmgee.design.formula import Formula
+from cpmgee.design.formula import SCALE, Formula
 from cpmgee.exceptions import InputError, quoted
 
 _KEEP_ALL = patsy.NAAction(NA_types=[])
@@ -41,25 +41,34 @@ class MatrixBuilder:
         values = self._values(factors, rows)
         widths = {code: math.prod(np.shape(one)[1:]) for code, one in values.items()}
         widths |= {code: max(len(known) - 1, 1) for code, known in self.categories.items()}
-        by_term = {":".join(map(formula.label, term)): term for term in formula.terms}
         limits.check_design(
-            {name: math.prod(widths[code] for code in term) for name, term in by_term.items()},
+            {
+                name: math.prod(widths[code] for code in term)
+                for name, term in formula.named.items()
+            },
             len(rows),
         )
         # A marked name cannot clash with patsy's own "Intercept".
         lookups = {code: patsy.LookupFactor(f"\0{formula.label(code)}") for code in factors}
-        terms = [patsy.INTERCEPT, *(patsy.Term(map(lookups.get, term)) for term in formula.terms)]
+        parts = [
+            [patsy.INTERCEPT, *(patsy.Term(map(lookups.get, term)) for term in part)]
+            for part in (formula.terms, formula.scale_terms)
+        ]
         try:
             data = self._for_patsy(values, factors)
-            (self._info,) = patsy.design_matrix_builders([terms], lambda: [data], 0, _KEEP_ALL)
+            infos = patsy.design_matrix_builders(parts, lambda: [data], 0, _KEEP_ALL)
         except (patsy.PatsyError, TypeError, ValueError) as error:
             cause = str(getattr(error, "message", error)).replace("\0", "")
             raise InputError(f"The formula's categories cannot be coded: {cause}.") from error
-        self.column_names = [name.replace("\0", "") for name in self._info.column_names[1:]]
-        self.term_slices: dict[str, slice] = {
-            name.replace("\0", ""): slice(span.start - 1, span.stop - 1)
-            for name, span in list(self._info.term_name_slices.items())[1:]
-        }
+        self.column_names, self.term_slices = list[str](), dict[str, slice]()
+        for start, info in zip(("", SCALE), infos, strict=True):
+            shift = len(self.column_names) - 1
+            self.column_names += [start + name.replace("\0", "") for name in info.column_names[1:]]
+            for name, span in list(info.term_name_slices.items())[1:]:
+                self.term_slices[start + name.replace("\0", "")] = slice(
+                    span.start + shift, span.stop + shift
+                )
+        self._infos = [info for info in infos if len(info.terms) > 1]
         limits.check_design(
             {k: at.stop - at.start for k, at in self.term_slices.items()}, len(rows)
         )
@@ -70,16 +79,17 @@ class MatrixBuilder:
             return np.empty((len(rows), len(self.column_names)))
         data = self._for_patsy(self._values(factors, rows), factors)
         try:
-            (matrix,) = patsy.build_design_matrices([self._info], data, NA_action=_KEEP_ALL)
+            parts = patsy.build_design_matrices(self._infos, data, NA_action=_KEEP_ALL)
         except patsy.PatsyError as error:
             cause = error.message.replace("\0", "")
             raise InputError(f"A term has another form than it had in the fit: {cause}.") from error
-        return np.asarray(matrix)[:, 1:]
+        parts = [np.asarray(part)[:, 1:] for part in parts]
+        return np.hstack(parts) if len(parts) > 1 else parts[0]
 
     def empty_cell(self, factors: Mapping[str, Factor], rows: Array) -> str | None:
         """Describe a combination of an interaction's categories that no row has, if any."""
         values = self._values(factors, rows)
-        for term in self.formula.terms:
+        for term in self.formula.named.values():
             codes = [code for code in term if code in self.categories]
             if len(codes) > 1:
                 counts = pd.DataFrame({code: values[code] for code in codes})

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
-from cpmgee.arrays import Array, blocks
+from cpmgee.arrays import Array, blocks, centred_within
 from cpmgee.exceptions import InputError, quoted
 
 #: A column is collinear when less than this share of its spread is its own, as in R's lm.
@@ -32,6 +32,59 @@ class Scaling:
     centre: Array
     transform: Array
     constants: Array
+
+    @classmethod
+    def of_model(
+        cls,
+        matrix: Array,
+        names: list[str],
+        terms: dict[str, slice],
+        width: int,
+        stratum: Array | None,
+        absorbable: list[str],
+    ) -> Scaling:
+        """Scale the first ``width`` columns, and apart from them those of the spread.
+
+        With strata, it is what varies within them that is made orthogonal. The terms named in
+        ``absorbable`` are functions of the strata, and their columns are left out.
+        """
+        if stratum is None and width == len(names):
+            return cls.fit(matrix, names, list(terms.values()))
+        wanted, parts = np.ones(len(names), dtype=bool), []
+        for name in absorbable:
+            wanted[terms[name]] = False
+        for start, stop in ((0, width), (width, len(names))):
+            own = start + np.flatnonzero(wanted[start:stop])
+            spans = [slice(*np.searchsorted(own, [at.start, at.stop])) for at in terms.values()]
+            part = cls.fit(matrix[:, own], [names[column] for column in own], spans)
+            constants = np.zeros((len(part.constants), len(names)))
+            constants[:, own] = part.constants
+            part = replace(part, kept=own[part.kept], constants=constants)
+            parts.append(part if stratum is None else part._within(matrix, names, stratum))
+        location, scale = parts
+        return cls(
+            np.append(location.kept, scale.kept),
+            np.append(location.centre, 0 * scale.centre),  # Sigma is 1 at 0, as in R's clm.
+            linalg.block_diag(location.transform, scale.transform).reshape(
+                (sum(len(one.kept) for one in parts),) * 2
+            ),
+            np.vstack([location.constants, scale.constants]),
+        )
+
+    def _within(self, matrix: Array, names: list[str], stratum: Array) -> Scaling:
+        """Make the columns orthogonal within strata, or refuse those that do not vary there."""
+        within = centred_within(self.apply(matrix), stratum)
+        values, vectors = np.linalg.eigh(within.T @ within / len(within))
+        if (flat := values < 1e-11).any():
+            weights = self.transform @ vectors[:, flat]
+            weights *= np.linalg.norm(np.linalg.inv(self.transform), axis=0)[:, None]
+            involved = [names[one] for one in self.kept[np.abs(weights).max(axis=1) > 1e-4]]
+            raise InputError(
+                f"{quoted(involved, 8)} {'is' if len(involved) == 1 else 'together are'} constant "
+                "within strata, whose own transformations leave no slope to estimate. Remove the "
+                "term, and compare the strata with contrast() or marginal()."
+            )
+        return replace(self, transform=self.transform @ (vectors / np.sqrt(values)) @ vectors.T)
 
     @classmethod
     def fit(cls, matrix: Array, names: list[str], terms: list[slice]) -> Scaling:

@@ -69,9 +69,18 @@ class Terms:
     from_fit: Learnt | None = field(default=None, repr=False)
 
     @classmethod
-    def of(cls, builder: MatrixBuilder, factors: Mapping[str, Factor], rows: Array) -> Terms:
-        """Keep what predictions need of the evaluated factors, and nothing of the other rows."""
-        columns, names, constants, detached = {}, {}, dict[str, Any](), []
+    def of(
+        cls,
+        builder: MatrixBuilder,
+        factors: Mapping[str, Factor],
+        rows: Array,
+        also: Mapping[str, pd.Series],
+    ) -> Terms:
+        """Keep what predictions need of the evaluated factors, and nothing of the other rows.
+
+        ``also`` holds any columns to keep that the formula does not read.
+        """
+        columns, names, constants, detached = dict[str, pd.Series](), {}, dict[str, Any](), []
         for code, factor in factors.items():
             needed, own, is_detached = factor.needs()
             constants |= own
@@ -82,7 +91,8 @@ class Terms:
                 if name in needed and name in factor.scope.names and not is_detached:
                     names[name] = _private_copy(factor.scope.names[name])
         kept = {
-            name: _without_unused_text(tidying.take(one, rows)) for name, one in columns.items()
+            name: _without_unused_text(tidying.take(one, rows))
+            for name, one in (columns | dict(also)).items()
         }
         learnt = _learnt(builder, factors, constants)
         return cls(builder.formula, Scope(kept, len(rows), names), constants, detached, learnt)

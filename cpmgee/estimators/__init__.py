@@ -20,12 +20,15 @@ from cpmgee.exceptions import InputError, check_choice
 METHODS: dict[str, type[Estimator]] = {one.name: one for one in (OneStep, Iterated, Scores)}
 
 
-def features(link: str, cov_struct: CovStruct, weighted: bool, censored: bool) -> dict[str, str]:
+def features(link: str, cov_struct: CovStruct, sample: Sample, censored: bool) -> dict[str, str]:
     """Return the features of a model that only some estimators support, with words for each."""
     every = [
         ("link", link != "logit", f"the {link} link"),
-        ("weights", weighted, "weights"),
+        ("weights", sample.weights is not None, "weights"),
         ("censored", censored, "detection limits"),
+        ("scale", sample.scale_exog is not None, "a scale term"),
+        ("strata", sample.stratum is not None, "strata"),
+        ("nested", sample.clusters.nesting is not None, "nested groups"),
         ("cov_struct", not cov_struct.suits_repolr, cov_struct.phrase),
     ]
     return {feature: words for feature, present, words in every if present}
@@ -38,8 +41,8 @@ def choose_method(method: str | None, needed: Mapping[str, str]) -> str:
     if obstacles := [words for one, words in needed.items() if one not in METHODS[method].supports]:
         raise InputError(
             f'method="{method}" is not defined with {" or ".join(obstacles)}: the repolr equations '
-            "are those of an unweighted, fully observed logit model with an exchangeable or AR1 "
-            f'correlation. Use method="{default}".'
+            "are those of an unweighted, fully observed logit model with one transformation, one "
+            f'spread, and an exchangeable or AR1 correlation. Use method="{default}".'
         )
     return method
 
@@ -61,8 +64,8 @@ def solve(spec: Specification, sample: Sample) -> Estimate:
 def _solve_from_independence(spec: Specification, sample: Sample) -> Estimate:
     first, method = MaximumLikelihood.solve(spec, sample), METHODS[spec.method]
     start, steps = first.point, first.steps
-    has_work = spec.cov_struct.correlated and sample.clusters.sizes.max() > 1
-    sound = first.converged and (np.diff(start.intercepts) > 0).all()
+    has_work = spec.cov_struct.correlated and spec.cov_struct.units(sample.clusters).sizes.max() > 1
+    sound = first.converged and not sample.levels.crossed(start.intercepts).any()
     if not (has_work and method.has_work(sample) and sound):
         return first
     del first  # Its Jacobian is as large as the design.

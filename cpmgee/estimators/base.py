@@ -12,12 +12,14 @@ import numpy as np
 
 from cpmgee import options
 from cpmgee.arrays import Array
+from cpmgee.core.clusters import Clusters
 from cpmgee.core.influence import Influence
 from cpmgee.core.levels import Levels
 from cpmgee.core.likelihood import Control, Point
 from cpmgee.core.links import LINKS, Link
 from cpmgee.core.sample import Sample
-from cpmgee.cov_struct import CovStruct, Independence
+from cpmgee.cov_struct import CovStruct, Independence, Nested
+from cpmgee.cov_struct.base import Product, Residuals
 from cpmgee.estimators import transformation
 from cpmgee.estimators.residuals import ResidualModel
 from cpmgee.estimators.transformation import Transformation
@@ -119,11 +121,12 @@ class Estimator(ABC):
         sample, own = estimate.sample, self.weights_intercepts and estimate.corrected_slopes is None
         if own or not self.uses_correlation:
             return None
-        inverse = estimate.spec.cov_struct.inverse(sample.clusters, estimate.alpha)
-        return transformation.reweighted(sample, inverse(np.ones((len(sample.rank), 1)))[:, 0])
+        inverse = estimate.spec.cov_struct.inverse(estimate.units, estimate.alpha)
+        row_sums = inverse(np.ones((len(sample.rank), 1)))[:, 0]
+        return transformation.reweighted(sample, estimate.units, row_sums)
 
     def model_information(self, estimate: Estimate) -> Array | None:
-        """Return the slopes' information, (p, p), if the working correlation were true.
+        """Return the slopes' information, (p, p), if the working correlation and sigma were true.
 
         None means that the Jacobian is already the information of all the parameters.
         """
@@ -191,6 +194,16 @@ class Estimate:
         return self.sample.rows.predictor(self.slopes)
 
     @cached_property
+    def spread(self) -> Array | None:
+        """Their sigmas, (n,), if the model has a scale term."""
+        return self.sample.rows.spread(self.slopes)
+
+    @property
+    def units(self) -> Clusters:
+        """The clusters whose rows the working correlation ties together."""
+        return self.spec.cov_struct.units(self.sample.clusters)
+
+    @cached_property
     def transformation(self) -> Transformation:
         """The intercepts behind every prediction. They are solved for on first use."""
         if self.saved_transformation:
@@ -199,7 +212,7 @@ class Estimate:
             return Transformation(self.sample.levels, self.point.intercepts)
         link, control = self.spec.link, self.spec.control
         return transformation.solve(
-            self._intercept_sample, link, self.eta, self.point.intercepts, control
+            self._intercept_sample, link, self.eta, self.spread, self.point.intercepts, control
         )
 
     @property
@@ -231,5 +244,15 @@ class Estimate:
         """The residual correlation at the independence fit, computed now if it was not needed."""
         if self.resid_corr is not None:
             return self.resid_corr
-        model = ResidualModel(self.sample, self.spec.link, self.point)
-        return self.spec.cov_struct.residual_correlation(model.residuals())
+        return self.spec.cov_struct.residual_correlation(self._residuals(self.units))
+
+    def likely_truth(self) -> Product:
+        """Return the function that multiplies (n, k) values by the residuals' correlation."""
+        structure, clusters = self.spec.cov_struct, self.sample.clusters
+        alpha = self.alpha if self.estimator.uses_correlation else None
+        if clusters.nesting is not None and (alpha is None or self.units is not clusters):
+            structure, alpha = Nested(), Nested().estimate(self._residuals(clusters), np.nan)
+        return structure.likely_truth(clusters, alpha, self.residual_correlation)
+
+    def _residuals(self, units: Clusters) -> Residuals:
+        return ResidualModel(self.sample, self.spec.link, self.point).residuals(units)

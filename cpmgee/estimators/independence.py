@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from cpmgee.arrays import Array
 from cpmgee.core import equations, likelihood
 from cpmgee.core.arrowhead import Arrowhead
@@ -51,5 +53,6 @@ class MaximumLikelihood(Estimator):
 
 
 def _influence(sample: Sample, point: Point, information: Arrowhead) -> Influence:
-    scores = sample.clusters.sum(sample.exog * point.terms.residual[:, None])
+    parts = likelihood.scores(sample.rows, point.terms)
+    scores = np.hstack([sample.clusters.sum(exog * score[:, None]) for exog, score in parts])
     return Influence.at(sample, point, information, scores)

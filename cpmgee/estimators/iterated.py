@@ -60,7 +60,7 @@ class Iterated(Estimator):
     def solve(cls, spec: Specification, sample: Sample, start: Point) -> Estimate:
         """Settle alpha, unless it is fixed, and solve U = 0 with it."""
         structure, steps = spec.cov_struct, list[float]()
-        residuals = ResidualModel(sample, spec.link, start).residuals()
+        residuals = ResidualModel(sample, spec.link, start).residuals(sample.clusters)
         equations = RepolrEquations.at(sample, structure, start)
         alpha, settled = structure.fixed_alpha(sample.clusters), True
         if alpha is None:

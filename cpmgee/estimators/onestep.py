@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,7 @@ class OneStep(ProjectedEstimator):
     """
 
     name = label = "onestep"
+    supports = ("nested",)
     fallback = under_dropout = "the scores method"
     knots: Array
     projection: Array
@@ -52,8 +53,11 @@ class OneStep(ProjectedEstimator):
         cls, spec: Specification, model: ResidualModel, alpha: float
     ) -> tuple[float, Callable[[float], OneStep]]:
         """Unless alpha is fixed, minimise the slopes' variance between 0 and the residuals' own."""
-        criterion = VarianceCriterion(model.sample, spec.cov_struct, model.point)
-        if spec.cov_struct.fixed_alpha(model.sample.clusters) is None:
+        sample = model.sample
+        if sample.clusters.nesting is not None:
+            sample = replace(sample, clusters=sample.clusters.innermost)
+        criterion = VarianceCriterion(sample, spec.cov_struct, model.point)
+        if spec.cov_struct.fixed_alpha(sample.clusters) is None:
             alpha = criterion.best_alpha(alpha)
         return alpha, lambda alpha: cls(criterion.knots, criterion.information.at(alpha).shift)
 
@@ -65,7 +69,7 @@ class OneStep(ProjectedEstimator):
         """Return the slope block of the expected information M, on thinned intercepts."""
         sample, point = estimate.sample, estimate.point
         indicators = Indicators(sample.exog, point.eta, thin(point.intercepts))
-        components = estimate.spec.cov_struct.components(sample.clusters)
+        components = estimate.spec.cov_struct.components(estimate.units)
         return Information(indicators, components).at(estimate.alpha).slope_block
 
     def cautions(self, estimate: Estimate) -> Iterator[Caution]:
@@ -98,7 +102,9 @@ class OneStepEquations:
         self, sample: Sample, structure: CovStruct, alpha: float, estimator: OneStep
     ) -> None:
         self.sample, self.alpha, self.estimator = sample, alpha, estimator
-        blocks = [(block, structure.pairs(block.clusters)) for block in row_blocks(sample)]
+        blocks = [
+            (block, structure.pairs(block.clusters.innermost)) for block in row_blocks(sample)
+        ]
         self._blocks = [(block, pairs, pairs.entries(alpha)) for block, pairs in blocks]
 
     def __call__(self, point: Point) -> Iterator[SlopeTerms]:

@@ -43,7 +43,8 @@ class ProjectedEstimator(Estimator):
     def solve(cls, spec: Specification, sample: Sample, start: Point) -> Estimate:
         """Solve; an estimated alpha that leads nowhere is weakened, since any alpha is valid."""
         structure, model = spec.cov_struct, ResidualModel(sample, spec.link, start)
-        fixed, residuals = structure.fixed_alpha(sample.clusters), model.residuals()
+        units = structure.units(sample.clusters)
+        fixed, residuals = structure.fixed_alpha(units), model.residuals(units)
         resid_corr = structure.residual_correlation(residuals)
         first = structure.estimate(residuals, resid_corr) if fixed is None else fixed
         first, build = cls.tune(spec, model, first)
@@ -65,7 +66,7 @@ class ProjectedEstimator(Estimator):
     @classmethod
     def failure(cls, sample: Sample) -> NoSolutionError:
         """Suggest what else to try."""
-        other = "" if cls.supports else 'method="scores", '
+        other = "" if "link" in cls.supports else 'method="scores", '
         return NoSolutionError(
             f"The {cls.name} equations have no solution near the independence fit with this "
             f"working correlation. Try {other}a smaller fixed alpha, fewer terms, or "

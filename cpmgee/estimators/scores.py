@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from cpmgee.arrays import Array, apply_columns, blocks
-from cpmgee.core.arrowhead import dense_tridiagonal
 from cpmgee.core.equations import WeightedResiduals
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct
@@ -23,7 +22,7 @@ class Scores(ProjectedEstimator):
     """Slope equations that weight each row's score residual by its ``multipliers`` w, (n, p)."""
 
     name = label = "scores"
-    supports = ("link", "weights", "censored", "cov_struct")
+    supports = ("link", "weights", "censored", "cov_struct", "scale", "strata", "nested")
     multipliers: Array
 
     @classmethod
@@ -34,8 +33,15 @@ class Scores(ProjectedEstimator):
         return alpha, lambda alpha: cls(_working_model(model, spec.cov_struct, alpha)[0])
 
     def equations(self, spec: Specification, sample: Sample, alpha: Any) -> WeightedResiduals:
-        """Return phi = w psi."""
-        return WeightedResiduals(sample, self.multipliers)
+        """Return phi = w psi.
+
+        The rows' scale scores sum to 0 only at the likelihood's own solution. So their covariates
+        are centred, or the fit would depend on an origin that only an offset gives any meaning.
+        """
+        if sample.scale_exog is None or sample.offset is not None:
+            return WeightedResiduals(sample, self.multipliers)
+        centre = np.average(sample.scale_exog, 0, sample.weights)
+        return WeightedResiduals(sample, self.multipliers, centre)
 
     def model_information(self, estimate: Estimate) -> Array:
         """Evaluate the working model at the estimates."""
@@ -48,15 +54,14 @@ def _working_model(model: ResidualModel, structure: CovStruct, alpha: Any) -> tu
 
     "Weighted scores" on the method page derives both.
     """
-    inverse = structure.inverse(model.sample.clusters, alpha)
-    exog, sd, to_rows = model.sample.exog, model.sd[:, None], model.nodes[1]
-    covariances, diagonal, off_diagonal = model.moments
+    inverse = structure.inverse(structure.units(model.sample.clusters), alpha)
+    exog, sd, to_rows = model.sample.exog, model.sd[:, None], model.nodes.weights
+    covariances, matrix = model.basis
 
     def excess(values: Array) -> Array:
         """Return E values / sigma, where E = inv(K) - I."""
         return (inverse(values) - values) / sd
 
-    matrix = dense_tridiagonal(diagonal, off_diagonal)
     for block in blocks(len(matrix), len(exog), 2**22):
         at_nodes = to_rows.T @ excess(to_rows @ covariances[:, block] / sd)
         matrix[:, block] += covariances.T @ at_nodes

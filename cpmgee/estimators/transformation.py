@@ -16,6 +16,7 @@ import numpy as np
 from cpmgee.arrays import Array
 from cpmgee.core import likelihood
 from cpmgee.core.arrowhead import Arrowhead
+from cpmgee.core.clusters import Clusters
 from cpmgee.core.influence import Influence
 from cpmgee.core.levels import Levels
 from cpmgee.core.likelihood import Control, Point
@@ -35,13 +36,12 @@ class Transformation:
     intercepts: Array
 
 
-def reweighted(sample: Sample, row_sums: Array) -> Sample | None:
+def reweighted(sample: Sample, clusters: Clusters, row_sums: Array) -> Sample | None:
     """Weight the rows by inv(K) 1, (n,); return None if that would change nothing.
 
     Any positive weights that depend on the design alone are valid, so the few that an
     unstructured K makes negative are raised.
     """
-    clusters = sample.clusters
     weights = np.maximum(
         row_sums, _FLOOR * (clusters.sum(row_sums) / clusters.sizes)[clusters.index]
     )
@@ -52,18 +52,22 @@ def reweighted(sample: Sample, row_sums: Array) -> Sample | None:
     return replace(sample, weights=weights / weights[sample.observed].mean())
 
 
-def solve(sample: Sample, link: Link, eta: Array, start: Array, control: Control) -> Transformation:
-    """Maximise the weighted likelihood over the intercepts, with the linear predictor held fixed.
+def solve(
+    sample: Sample, link: Link, eta: Array, spread: Array | None, start: Array, control: Control
+) -> Transformation:
+    """Maximise the weighted likelihood over the intercepts, with eta and any sigma held fixed.
 
     A level between detection limits may gain or lose its mass under the new weights.
     """
     intercepts = None if sample.may_lose_levels else start
-    sample = replace(sample, exog=sample.exog[:, :0], offset=eta).with_all_levels()
+    sample = replace(sample, exog=sample.exog[:, :0], offset=eta, scale_exog=None)
+    sample = sample.with_all_levels() if sample.may_lose_levels else sample
     control = replace(control, maxiter=max(control.maxiter, Control.maxiter))
     while True:
         try:
             with np.errstate(all="ignore"):
-                found = likelihood.maximize(sample.rows, link, control, intercepts)
+                rows = replace(sample.rows, fixed_spread=spread)
+                found = likelihood.maximize(rows, link, control, intercepts)
         except np.linalg.LinAlgError:
             break
         if (emptied := sample.levels.emptied(found.point.intercepts)).any():

@@ -22,6 +22,7 @@ from cpmgee.design.formula import Formula
 from cpmgee.design.outcome import Outcome
 from cpmgee.design.record import Design
 from cpmgee.design.scaling import Scaling
+from cpmgee.design.strata import Strata
 from cpmgee.design.terms import Terms
 from cpmgee.estimators import METHODS, MaximumLikelihood
 from cpmgee.estimators.base import Estimate, Specification
@@ -40,11 +41,11 @@ _PLAIN = {
     ),
     "point": ("intercepts", "slopes"),
     "covariance": ("name", "replicates"),
-    "sample": ("exog", "offset", "weights", "rank", "status"),
-    "levels": ("first", "last"),
-    "clusters": ("starts", "time", "unit", "least_gap"),
+    "sample": ("exog", "offset", "weights", "rank", "status", "scale_exog", "stratum"),
+    "levels": ("first", "last", "stratum"),
+    "clusters": ("starts", "time", "unit", "least_gap", "nesting", "names"),
     "outcome": ("name", "values", "categories", "rounding"),
-    "formula": ("text", "outcome", "terms"),
+    "formula": ("text", "outcome", "terms", "scale_terms"),
     "scaling": ("kept", "centre", "transform", "constants"),
     "source": ("constants", "detached"),
     "scope": ("wraps",),
@@ -66,6 +67,7 @@ def of_model(design: Design, sample: Sample, spec: Specification) -> Sections:
         covariates=covariates, design=design,
     ) | {
         "cov_struct": _variant(spec.cov_struct),
+        "strata": vars(covariates.strata) if covariates.strata else {},
         "variables": dict(covariates.variables),
         "terms": {name: (span.start, span.stop) for name, span in covariates.term_slices.items()},
     }  # fmt: skip
@@ -78,7 +80,10 @@ def of_fit(fit: Fit) -> Sections:
     saved |= _plain(estimate=estimate, point=estimate.point, covariance=fit.cov_type)
     with suppress(NoSolutionError):  # A fit that gives no predictions still has its slopes.
         found = estimate.transformation
-        saved["transformation"] = {**vars(found.levels), "intercepts": found.intercepts}
+        saved["transformation"] = {
+            **_plain(levels=found.levels)["levels"],
+            "intercepts": found.intercepts,
+        }
     return saved | {"estimator": _variant(estimate.estimator)}
 
 
@@ -95,7 +100,10 @@ def to_model(saved: Sections, names: Mapping[str, Any]) -> tuple[Design, Sample,
         source=Terms(Formula(**saved["formula"]), scope, **saved["source"]),
         term_slices={name: slice(*span) for name, span in saved["terms"].items()},
         scaling=Scaling(**saved["scaling"]),
-        exog=sample.exog,
+        exog=sample.exog
+        if sample.scale_exog is None
+        else np.hstack([sample.exog, sample.scale_exog]),
+        strata=Strata(**saved["strata"]) if saved.get("strata") else None,
     )
     design = Design(**saved["design"], outcome=Outcome(**saved["outcome"]), covariates=covariates)
     structure = STRUCTURES[saved["cov_struct"]["name"]](**saved["cov_struct"]["arguments"])
@@ -116,7 +124,7 @@ def to_fit(saved: Sections, names: Mapping[str, Any]) -> Fit:
         point = Point.at(sample.rows, spec.link, **saved["point"])
         influence = estimator.linearise(spec, sample, found["alpha"], point)
     if reported := saved.get("transformation"):
-        levels = Levels(reported["first"], reported["last"])
+        levels = Levels(reported["first"], reported["last"], reported.get("stratum"))
         found["saved_transformation"] = Transformation(levels, reported["intercepts"])
     cov_type = COV_TYPES[saved["covariance"]["name"]](saved["covariance"]["replicates"])
     return Fit(design, Estimate(spec, sample, estimator, point, influence, **found), cov_type)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -43,16 +44,34 @@ class Weights:
 
 @dataclass(frozen=True)
 class Average(DistributionFunction):
-    """One distribution: the weighted average of those of some rows."""
+    """One distribution: the weighted average of those of some rows.
+
+    With strata, its support is theirs merged, and ``places`` (J,) says where each level falls.
+    """
 
     rows: Distributions
     weights: Weights
+    places: Array | None = None
     _known: dict[tuple[str, int], float] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def of(cls, rows: Distributions, weights: Weights) -> Average:
-        """Average the rows."""
-        return cls(rows.link, rows.covariance, rows.support, rows, weights)
+    def of(cls, rows: Distributions, weights: Weights, strata: Array | None = None) -> Average:
+        """Average the rows, on the levels of these strata; by default, of their own."""
+        support, places = rows.support, None
+        if rows.stratum is not None:
+            support, places = support.merged(np.unique(rows.stratum) if strata is None else strata)
+        return cls(rows.link, rows.covariance, support, rows, weights, places)
+
+    def beside(self, other: Average) -> Average:
+        """Return this distribution on the levels that it and another have between them."""
+        if self.rows.stratum is None or other.rows.stratum is None:
+            return self
+        return self.of(self.rows, self.weights, np.union1d(self.rows.stratum, other.rows.stratum))
+
+    def sources(self, index: Array) -> Array:
+        if self.places is None:
+            return np.unique(index)
+        return self._present[np.isin(self.places[self._present], index)]
 
     def __len__(self) -> int:
         return 1
@@ -74,24 +93,45 @@ class Average(DistributionFunction):
 
     def expectation(self, values: Array) -> Array:
         """Return the mean of (J,) increasing values of the levels, (1,)."""
-        return np.atleast_1d(self.weights.of_rows @ self.rows.expectation(values))
+        return np.atleast_1d(self.weights.of_rows @ self.rows.expectation(self._on_rows(values)))
 
     def expectation_gradient(self, values: Array) -> Gradient:
         """Return the gradient of `expectation`."""
-        sampled = self.weights.by_cluster is not None
+        values, sampled = self._on_rows(values), self.weights.by_cluster is not None
         by_cluster = self.weights.influence(self.rows.expectation(values)) if sampled else None
         return self.rows.expectation_gradient(values).total(self.weights.of_rows, by_cluster)
 
     def mid_ranks(self) -> Array:
         """Return P(Y < y) + P(Y = y) / 2 at every level, (J,)."""
-        cdf = np.maximum.accumulate(self.rows.mixture(self.weights.of_rows).clip(0, 1))
-        return cdf - np.diff(cdf, prepend=0.0) / 2
+        masses = self.rows.mixture(self.weights.of_rows)
+        masses = masses if self.places is None else np.bincount(self.places, masses)
+        return (np.cumsum(masses) - masses / 2).clip(0, 1)
+
+    def _on_rows(self, values: Array) -> Array:
+        return values if self.places is None else values[self.places]
+
+    @cached_property
+    def _present(self) -> Array:
+        """The model's levels in the strata that the rows are in."""
+        sizes = np.diff(self.rows.support.starts)
+        return np.flatnonzero(np.repeat(np.bincount(self._strata, minlength=len(sizes)), sizes))
+
+    @property
+    def _strata(self) -> Array:
+        return np.zeros(1, dtype=np.intp) if self.rows.stratum is None else self.rows.stratum
+
+    def _row_levels(self, level: int) -> Array:
+        """Return each row's last level that lies at or under one of the merged levels."""
+        if self.places is None:
+            return np.array(level)
+        starts = self.rows.support.starts[:-1]
+        return (starts + np.add.reduceat(1 * (self.places <= level), starts) - 1)[self._strata]
 
     def _remembered(self, what: str, level: int) -> float:
         """Return z or its error. Each costs a pass over the rows, and a search asks again."""
         if (what, level) not in self._known:
             if what == "z":
-                cdf = self.weights.of_rows @ self.link.cdf(self.rows.z(np.array(level)))
+                cdf = self.weights.of_rows @ self.rows.cdf(self._row_levels(level))
                 value = self.link.ppf(np.clip(cdf, 1e-300, 1 - 1e-16))
             else:
                 at_intercepts, at_slopes, by_cluster = self._z_parts(level)
@@ -102,15 +142,17 @@ class Average(DistributionFunction):
         return self._known[what, level]
 
     def _z_gradient(self, level: int) -> Gradient:
-        return Gradient.single(*self._z_parts(level))
+        return Gradient.single(*self._z_parts(level), self.rows.support.starts)
 
     def _z_parts(self, level: int) -> tuple[Array, Array, Array | None]:
-        rows, z = self.rows, self.rows.z(np.array(level))
+        rows, index = self.rows, self._row_levels(level)
+        cuts = np.broadcast_to(rows.clip(index), len(rows))
         stretch = 1 / (self.link.pdf(np.array(self._remembered("z", level))) + 1e-300)
-        shares = stretch * self.weights.of_rows * (self.link.pdf(z) + 1e-300)
-        at_intercepts = np.bincount([level], [shares.sum()], len(rows.intercepts))
-        by_cluster = self.weights.influence(stretch * self.link.cdf(z))
-        return at_intercepts, -shares @ rows.exog, by_cluster
+        density = (self.link.pdf(rows.z(index)) + 1e-300) * rows.shrink * (cuts == index)
+        shares = stretch * self.weights.of_rows * density
+        at_intercepts = np.bincount(cuts, shares, len(rows.intercepts))
+        by_cluster = self.weights.influence(stretch * rows.cdf(index))
+        return at_intercepts, -shares @ rows.cut_exog(index), by_cluster
 
     def _forgetful(self, level: int) -> Gradient:
         """Return a gradient that makes its vector anew, so that many take little memory."""

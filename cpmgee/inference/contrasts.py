@@ -74,17 +74,16 @@ def of_levels(first: Quantile, second: Quantile, ratio: bool, alpha: float) -> d
 def _parting(first: Quantile, second: Quantile) -> Array:
     """Return the least alpha at which two discrete quantiles' intervals have no level in common.
 
-    They part at an intercept where one CDF is surely over q and the other surely under. Going up
-    through the intercepts between the quantiles, the first grows surer and the second less so.
+    They part at an outcome where one CDF is surely over q and the other surely under. Going up
+    through the outcomes between the quantiles, the first grows surer and the second less so.
     """
-    under, over = np.sort([first.level, second.level], axis=0)
-    best, first_is_lower = np.ones(len(under)), first.level < second.level
+    ends = [one.at.support.high[one.level] for one in (first, second)]
+    values = np.unique(np.concatenate([one.at.support.high for one in (first, second)]))
+    under, over = np.searchsorted(values, np.sort(ends, axis=0))
+    best, first_is_lower = np.ones(len(under)), ends[0] < ends[1]
     while (open_ := under < over).any():
         middle = (under + over) // 2
-        a, b = (
-            errors.p_values(gap)
-            for gap, errors in (one.distance(middle) for one in (first, second))
-        )
+        a, b = (one.doubt(values[middle]) for one in (first, second))
         best = np.where(open_, np.minimum(best, np.maximum(a, b)), best)
         go_up = (a > b) == first_is_lower
         under, over = (

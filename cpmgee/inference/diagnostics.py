@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from cpmgee.arrays import Array
-from cpmgee.core import interpolation, ties
-from cpmgee.core.levels import MISSED, Levels
+from cpmgee.core import ties
+from cpmgee.core.levels import MISSED
 from cpmgee.core.sample import Sample, padded
 from cpmgee.cov_struct import Independence
 from cpmgee.cov_struct.base import Residuals
@@ -22,7 +23,8 @@ def probability_range(estimate: Estimate) -> tuple[Array, Array]:
     """Return each row's fitted P(Y < y) and P(Y <= y); a censored row's span its whole range."""
     ends, rows = padded(estimate.transformation.intercepts), estimate.reported_sample.rows
     cdf, eta = estimate.spec.link.cdf, estimate.eta
-    return cdf(ends[rows.lower] - eta), cdf(ends[rows.upper] - eta)
+    spread = 1.0 if estimate.spread is None else estimate.spread
+    return cdf((ends[rows.lower] - eta) / spread), cdf((ends[rows.upper] - eta) / spread)
 
 
 def probability_residuals(estimate: Estimate) -> Array:
@@ -41,10 +43,10 @@ def lag_correlations(estimate: Estimate, max_lag: int) -> Array:
     seen, clusters = estimate.sample.observed, estimate.sample.clusters
     residuals = probability_residuals(estimate)[seen]
     distinct, place = ties.rank(clusters.time)
-    cluster, time = clusters.index[seen], distinct[place[seen]]
+    cluster, time = clusters.innermost.index[seen], distinct[place[seen]]
     starts = np.flatnonzero(np.append(True, (np.diff(cluster) != 0) | (np.diff(time) != 0)))
     size, total, square = (np.add.reduceat(residuals**power, starts) for power in (0, 1, 2))
-    cluster, time = cluster[starts], time[starts]
+    cluster, time, outer = cluster[starts], time[starts], clusters.index[seen][starts]
     steps = range(1, min(max_lag, np.bincount(cluster).max()) + 1)
     firsts = [
         np.flatnonzero(size > 1),
@@ -67,7 +69,7 @@ def lag_correlations(estimate: Estimate, max_lag: int) -> Array:
     for lag in np.unique(lags[lags <= max_lag]):
         chosen = lags == lag
         pairs, means, squares, products = (
-            np.bincount(cluster[a[chosen]], one[chosen]) for one in sums
+            np.bincount(outer[a[chosen]], one[chosen]) for one in sums
         )
         mean, count = means.sum() / pairs.sum(), np.count_nonzero(pairs)
         squares, products = (
@@ -93,31 +95,47 @@ def independence_fit(sample: Sample, link: str) -> Estimate | None:
 
 def usable_cuts(sample: Sample) -> Array:
     """Return the intercepts at which every row, censored or not, is known to lie on one side."""
-    rows = sample.rows[np.flatnonzero(sample.observed)]
-    size = rows.n_levels + 1
-    spanning = np.bincount(rows.lower + 1, None, size) - np.bincount(rows.upper, None, size)
-    return np.flatnonzero(np.cumsum(spanning)[1:-1] == 0)
+    lower, upper = (end[sample.observed] for end in _own_ends(sample))
+    size = len(sample.levels) + 1
+    spanning = np.bincount(lower + 1, None, size) - np.bincount(upper, None, size)
+    return np.setdiff1d(np.flatnonzero(np.cumsum(spanning)[1:-1] == 0), sample.levels.seams)
 
 
 def spread_cuts(sample: Sample, count: int) -> Array:
-    """Choose up to ``count`` usable cuts at even steps of the empirical CDF."""
-    usable = usable_cuts(sample)
-    if len(usable) <= count:
-        return usable
-    counts = np.cumsum(np.bincount(sample.rows.upper - 1, sample.observed))
-    shares = counts[usable] / sample.observed.sum()
-    margin = (shares[-1] - shares[0]) / (count + 1)
-    targets = np.linspace(max(shares[0], margin), min(shares[-1], 1 - margin), count)
-    return usable[np.searchsorted(shares, interpolation.nearest(shares, targets))]
+    """Choose up to ``count`` usable cuts at even steps of each stratum's CDF, (cuts, S)."""
+    every, starts, found = usable_cuts(sample), sample.levels.starts, []
+    counts = np.bincount(_own_ends(sample)[1] - 1, sample.observed, len(sample.levels))
+    for start, stop in pairwise(starts):
+        usable = every[(start <= every) & (every < stop)]
+        if not len(usable) or (len(usable) <= count and len(starts) == 2):
+            return usable[:, None]
+        shares = np.cumsum(counts[start:stop])[usable - start] / counts[start:stop].sum()
+        margin = (shares[-1] - shares[0]) / (count + 1)
+        targets = np.linspace(max(shares[0], margin), min(shares[-1], 1 - margin), count)
+        found.append(usable[np.searchsorted((shares[1:] + shares[:-1]) / 2, targets)])
+    return np.unique(np.column_stack(found), axis=0)
 
 
-def binary_fit(estimate: Estimate, cut: int) -> Estimate | None:
-    """Fit the binary model for lying above one intercept's level."""
+def lies_above(sample: Sample, cut: Array) -> Array:
+    """Say whether each row lies above its stratum's level of a cut, (S,)."""
+    return sample.rows.lower > cut[0 if sample.stratum is None else sample.stratum]
+
+
+def binary_fit(estimate: Estimate, cut: Array) -> Estimate | None:
+    """Fit the binary model for `lies_above`."""
     sample = estimate.reported_sample
-    rank = (sample.rows.lower > cut).astype(np.intp)
+    rank = lies_above(sample, cut).astype(np.intp)
     status = np.where(sample.observed, 0, MISSED).astype(np.int8)
-    binary = replace(sample, rank=rank, status=status, levels=Levels.of(rank, status))
+    binary = replace(sample, rank=rank, status=status).with_all_levels()
     return independence_fit(binary, estimate.spec.link_name)
+
+
+def _own_ends(sample: Sample) -> tuple[Array, Array]:
+    """Return each row's first level and the one after its last, within its stratum."""
+    rows, starts, stratum = sample.rows, sample.levels.starts, sample.stratum
+    if stratum is None:
+        return rows.lower, rows.upper
+    return np.maximum(rows.lower, starts[stratum]), np.minimum(rows.upper, starts[stratum + 1])
 
 
 def correlation_between_cuts(binaries: Sequence[Estimate]) -> float:
@@ -132,6 +150,6 @@ def correlation_between_cuts(binaries: Sequence[Estimate]) -> float:
     for gap in np.diff(scaled, axis=0):
         gap = gap if sample.weights is None else gap / np.where(sample.observed, sample.weights, 1)
         gap *= np.sqrt(sample.observed.sum() / (gap @ gap))
-        residuals = Residuals(sample.clusters, gap, sample.observed)
+        residuals = Residuals(sample.clusters.innermost, gap, sample.observed)
         found.append(Independence().residual_correlation(residuals))
     return float(np.mean(found))

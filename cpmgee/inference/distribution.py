@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from cpmgee.arrays import Array, blocks
-from cpmgee.core import interpolation
+from cpmgee.arrays import Array, blocks, row_dot, runs_of, take
+from cpmgee.core.interpolation import Nodes
 from cpmgee.core.links import Link
+from cpmgee.core.ties import count_at_or_below
 from cpmgee.covariances.effective_df import cut_directions
 from cpmgee.covariances.forms import Covariance, Errors
 from cpmgee.inference.gradient import Gradient
+
+#: The spacing of nodes in log sigma.
+_SPREAD_STEP = 0.05
 
 
 @dataclass(frozen=True)
@@ -23,15 +27,46 @@ class Support:
     """The J levels on the outcome's scale.
 
     A measured level has ``low == high``. One that limits hide is the open interval between.
+    ``starts`` (S + 1,) holds the first level of each stratum, and then J.
     """
 
     low: Array
     high: Array
+    starts: Array
 
     @cached_property
     def hidden(self) -> Array:
         """Whether each level is hidden, (J,)."""
         return self.low < self.high
+
+    def locate(self, y: Array, stratum: int = 0) -> tuple[Array, Array]:
+        """Return the last level that lies wholly at or under each y, and whether limits hide y.
+
+        The level is the one before the stratum's first if none does.
+        """
+        start, stop = self.starts[stratum : stratum + 2]
+        low, count = self.low[start:stop], count_at_or_below(self.high[start:stop], y)
+        following = np.minimum(count, len(low) - 1)
+        begun = count_at_or_below(-low[::-1], -y) < len(low) - following
+        return start + count - 1, self.hidden[start + following] & begun & (following == count)
+
+    def merged(self, strata: Array) -> tuple[Support, Array]:
+        """Return the levels of some strata as one set, and where each of the J falls in it.
+
+        A stretch that limits hide in one stratum takes in all that the others have there.
+        """
+        own = np.flatnonzero(
+            np.repeat(np.isin(np.arange(len(self.starts) - 1), strata), np.diff(self.starts))
+        )
+        own = own[np.lexsort([self.hidden[own], self.low[own]])]
+        low, hidden, reach = self.low[own], self.hidden[own], np.maximum.accumulate(self.high[own])
+        same_value = (low[1:] == low[:-1]) & ~hidden[1:]
+        new, places = (
+            np.append(True, (low[1:] >= reach[:-1]) & ~same_value),
+            np.zeros(len(self.low), np.intp),
+        )
+        places[own] = np.cumsum(new) - 1
+        return Support(low[new], reach[np.roll(new, -1)], np.array([0, new.sum()])), places
 
 
 @dataclass(frozen=True)
@@ -95,6 +130,19 @@ class DistributionFunction(ABC):
     def z_gradient(self, index: Array) -> Gradient:
         """Return the gradient of `z`."""
 
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        """Each distribution's first and last level."""
+        return 0, len(self.support.low) - 1
+
+    def locate(self, y: Array) -> tuple[Array, Array]:
+        """Do as `Support.locate`, each distribution with its own y."""
+        return self.support.locate(y)
+
+    def sources(self, index: Array) -> Array:
+        """Return the model's own levels that make up these."""
+        return np.unique(index)
+
     def directions(self, index: Array) -> Array:
         """Return the directions of `z`, as :mod:`cpmgee.covariances.effective_df` defines them."""
         return self.z_gradient(index).directions()
@@ -105,10 +153,10 @@ class DistributionFunction(ABC):
 
     def clip(self, index: Array) -> Array:
         """Move levels to the nearest at which the CDF is neither 0 nor 1."""
-        return np.clip(index, 0, len(self.support.low) - 2)
+        return np.clip(index, self.ends[0], self.ends[1] - 1)
 
     def cdf(self, index: Array, errors: Array | float = 0.0) -> Array:
-        """Return the CDF at levels -1 (where it is 0) to J - 1 (1), or an edge of its band."""
+        """Return the CDF, or an edge of its band: 0 before the first level, and 1 at the last."""
         z = self.z(index) + errors * self.z_errors(index) if np.any(errors) else self.z(index)
         inside = self.clip(index)
         return np.where(index == inside, self.link.cdf(z), index > inside)
@@ -126,71 +174,146 @@ class Distributions(DistributionFunction):
     ----------
     intercepts : (J - 1,)
     exog : (rows, p)
+        Its last ``n_scale`` columns are those of log sigma.
     eta : (rows,)
+    spread, stratum : (rows,) or None
+    n_scale : int
     """
 
     intercepts: Array
     exog: Array
     eta: Array
+    spread: Array | None = None
+    stratum: Array | None = None
+    n_scale: int = 0
 
     def __len__(self) -> int:
         return len(self.eta)
 
+    @cached_property
+    def ends(self) -> tuple[Any, Any]:
+        stratum = 0 if self.stratum is None else self.stratum
+        return self.support.starts[stratum], self.support.starts[stratum + 1] - 1
+
+    @property
+    def shrink(self) -> Any:
+        """One over each row's sigma."""
+        return np.ones(len(self)) if self.spread is None else 1 / self.spread
+
     def pair(self, values: Array) -> tuple[Distributions, Array]:
-        exog, eta = (np.repeat(part, len(values), axis=0) for part in (self.exog, self.eta))
-        return replace(self, exog=exog, eta=eta), np.tile(values, len(self.eta))
+        each, names = (
+            np.repeat(np.arange(len(self)), len(values)),
+            ("exog", "eta", "spread", "stratum"),
+        )
+        paired = replace(self, **{name: take(getattr(self, name), each) for name in names})
+        return paired, np.tile(values, len(self))
+
+    def locate(self, y: Array) -> tuple[Array, Array]:
+        if self.stratum is None:
+            return self.support.locate(y)
+        index, hidden = np.empty(len(y), dtype=np.intp), np.empty(len(y), dtype=bool)
+        for one in np.flatnonzero(np.bincount(self.stratum)):
+            rows = np.flatnonzero(self.stratum == one)
+            index[rows], hidden[rows] = self.support.locate(y[rows], int(one))
+        return index, hidden
 
     def z(self, index: Array) -> Array:
-        return self.intercepts[self.clip(index)] - self.eta
+        gap = self.intercepts[self.clip(index)] - self.eta
+        return gap if self.spread is None else gap / self.spread
 
     def z_errors(self, index: Array) -> Array:
-        return self.covariance.cut_errors(self.clip(index), self.exog)
+        return self.covariance.cut_errors(self.clip(index), self.cut_exog(index)) * self.shrink
 
     def z_gradient(self, index: Array) -> Gradient:
-        return Gradient.of_cuts(self.clip(index), self.exog, len(self.intercepts))
+        cuts = Gradient.of_cuts(self.clip(index), self.cut_exog(index), self.support.starts)
+        return cuts * self.shrink
 
     def directions(self, index: Array) -> Array:
-        return cut_directions(self.exog)
+        return cut_directions(self.cut_exog(index), self.stratum, len(self.support.starts) - 1)
+
+    def cut_exog(self, index: Array) -> Array:
+        """Return the rows x for which `z` moves as ``(intercept - x @ slopes) / sigma`` would."""
+        return (
+            self._by_part(1.0, self.intercepts[self.clip(index)] - self.eta)
+            if self.n_scale
+            else self.exog
+        )
 
     def expectation(self, values: Array) -> Array:
-        """Return each row's mean of (J,) increasing values of the levels.
+        """Return each row's mean of (J,) values of the levels, which rise within each stratum.
 
         It sums outward from the middle level, so that a far outlier costs no digits.
         """
-        (nodes, mix), link, intercepts = self._nodes, self.link, self.intercepts
-        rises, middle = np.diff(values), len(values) // 2
-        means = np.empty(len(nodes))
-        for block in blocks(len(nodes), len(intercepts)):
-            below, above = np.split(intercepts - nodes[block, None], [middle], axis=1)
-            means[block] = link.sf(above) @ rises[middle:] - link.cdf(below) @ rises[:middle]
-        return np.clip(values[middle] + mix @ means, values[0], values[-1])
+        link, means = self.link, np.empty(len(self._nodes.eta))
+        for run, cuts, z in self._tables(np.arange(len(means))):
+            own = values[cuts.start : cuts.stop + 1]
+            rises, middle = np.diff(own), len(own) // 2
+            below, above = np.split(z, [middle], axis=1)
+            means[run] = link.sf(above) @ rises[middle:] - link.cdf(below) @ rises[:middle]
+        first, last = self.ends
+        return np.clip(
+            values[(first + last + 1) // 2] + self._nodes.weights @ means,
+            values[first],
+            values[last],
+        )
 
     def expectation_gradient(self, values: Array) -> Gradient:
         """Return the gradient of `expectation`."""
-        (nodes, mix), intercepts, rises = self._nodes, self.intercepts, np.diff(values)
+        nodes, every = self._nodes, np.arange(len(self._nodes.eta))
+
+        def derivatives(chosen: Array) -> Iterator[tuple[slice, slice, Array, Array]]:
+            for run, cuts, z in self._tables(chosen):
+                rises = np.diff(values[cuts.start : cuts.stop + 1])
+                yield run, cuts, z, self.link.pdf(z) * -rises / nodes.spread[chosen[run], None]
 
         def basis(columns: Array) -> Array:
-            vectors = np.empty((len(columns), len(intercepts)))
-            for block in blocks(*vectors.shape):
-                vectors[block] = self.link.pdf(intercepts - nodes[columns[block], None]) * -rises
+            vectors = np.zeros((len(columns), len(self.intercepts)))
+            for run, cuts, _, part in derivatives(columns):
+                vectors[run, cuts] = part
             return vectors.T
 
-        every = np.arange(len(nodes))
-        by_eta = [-basis(every[block]).sum(axis=0) for block in blocks(len(nodes), len(intercepts))]
-        at_slopes = self.exog * (mix @ np.concatenate(by_eta))[:, None]
-        return Gradient(mix, basis, at_slopes, len(intercepts))
+        def summed(shares: Array) -> Array:
+            total = np.zeros(len(self.intercepts))
+            for run, cuts, _, part in derivatives(every):
+                total[cuts] += shares[run] @ part
+            return total
+
+        by_eta, by_scale = np.zeros((2, len(every)))
+        for run, _, z, part in derivatives(every):
+            by_eta[run] = -part.sum(axis=1)
+            by_scale[run] = -row_dot(part, z) * nodes.spread[run] if self.n_scale else 0.0
+        at_slopes = self._by_part(nodes.weights @ by_eta, nodes.weights @ by_scale)
+        return Gradient(nodes.weights, basis, at_slopes, self.support.starts, summed=summed)
 
     def mixture(self, weights: Array) -> Array:
-        """Return the CDF at every level, (J,), of the rows mixed with these weights."""
-        (nodes, mix), total = self._nodes, np.zeros(len(self.intercepts))
-        shares = mix.T @ weights
-        for block in blocks(len(nodes), len(total)):
-            total += shares[block] @ self.link.cdf(self.intercepts - nodes[block, None])
-        return np.append(total, 1.0)
+        """Return the probability of every level, (J,), of the rows mixed with these weights."""
+        shares, masses = self._nodes.weights.T @ weights, np.zeros(len(self.support.low))
+        for run, cuts, z in self._tables(np.arange(len(shares))):
+            cdf = np.append(shares[run] @ self.link.cdf(z), shares[run].sum())
+            masses[cuts.start : cuts.stop + 1] += np.diff(cdf, prepend=0.0)
+        return np.maximum(masses, 0.0)
+
+    def _by_part(self, location: Any, scale: Array) -> Array:
+        """Multiply the rows' covariates by one factor for eta and another for log sigma."""
+        found = self.exog * np.reshape(location, (-1, 1))
+        if self.n_scale:
+            found[:, -self.n_scale :] = self.exog[:, -self.n_scale :] * scale[:, None]
+        return found
+
+    def _tables(self, chosen: Array) -> Iterator[tuple[slice, slice, Array]]:
+        """Yield runs of some nodes, with their stratum's intercepts and z at each of those."""
+        nodes, starts = self._nodes, self.support.starts
+        for stratum, own in runs_of(nodes.stratum[chosen]):
+            cuts = slice(starts[stratum], starts[stratum + 1] - 1)
+            for block in blocks(own.stop - own.start, cuts.stop - cuts.start):
+                run = slice(own.start + block.start, own.start + block.stop)
+                z = self.intercepts[cuts] - nodes.eta[chosen[run], None]
+                yield run, cuts, z if self.spread is None else z / nodes.spread[chosen[run], None]
 
     @cached_property
-    def _nodes(self) -> tuple[Array, sparse.csr_matrix]:
-        """A sum over all the levels is smooth in eta, so many rows share a few nodes."""
-        exact = interpolation.distinct_nodes(self.eta)
-        grid = interpolation.grid_nodes(self.eta, self.link.grid_step)
-        return exact if len(exact[0]) <= len(grid[0]) else grid
+    def _nodes(self) -> Nodes:
+        """A sum over all the levels is smooth in eta and sigma, so many rows share a few nodes."""
+        rows = self.eta, self.spread, self.stratum
+        exact = Nodes.distinct(*rows)
+        grid = Nodes.grid(*rows, (self.link.grid_step, _SPREAD_STEP), (8, 6))
+        return exact if len(exact.eta) <= len(grid.eta) else grid

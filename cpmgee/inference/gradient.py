@@ -29,39 +29,48 @@ class Gradient:
     basis : callable
         Takes indices among the k vectors, and returns them as (`length`, len(indices)).
     at_slopes : (m, p)
-    n_intercepts : int
+    starts : (S + 1,) int
+        The first level of each stratum, and then J.
     n_clusters : int
         If not 0, the quantities are averages over the study's own N clusters, and each vector goes
         on with the influence that a cluster has through its covariates. That part sums to 0.
+    summed : callable, optional
+        A faster way to the sum of all k vectors with given weights.
     """
 
     mix: sparse.csr_matrix
     basis: Callable[[Array], Array]
     at_slopes: Array
-    n_intercepts: int
+    starts: Array
     n_clusters: int = 0
+    summed: Callable[[Array], Array] | None = None
 
     @classmethod
-    def of_cuts(cls, index: Array, exog: Array, n_intercepts: int) -> Gradient:
+    def of_cuts(cls, index: Array, exog: Array, starts: Array) -> Gradient:
         """Return the gradients of ``intercepts[index] - exog @ slopes``."""
 
         def basis(columns: Array) -> Array:
-            return selector(columns, n_intercepts).toarray().T
+            return selector(columns, starts[-1] - 1).toarray().T
 
-        return cls(selector(index, n_intercepts), basis, -exog, n_intercepts)
+        return cls(selector(index, starts[-1] - 1), basis, -exog, starts)
 
     @classmethod
-    def of_slopes(cls, exog: Array, n_intercepts: int) -> Gradient:
+    def of_slopes(cls, exog: Array, starts: Array) -> Gradient:
         """Return the gradients of ``exog @ slopes``."""
         mix = selector(np.zeros(len(exog), dtype=int), 1)
-        return cls(mix, lambda columns: np.zeros((n_intercepts, len(columns))), exog, n_intercepts)
+        return cls(mix, lambda columns: np.zeros((starts[-1] - 1, len(columns))), exog, starts)
 
     @classmethod
     def stack(cls, parts: Sequence[Gradient]) -> Gradient:
         """Put the quantities of several gradients one after another."""
         mix = sparse.block_diag([one.mix for one in parts], format="csr")
         at_slopes = np.vstack([one.at_slopes for one in parts])
-        return replace(parts[0], mix=mix, basis=_joined(parts), at_slopes=at_slopes)
+        return replace(parts[0], mix=mix, basis=_joined(parts), at_slopes=at_slopes, summed=None)
+
+    @property
+    def n_intercepts(self) -> int:
+        """J - 1."""
+        return int(self.starts[-1] - 1)
 
     @property
     def length(self) -> int:
@@ -76,7 +85,9 @@ class Gradient:
 
     def __add__(self, other: Gradient) -> Gradient:
         mix, basis = sparse.hstack([self.mix, other.mix], format="csr"), _joined([self, other])
-        return replace(self, mix=mix, basis=basis, at_slopes=self.at_slopes + other.at_slopes)
+        return replace(
+            self, mix=mix, basis=basis, at_slopes=self.at_slopes + other.at_slopes, summed=None
+        )
 
     def __getitem__(self, rows: Array) -> Gradient:
         return replace(self, mix=self.mix[rows], at_slopes=self.at_slopes[rows])
@@ -95,24 +106,32 @@ class Gradient:
         """Return the gradient of one weighted sum, with any (N,) influence through covariates."""
         shares, vector = self.mix.T @ weights, np.zeros(self.length)
         used = np.flatnonzero(shares)
-        for block in blocks(len(used), self.length, _BUDGET):
-            vector += self.basis(used[block]) @ shares[used[block]]
-        return Gradient.single(vector, weights @ self.at_slopes, by_cluster)
+        if self.summed:
+            vector = self.summed(shares)
+        else:
+            for block in blocks(len(used), self.length, _BUDGET):
+                vector += self.basis(used[block]) @ shares[used[block]]
+        return Gradient.single(vector, weights @ self.at_slopes, by_cluster, self.starts)
 
     @classmethod
-    def single(cls, at_intercepts: Array, at_slopes: Array, by_cluster: Array | None) -> Gradient:
+    def single(
+        cls, at_intercepts: Array, at_slopes: Array, by_cluster: Array | None, starts: Array
+    ) -> Gradient:
         """Return the gradient of one quantity from its parts."""
         vector = at_intercepts if by_cluster is None else np.append(at_intercepts, by_cluster)
-        sizes = len(at_intercepts), len(vector) - len(at_intercepts)
-        mix = selector(np.zeros(1, dtype=int), 1)
-        return cls(mix, lambda columns: vector[:, None][:, columns], at_slopes[None], *sizes)
+        mix, clusters = selector(np.zeros(1, dtype=int), 1), len(vector) - len(at_intercepts)
+        return cls(mix, lambda at: vector[:, None][:, at], at_slopes[None], starts, clusters)
 
     def directions(self) -> Array:
-        """Return each quantity's gradient in a common shift of the latent scale and the slopes."""
-        used, totals = np.unique(self.mix.indices), np.zeros(self.mix.shape[1])
+        """Return each quantity's gradient in a shift of each stratum, and in the slopes."""
+        used, totals = (
+            np.unique(self.mix.indices),
+            np.zeros((self.mix.shape[1], len(self.starts) - 1)),
+        )
         for block in blocks(len(used), self.length, _BUDGET):
-            totals[used[block]] = self.basis(used[block]).sum(axis=0)
-        return np.column_stack([-(self.mix @ totals), self.at_slopes])
+            at_intercepts = self.basis(used[block])[: self.n_intercepts]
+            totals[used[block]] = np.add.reduceat(at_intercepts, self.starts[:-1]).T
+        return np.hstack([-(self.mix @ totals), self.at_slopes])
 
     def standard_errors(self, covariance: Covariance) -> Array:
         """Return each quantity's uncorrected standard error, (m,)."""

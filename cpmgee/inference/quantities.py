@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from cpmgee.arrays import Array
-from cpmgee.core.ties import count_at_or_below
 from cpmgee.covariances.forms import Errors
 from cpmgee.inference.average import Average
 from cpmgee.inference.distribution import DistributionFunction, Distributions, QuantityEstimates
@@ -24,11 +23,10 @@ class Mean:
 
     @cached_property
     def estimate(self) -> Array:
-        """The means; NaN if limits hide a level."""
-        support = self.at.support
-        return (
-            self._bounds[0] * np.nan if support.hidden.any() else self.at.expectation(support.low)
-        )
+        """The means; NaN where limits hide a level."""
+        if self._hidden.all():
+            return np.full(len(self.at), np.nan)
+        return np.where(self._hidden, np.nan, self.at.expectation(_finite(self.at.support.low)))
 
     def gradient(self) -> Gradient:
         """Return the gradients of the means."""
@@ -36,27 +34,43 @@ class Mean:
 
     @cached_property
     def _gradient(self) -> Gradient:
-        return self.at.expectation_gradient(self.at.support.low)
+        return self.at.expectation_gradient(_finite(self.at.support.low))
 
     def answer(self, alpha: float) -> QuantityEstimates:
         """Return the means with delta-method intervals.
 
         Under small-sample errors, those of an outcome that is never negative are on the log scale.
         """
-        if self.at.support.hidden.any():
+        if self._hidden.all():
             return QuantityEstimates.undetermined(*self._bounds, self.at.covariance)
         mean, errors = self.estimate, self.gradient().errors(self.at.covariance, long_tailed=True)
-        on_logs = np.ndim(errors.df) and self.at.support.low[0] >= 0
+        on_logs = np.ndim(errors.df) and np.min(self.at.support.low[self.at.ends[0]]) >= 0
         columns = log_interval(mean, errors, alpha) if on_logs else errors.interval(mean, alpha)
-        return QuantityEstimates(columns, mean, mean)
+        if not self._hidden.any():
+            return QuantityEstimates(columns, mean, mean)
+        known = {name: np.where(self._hidden, np.nan, one) for name, one in columns.items()}
+        return QuantityEstimates(known, *self._bounds)
+
+    @cached_property
+    def _hidden(self) -> Array:
+        """Whether each distribution has a hidden level."""
+        counts, (first, last) = np.append(0, np.cumsum(self.at.support.hidden)), self.at.ends
+        return np.broadcast_to(counts[last + 1] > counts[first], len(self.at))
 
     @cached_property
     def _bounds(self) -> tuple[Array, Array]:
-        def bound(values: Array, infinite: float) -> Array:
-            finite = np.isfinite(values).all()
-            return self.at.expectation(values) if finite else np.full(len(self.at), infinite)
+        def bound(values: Array, end: Any) -> Array:
+            endless = np.broadcast_to(np.isinf(values[end]), len(self.at))
+            means = 0.0 if endless.all() else self.at.expectation(_finite(values))
+            return np.where(endless, values[end], means)
 
-        return bound(self.at.support.low, -np.inf), bound(self.at.support.high, np.inf)
+        support, (first, last) = self.at.support, self.at.ends
+        return bound(support.low, first), bound(support.high, last)
+
+
+def _finite(values: Array) -> Array:
+    """Put 0 for an open end, in a stratum whose means are not used."""
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 @dataclass(frozen=True)
@@ -89,17 +103,17 @@ class Probability:
         )
         return QuantityEstimates(errors.columns(self.estimate, se, lower, upper), *known)
 
-    @cached_property
+    @property
     def _index(self) -> Array:
-        """The last level that lies wholly at or under y; -1 if none does."""
-        return count_at_or_below(self.at.support.high, self.y) - 1
+        return self._located[0]
+
+    @property
+    def _hidden(self) -> Array:
+        return self._located[1]
 
     @cached_property
-    def _hidden(self) -> Array:
-        support = self.at.support
-        following = np.minimum(self._index + 1, len(support.low) - 1)
-        begun = count_at_or_below(-support.low[::-1], -self.y) < len(support.low) - following
-        return support.hidden[following] & begun & (following > self._index)
+    def _located(self) -> tuple[Array, Array]:
+        return self.at.locate(self.y)
 
     def _tail(self, index: Array, shift: Array | float = 0.0) -> Array:
         inside, link = self.at.clip(index), self.at.link
@@ -122,7 +136,7 @@ class Quantile:
     @cached_property
     def level(self) -> Array:
         """The first level whose CDF reaches q."""
-        return self._crossing(-1, len(self.at.support.low) - 1, 0.0)
+        return self._crossing(self.at.ends[0] - 1, self.at.ends[1], 0.0)
 
     @cached_property
     def estimate(self) -> Array:
@@ -159,17 +173,20 @@ class Quantile:
         """Return the gradient of the CDF at each quantile's level, on the link scale."""
         return self.at.z_gradient(self.level)
 
-    def distance(self, index: Array) -> tuple[Array, Errors]:
-        """Return the CDF at these intercepts less q, on the link scale, and its error."""
+    def doubt(self, y: Array) -> Array:
+        """Return the p-value for the CDF at these outcomes being q; 0 where it is 0 or 1."""
+        index = self.at.locate(y)[0]
         errors = Errors(self.band.se * self.at.z_errors(index), self.band.df)
-        return self.at.z(index) - self.at.link.ppf(self.q), errors
+        return errors.p_values(self.at.z(index) - self.at.link.ppf(self.q)) * (
+            index == self.at.clip(index)
+        )
 
     def _limits(self, band: Errors, alpha: float) -> tuple[Array, Array, Array]:
         """Return the errors and limits that a band about the CDF implies."""
         support, critical = self.at.support, band.critical_value(alpha)
         reach = np.nan_to_num(critical * band.se)
-        first = self._crossing(-1, self.level, reach)
-        last = self._crossing(self.level - 1, len(support.low) - 1, -reach)
+        first = self._crossing(self.at.ends[0] - 1, self.level, reach)
+        last = self._crossing(self.level - 1, self.at.ends[1], -reach)
         lower = np.where(support.hidden[first], support.low[first], self._value(first, reach))
         upper = np.where(support.hidden[last], support.high[last], self._value(last, -reach))
         lower, upper = np.where(reach > 0, [lower, upper], np.nan)
@@ -191,18 +208,18 @@ class Quantile:
         return np.clip((self.q - start) / np.maximum(end - start, 1e-300), 0, 1)
 
     def _value(self, level: Array, errors: Any) -> Array:
-        support, top = self.at.support, len(self.at.support.low) - 1
+        support, (first, top) = self.at.support, self.at.ends
 
         def value(index: Array) -> Array:
             """A level's value; for a hidden neighbour, the limit that faces this level."""
-            index = np.clip(index, 0, top)
+            index = np.clip(index, first, top)
             facing = np.where(index < level, support.high[index], support.low[index])
             return np.where(support.hidden[level], 0.0, facing)
 
         if self.discrete:
             return value(level)
-        bottom = self.at.cdf(np.zeros_like(level))
-        span = np.maximum(self.at.cdf(np.full_like(level, top - 1)) - bottom, 1e-300)
+        bottom = self.at.cdf(0 * level + first)
+        span = np.maximum(self.at.cdf(0 * level + top - 1) - bottom, 1e-300)
 
         def knot(index: Array) -> Array:
             weight = np.clip((self.at.cdf(index) - bottom) / span, 0, 1)
@@ -232,7 +249,9 @@ class LinearPredictor:
         """Return its gradient."""
         rows, weights = self.at.rows, self.at.weights
         at_slopes = weights.of_rows @ rows.exog - self.origin
-        return Gradient.single(0 * rows.intercepts, at_slopes, weights.influence(rows.eta))
+        at_slopes[len(at_slopes) - rows.n_scale :] = 0.0
+        by_cluster = weights.influence(rows.eta)
+        return Gradient.single(0 * rows.intercepts, at_slopes, by_cluster, rows.support.starts)
 
     def answer(self, alpha: float) -> QuantityEstimates:
         """Return it with a symmetric interval."""

@@ -34,7 +34,7 @@ def anova(fit: Fit) -> Table:
     variables = dict.fromkeys(name for names in uses.values() for name in names)
     rows = [(one, of_terms([term for term in uses if one in uses[term]])) for one in variables]
     straight = {one: _straightened(covariates, one) for one in variables}
-    curved = {one: _beyond(covariates, swaps) for one, swaps in straight.items() if swaps}
+    curved = {one: _beyond(fit, swaps) for one, swaps in straight.items() if swaps}
     curved = {one: found for one, found in curved.items() if len(found)}
     rows += [(f"{one}: nonlinear", found) for one, found in curved.items()]
     if len(curved) > 1:
@@ -49,6 +49,11 @@ def anova(fit: Fit) -> Table:
         rows.append((" x ".join(names), of_terms(within)))
     if products:
         rows.append(("all interactions", of_terms(list(products))))
+    scaled = [term for term in uses if covariates.formula.is_scale(term)]
+    for one in covariates.scale_variables:
+        rows.append((f"{one}: scale", of_terms([term for term in scaled if one in uses[term]])))
+    if len(covariates.scale_variables) > 1:
+        rows.append(("all scale", of_terms(scaled)))
     rows.append(("total", fit.transform))
     table = joint_tests(fit, [(name, found, np.zeros(len(found))) for name, found in rows])
     return table[["statistic", *table.columns.drop(["statistic", "pvalue"]), "pvalue"]]
@@ -75,25 +80,28 @@ def _straightened(covariates: Covariates, variable: str) -> dict[str, str]:
     return {one.code: line for one in own}
 
 
-def _beyond(covariates: Covariates, swaps: dict[str, str]) -> Array:
+def _beyond(fit: Fit, swaps: dict[str, str]) -> Array:
     """Return the constraints, on the solver's scale, that leave the model with these swaps made."""
-    source, exog = covariates.source, covariates.exog
-    terms = (
-        tuple(dict.fromkeys(swaps.get(code, code) for code in term))
-        for term in source.formula.terms
-    )
-    formula = Formula("", "", tuple({frozenset(term): term for term in terms}.values()))
+    covariates, sample, found = fit.design.covariates, fit.estimate.sample, []
     covariates.check_unchanged()
-    every, memory = np.ones(len(exog), dtype=bool), Memory(source.constants)
-    factors = {code: evaluate(code, source.scope, memory, every) for code in formula.factors}
-    rows = np.arange(len(exog))
-    smaller = MatrixBuilder(formula, factors, rows).build(factors, covariates.order)
+    source, width = covariates.source, covariates.n_location
+    every, memory = np.ones(len(sample.rank), dtype=bool), Memory(source.constants)
+    parts = (source.formula.terms, slice(width)), (source.formula.scale_terms, slice(width, None))
+    for own, columns in parts:
+        if not (exog := covariates.exog[:, columns]).size:
+            continue
+        terms = (tuple(dict.fromkeys(swaps.get(code, code) for code in term)) for term in own)
+        formula = Formula("", "", tuple({frozenset(term): term for term in terms}.values()))
+        factors = {code: evaluate(code, source.scope, memory, every) for code in formula.factors}
+        smaller = MatrixBuilder(formula, factors, np.arange(len(exog))).build(
+            factors, covariates.order
+        )
 
-    # The directions of the fitted design that the smaller one also spans have a cosine of 1.
-    smaller = smaller - smaller.mean(axis=0)
-    basis, sizes, _ = np.linalg.svd(
-        smaller / np.maximum(np.abs(smaller).max(axis=0), 1e-300), False
-    )
-    fitted, triangle = np.linalg.qr(exog - exog.mean(axis=0))
-    directions, cosines, _ = np.linalg.svd(fitted.T @ basis[:, sizes > 1e-9 * sizes[0]])
-    return directions[:, (cosines > 1 - 1e-10).sum() :].T @ triangle
+        # The directions of the fitted design that the smaller one also spans have a cosine of 1.
+        smaller = sample.within_strata(smaller / np.maximum(np.ptp(smaller, axis=0), 1e-300))
+        basis, sizes, _ = np.linalg.svd(smaller, False)
+        fitted, triangle = np.linalg.qr(sample.within_strata(exog))
+        directions, cosines, _ = np.linalg.svd(fitted.T @ basis[:, sizes > 1e-9 * sizes[0]])
+        lost = directions[:, (cosines > 1 - 1e-10).sum() :].T @ triangle
+        found.append(lost @ np.eye(len(fit.transform))[columns])
+    return np.vstack(found)

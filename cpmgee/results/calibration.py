@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,10 +13,10 @@ from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
 from cpmgee.exceptions import InputError
 from cpmgee.fit import Fit
-from cpmgee.results import checks, coefficients, drawing, predictions
+from cpmgee.results import checks, drawing, predictions
 from cpmgee.results.labels import Labels
 from cpmgee.results.rendering import Table, short
-from cpmgee.results.targets import read_rows
+from cpmgee.results.targets import distributions, read_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,6 +28,9 @@ def table(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
     critical, estimate = fit.covariance.critical_value(alpha), fit.estimate
     name, column = _read_by(fit, by)
     known, sample = column.notna().to_numpy(), estimate.reported_sample
+    if sample.stratum is not None:  # Every stratum is cut at the same outcomes.
+        sample = replace(sample, stratum=None).with_all_levels()
+    at, ends = distributions(fit, fit.own_rows()), fit.design.outcome.ends(sample.levels)[1]
     if not known.any():
         raise InputError(f"by is missing in every row of the fit, so {name!r} makes no groups.")
     group, labels = _groups(column[known], bins)
@@ -40,9 +44,9 @@ def table(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
         return np.bincount(cells % len(labels), np.bincount(cell, values) ** 2)
 
     found = {}
-    for cut in checks.read_cuts(fit, cuts, least=1):
+    for cut in checks.read_cuts(fit, sample, cuts, least=1)[:, 0]:
         above = sample.rows.lower[rows] > cut
-        z = estimate.transformation.intercepts[cut] - estimate.eta[rows]
+        fitted = 1 - at.cdf(at.locate(np.full(len(at), ends[cut]))[0])[known]
         observed = np.bincount(group, weights * above).clip(0, 1)
         variance = squares(weights * (above - observed[group]))
         # The number of independent rows that the group is worth; with no spread, its clusters.
@@ -52,11 +56,11 @@ def table(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
         )
         found[cut] = Table({"rows": np.bincount(group), "observed": observed}, labels).assign(
             **_wilson(observed, size, critical),
-            fitted=np.bincount(group, weights * estimate.spec.link.sf(z)),
+            fitted=np.bincount(group, weights * fitted),
         )
     if not found:
         raise InputError("The detection limits leave no cut at which every row's side is known.")
-    keys = coefficients.levels(fit)[list(found)]
+    keys = fit.design.outcome.labels(sample.levels)[list(found)]
     return Table(pd.concat(found.values(), keys=list(keys), names=["cut", name]))
 
 

@@ -12,6 +12,12 @@ from cpmgee.estimators.base import Estimate
 from cpmgee.exceptions import Caution, CPMGEEWarning, SeparationWarning, quoted
 from cpmgee.fit import Fit
 from cpmgee.results import shortfall
+from cpmgee.results.effects import spread_note
+
+#: The standard error of log sigma, between 0 and the data, at which the slopes' intervals suffer.
+_NOISY_ORIGIN = 0.2
+#: Strata with fewer rows than this, on average, bias the slopes.
+_SMALL_STRATUM = 20
 
 
 def cautions(fit: Fit) -> Iterator[Caution]:
@@ -21,6 +27,8 @@ def cautions(fit: Fit) -> Iterator[Caution]:
     yield from _weights(fit.estimate, fit.design.mean_weight)
     if fit.estimate.spec.cov_struct.correlated:
         yield from _correlation(fit.estimate)
+    yield from _scale(fit)
+    yield from _strata(fit)
     yield from outdated(fit)
     finite = ~fit.is_separated(fit.transform)  # Separation has its own warning.
     yield from fit.cov_type.cautions(fit.covariance, fit.slope_errors.se[finite])
@@ -51,7 +59,7 @@ def _convergence(fit: Fit) -> Iterator[Caution]:
 
 
 def _weights(estimate: Estimate, mean_weight: float) -> Iterator[Caution]:
-    weights, clusters = estimate.sample.weights, estimate.sample.clusters
+    weights, clusters = estimate.sample.weights, estimate.units
     if weights is None:
         return
     whole = np.allclose(weights * mean_weight, np.rint(weights * mean_weight), 1e-12)
@@ -72,7 +80,7 @@ def _weights(estimate: Estimate, mean_weight: float) -> Iterator[Caution]:
 
 
 def _correlation(estimate: Estimate) -> Iterator[Caution]:
-    if estimate.sample.clusters.sizes.max() == 1:
+    if estimate.units.sizes.max() == 1:
         yield Caution(
             "Every cluster has one row, so the working correlation does nothing. Is groups= right?",
             CPMGEEWarning,
@@ -86,14 +94,55 @@ def _correlation(estimate: Estimate) -> Iterator[Caution]:
             "was used."
         )
     else:
-        yield from estimate.spec.cov_struct.cautions(estimate.alpha, estimate.sample.clusters)
+        yield from estimate.spec.cov_struct.cautions(estimate.alpha, estimate.units)
         yield from estimate.estimator.cautions(estimate)
+
+
+def _scale(fit: Fit) -> Iterator[Caution]:
+    if (scale := fit.estimate.sample.scale_exog) is None:
+        return
+    yield Caution(
+        f"The rows named 'scale:' are log ratios of spread. {spread_note(fit, False)} The other slopes are "
+        "on the latent scale where the spread's covariates are 0."
+    )
+    # Those slopes swell with sigma at the data, and so does their error with that one's.
+    centre = scale.mean(axis=0)
+    noise = fit.covariance.slope_errors(np.append(0 * fit.slopes[: -len(centre)], centre)[None])[0]
+    outside = (centre @ centre) > 2 * (np.square(scale - centre).sum(axis=1)).max()
+    if outside and noise > _NOISY_ORIGIN and fit.design.covariates.n_location:
+        yield Caution(
+            f"0 lies far outside the data of {quoted(fit.design.covariates.scale_variables)}, so "
+            "the slopes are an extrapolation, and their intervals and tests are unreliable. Centre "
+            "the covariates in scale=, as in I(age - 50). Predictions are not affected.",
+            CPMGEEWarning,
+        )
+
+
+def _strata(fit: Fit) -> Iterator[Caution]:
+    estimate, stratum = fit.estimate, fit.estimate.sample.stratum
+    if stratum is None:
+        return
+    counts, units = np.bincount(stratum, estimate.sample.observed), estimate.units
+    if len(counts) > 1 and counts.mean() < _SMALL_STRATUM and estimate.slopes.size:
+        yield Caution(
+            f"The strata have only {counts.mean():.0f} rows on average, and each has its own "
+            "intercepts. That makes the slopes too large, however many strata there are. Merge "
+            "strata, or put the variable in the formula instead.",
+            CPMGEEWarning,
+        )
+    spanned = (stratum != stratum[units.starts[units.index]]).any()
+    if spanned and estimate.estimator.uses_correlation and np.ptp(units.sizes):
+        yield Caution(
+            "Clusters span strata, and each stratum's intercepts come from its own rows. So if "
+            "dropout depends on the outcome, a stratum's means and quantiles describe only those "
+            "who reached it, unless the fit has dropout weights."
+        )
 
 
 def outdated(fit: Fit) -> Iterator[Caution]:
     """Warn of the numbers of a format 1 file that a refit would correct."""
     estimate, formula = fit.estimate, fit.design.covariates.formula
-    spec, clusters, wrong = estimate.spec, estimate.sample.clusters, []
+    spec, clusters, wrong = estimate.spec, estimate.units, []
     left = split_sides(formula.text)[0] if formula.text else formula.outcome
     if left.strip("()") != formula.outcome.strip("()"):
         yield Caution(

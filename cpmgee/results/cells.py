@@ -123,13 +123,19 @@ class Cells:
 
         That is A's mean of B's mid-ranks, and also 1 less B's mean of A's.
         """
-        ranks = {cell: self.average(cell).mid_ranks() for cell in set(sum(pairs, ()))}
-        estimates, parts = [], []
+        ranks, estimates, parts = dict[tuple[int, int], Array](), [], []
         for a, b in pairs:
             first, second = self.average(a), self.average(b)
-            estimates.append(first.expectation(ranks[b])[0])
-            opposite = second.expectation_gradient(ranks[a]) * np.array([-1.0])
-            parts.append(first.expectation_gradient(ranks[b]) + opposite)
+            first, second = first.beside(second), second.beside(first)
+            # With strata the levels depend on the pair, and otherwise the ranks can be kept.
+            keys = [
+                (one, other * (first.places is not None)) for one, other in ((a, b + 1), (b, a + 1))
+            ]
+            for key, one in zip(keys, (first, second), strict=True):
+                ranks[key] = ranks[key] if key in ranks else one.mid_ranks()
+            estimates.append(first.expectation(ranks[keys[1]])[0])
+            opposite = second.expectation_gradient(ranks[keys[0]]) * np.array([-1.0])
+            parts.append(first.expectation_gradient(ranks[keys[1]]) + opposite)
         index = np.clip(estimates, 1e-15, 1 - 1e-15)
         gradient = Gradient.stack(parts) * (1 / (index * (1 - index)))
         return Comparisons(self.fit, special.logit(index), gradient, "index")

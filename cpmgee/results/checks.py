@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -14,15 +15,17 @@ from cpmgee import options
 from cpmgee.arrays import Array, row_dot
 from cpmgee.core import likelihood
 from cpmgee.core.links import LINKS
-from cpmgee.core.ties import count_at_or_below
+from cpmgee.core.sample import Sample
 from cpmgee.covariances.bias_reduced import deletion_influence
 from cpmgee.covariances.effective_df import slope_directions
 from cpmgee.covariances.forms import Errors
 from cpmgee.covariances.robust import Robust
+from cpmgee.design.covariates import Covariates
 from cpmgee.design.record import Design
 from cpmgee.exceptions import FewClustersWarning, InputError, check_choice, quoted, warn
 from cpmgee.fit import Fit
 from cpmgee.inference import diagnostics
+from cpmgee.inference.distribution import Support
 from cpmgee.results import coefficients, drawing, predictions, shortfall
 from cpmgee.results.labels import Labels, SlopeName
 from cpmgee.results.rendering import Table, TableReport
@@ -41,6 +44,8 @@ class ProportionalOddsTest(TableReport):
         ``statistic`` (an F), ``df_num``, ``df_denom`` and ``pvalue``: overall, then by term.
     statistic, pvalue : float
         Those of the overall test.
+    note : str
+        If the test rejects, which terms it rejects and what to try. Every rendering shows it.
     slopes : Table
         Each slope's ``estimate``, ``se``, ``ci_lower`` and ``ci_upper`` at each cut.
     """
@@ -108,9 +113,15 @@ def correlation_by_lag(fit: Fit, max_lag: int = 10, alpha: float = 0.05) -> Tabl
 
 def proportional_odds(fit: Fit, cuts: Any) -> ProportionalOddsTest:
     """Compare the slopes of binary fits at several cuts."""
-    estimate, covariates, levels = fit.estimate, fit.design.covariates, coefficients.levels(fit)
-    chosen, width = read_cuts(fit, cuts), len(estimate.slopes)
-    tried = {cut: diagnostics.binary_fit(estimate, cut) for cut in chosen if width}
+    estimate, covariates = fit.estimate, fit.design.covariates
+    if covariates.scale_variables:
+        raise InputError(
+            "A scale term already makes the slopes differ between cut points, so the test does not "
+            "apply. Test the fit without scale=, or check this one with plot_calibration()."
+        )
+    chosen, width = read_cuts(fit, estimate.reported_sample, cuts), len(estimate.slopes)
+    levels = _cut_names(fit, chosen, cuts)
+    tried = {at: diagnostics.binary_fit(estimate, cut) for at, cut in enumerate(chosen) if width}
     good = {cut: binary for cut, binary in tried.items() if binary is not None}
     if len(good) < 2:
         raise InputError(
@@ -153,7 +164,9 @@ def proportional_odds(fit: Fit, cuts: Any) -> ProportionalOddsTest:
     by_cut = Table(errors.interval((fit.transform @ slopes.T).ravel(), 0.05), index)
     common = coefficients.by_slope(fit, fit.transform @ plain.estimate.slopes)
     by_cut = by_cut.rename_axis(["slope", "cut"])
-    return ProportionalOddsTest(table, by_cut, common, fit.design)
+    test = ProportionalOddsTest(table, by_cut, common, fit.design)
+    test.note = _advice(covariates, table["pvalue"])
+    return test
 
 
 def compare_links(fit: Fit, links: list[str] | None) -> Table:
@@ -213,16 +226,48 @@ def _equal_across_cuts(
     return statistic, count, df, stats.f.sf(statistic, count, df)
 
 
-def read_cuts(fit: Fit, cuts: Any, least: int = 2) -> Array:
-    """Return the intercepts that a count of cuts, or a list of outcomes, stands for."""
+def read_cuts(fit: Fit, sample: Sample, cuts: Any, least: int = 2) -> Array:
+    """Return the intercepts, (cuts, S), that a count of cuts or a list of outcomes stands for."""
     if not np.ndim(cuts):
         options.check_count("cuts", cuts, least)
-        return diagnostics.spread_cuts(fit.estimate.reported_sample, cuts)
-    chosen = count_at_or_below(fit.support.high, fit.design.outcome.encode(cuts)) - 1
-    usable = np.isin(chosen, diagnostics.usable_cuts(fit.estimate.reported_sample))
-    if not usable.all():
+        return diagnostics.spread_cuts(sample, cuts)
+    support = Support(*fit.design.outcome.ends(sample.levels), sample.levels.starts)
+    values, strata = fit.design.outcome.encode(cuts), range(len(support.starts) - 1)
+    chosen = np.column_stack([support.locate(values, stratum)[0] for stratum in strata])
+    if not (usable := np.isin(chosen, diagnostics.usable_cuts(sample)).all(axis=1)).all():
         raise InputError(
-            f"The cuts {quoted(np.asarray(cuts)[~usable])} do not split the rows in two: they "
-            "lie outside the observed outcomes, or beyond a detection limit."
+            f"The cuts {quoted(np.asarray(cuts)[~usable])} do not split the rows"
+            f"{' of every stratum' * (len(strata) > 1)} in two: they lie outside the observed "
+            "outcomes, or beyond a detection limit."
         )
-    return np.unique(chosen)
+    return np.unique(chosen, axis=0)
+
+
+def _cut_names(fit: Fit, chosen: Array, given: Any) -> pd.Index:
+    """Name cuts by their outcome, or if each stratum has its own, by the rows at or under them."""
+    sample, labels = fit.estimate.reported_sample, fit.design.outcome.labels(fit.estimate.levels)
+    if chosen.shape[1] < 2 or np.ndim(given):
+        return labels[chosen[np.arange(len(chosen)), fit.support.high[chosen].argmax(axis=1)]]
+    above = (diagnostics.lies_above(sample, cut)[sample.observed] for cut in chosen)
+    return pd.Index([f"{1 - one.mean():.1%}" for one in above])
+
+
+def _advice(covariates: Covariates, pvalues: pd.Series) -> str:
+    """Name the terms whose slopes differ between the cuts, and the models that allow for it."""
+    by_term = pvalues.iloc[1:].dropna().sort_values()
+    if by_term.empty or not (pvalues.iloc[0] < 0.05 or by_term.iloc[0] < 0.05 / len(by_term)):
+        return ""
+    terms = list(by_term.index[by_term < 0.05]) or [by_term.index[0]]
+    read = [name for term in terms for name in covariates.term_variables[term]]
+    groups = [one for one in read if covariates.is_discrete(one) or covariates.is_indicator(one)]
+    formula = json.dumps("~ " + " + ".join(terms), ensure_ascii=False)
+    groups = [] if covariates.strata else groups[:1]
+    stratified = [
+        f', or strata="{one}" to give each value its own transformation' for one in groups
+    ]
+    return (
+        f"The slopes of {quoted(terms)} differ between the cut points. If they rise or fall "
+        f"steadily in plot(), try scale={formula} to let the spread change"
+        f"{''.join(stratified)}. Another link may also help: see "
+        "compare_links()."
+    )

@@ -30,39 +30,48 @@ def slope_table(fit: Fit, alpha: float = 0.05) -> Table:
 
 
 def levels(fit: Fit) -> pd.Index:
-    """Return the outcome's levels as users know them."""
-    return fit.design.outcome.labels(fit.estimate.levels)
+    """Return the outcome's levels as users know them, each under its stratum if there are any."""
+    found, strata = fit.estimate.levels, fit.design.covariates.strata
+    labels = fit.design.outcome.labels(found)
+    return pd.MultiIndex.from_arrays([strata.labels[found.stratum], labels]) if strata else labels
+
+
+def real_intercepts(fit: Fit) -> Array:
+    """Return the places of the intercepts that are no seam between strata."""
+    return np.delete(np.arange(len(fit.estimate.levels) - 1), fit.estimate.levels.seams)
 
 
 def intercepts(fit: Fit) -> pd.Series:
     """Return the intercepts at covariates and an offset of zero."""
-    eta = fit.origin @ fit.estimate.slopes - fit.design.covariates.offset_centre
-    return pd.Series(fit.estimate.transformation.intercepts - eta, levels(fit)[:-1])
+    eta, own = fit.origin @ fit.slopes - fit.design.covariates.offset_centre, real_intercepts(fit)
+    return pd.Series(fit.estimate.transformation.intercepts[own] - eta, levels(fit)[own])
 
 
 def intercept_errors(fit: Fit) -> pd.Series:
     """Return the standard errors of `intercepts`."""
-    labels = levels(fit)[:-1]
-    origin = np.broadcast_to(fit.origin, (len(labels), len(fit.origin)))
-    se = fit.covariance.cut_errors(np.arange(len(labels)), origin)
-    return pd.Series(se * _factors(fit, cut_directions(fit.origin[None])), labels)
+    own = real_intercepts(fit)
+    se = fit.covariance.cut_errors(own, np.broadcast_to(fit.origin, (len(own), len(fit.origin))))
+    return pd.Series(se * _intercept_factors(fit), levels(fit)[own])
 
 
 def covariance_matrix(fit: Fit, with_intercepts: bool) -> pd.DataFrame:
     """Return the covariance of the slopes, after that of the intercepts if asked."""
     names, count = fit.design.covariates.slope_names, 0
+    factors = _factors(fit, slope_directions(fit.transform))
     if with_intercepts:
-        names, count = [*levels(fit)[:-1], *names], len(fit.support.low) - 1
+        count = len(own := real_intercepts(fit))
+        names = pd.Index([*levels(fit)[own], *names], tupleize_cols=False)
         advice = (
             "Use intercepts_bse, or the intervals of the predict_ methods, which have no limit."
         )
         limits.FULL_COVARIANCE.check(len(names), "The whole covariance", advice)
+        at_intercepts = np.zeros((len(fit.support.low) - 1, len(names)))
+        at_intercepts[own, np.arange(count)] = 1.0
         at_slopes = np.hstack([np.tile(-fit.origin[:, None], count), fit.transform.T])
-        matrix = fit.covariance.quadratic_form(np.eye(count, len(names)), at_slopes)
+        matrix = fit.covariance.quadratic_form(at_intercepts, at_slopes)
+        factors = np.append(_intercept_factors(fit), factors)
     else:
         matrix = fit.transform @ fit.covariance.slopes @ fit.transform.T
-    factors = _factors(fit, slope_directions(fit.transform))
-    factors = np.append(np.repeat(_factors(fit, cut_directions(fit.origin[None])), count), factors)
     matrix = (matrix + matrix.T) / 2 * np.outer(factors, factors)
     infinite = count + np.flatnonzero(fit.is_separated(fit.transform))
     matrix[infinite] = matrix[:, infinite] = np.nan
@@ -72,7 +81,7 @@ def covariance_matrix(fit: Fit, with_intercepts: bool) -> pd.DataFrame:
 def working_correlation(fit: Fit) -> CovStruct:
     """Return a copy of the user's working correlation that holds the parameter used."""
     estimate, structure = fit.estimate, fit.estimate.spec.cov_struct
-    reported = structure.reported(estimate.alpha, estimate.sample.clusters, fit.design.visits)
+    reported = structure.reported(estimate.alpha, estimate.units, fit.design.visits)
     return replace(structure, dep_params=reported)
 
 
@@ -88,3 +97,11 @@ def replicates(fit: Fit) -> pd.DataFrame | None:
 def _factors(fit: Fit, directions: Array) -> Array:
     """Return what the covariance type multiplies the errors of these directions by."""
     return fit.covariance.errors(np.ones(len(directions)), lambda: directions).se
+
+
+def _intercept_factors(fit: Fit) -> Array:
+    sizes = np.diff(fit.support.starts)
+    origins = np.tile(fit.origin, (len(sizes), 1))
+    return np.repeat(
+        _factors(fit, cut_directions(origins, np.arange(len(sizes)), len(sizes))), sizes - 1
+    )

@@ -88,5 +88,5 @@ def _matched(first: DesignRows, second: DesignRows) -> list[DesignRows]:
     index = first.index if sizes[0] == len(complete) else second.index
     for side in (first, second):
         rows = np.broadcast_to(np.cumsum(side.complete) - 1, complete.shape)[complete]
-        sides.append(DesignRows(index, complete, side.exog[rows], side.offset[rows]))
+        sides.append(side.picked(index, complete, rows))
     return sides

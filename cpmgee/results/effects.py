@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cpmgee.arrays import Array
+from cpmgee.arrays import Array, largest
 from cpmgee.covariances.effective_df import slope_directions
 from cpmgee.design.columns import widen
 from cpmgee.design.covariates import Covariates
 from cpmgee.design.expression import expression
-from cpmgee.exceptions import InputError, quoted
+from cpmgee.exceptions import InputError, quoted, warn
 from cpmgee.fit import Fit
 from cpmgee.results import shortfall
 from cpmgee.results.rendering import Table, short
@@ -57,7 +57,8 @@ class Change:
     scene : dict
         The values of the covariates that it interacts with.
     row : (p,)
-        The change in the design, on the solver's scale.
+        On the solver's scale, the change in the covariates of eta, and then the values of those of
+        the spread. It is NaN if the spread changes too.
     """
 
     variable: str
@@ -112,32 +113,70 @@ def read_changes(covariates: Covariates, changes: Mapping[str, Any], at: Any) ->
     scenes = [dict(zip(at, values, strict=True)) for values in product(*lists)]
     for name, given in changes.items():
         covariates.check_name(name)
+        if covariates.is_strata(name):
+            raise InputError(
+                f"Each stratum of {name!r} has its own transformation, so there is no odds ratio "
+                "between them. Compare their means, quantiles or probabilities with marginal()."
+            )
         for one in _usual_changes(covariates, name) if given is None else _each_change(given):
             every = [_change(covariates, name, one, scene) for scene in scenes]
             found += {(*one.ends, *one.scene.values()): one for one in every}.values()
     return found
 
 
-def estimates(fit: Fit, rows: Array | None, alpha: float) -> Table:
-    """Return the effects of (m, p) changes in the design, or of every slope, with ``variance``."""
-    if rows is not None:
-        shortfall.warn_of_intervals(fit, "effect", slope_directions(rows))
-    errors, scale = fit.slope_errors if rows is None else fit.errors(rows), effect_scale(fit)
-    slopes = (scale.sign or 1) * ((fit.transform if rows is None else rows) @ fit.slopes)
-    table = Table(errors.interval(slopes, alpha)).drop(columns="se")
+def slope_rows(covariates: Covariates) -> Array:
+    """Return a `Change.row` for a unit of each slope of eta, where sigma is 1."""
+    rows = covariates.scaling.transform.copy()
+    for term, read in covariates.term_variables.items():
+        rows[covariates.terms[term]] *= np.nan if {*read} & {*covariates.scale_variables} else 1.0
+    return rows[: covariates.n_location]
+
+
+def estimates(fit: Fit, rows: Array, alpha: float, check: bool = True) -> Table:
+    """Return the effects of some `Change.row`, (m, p), with their linear ``variance``.
+
+    ``check`` asks for a warning if few clusters inform them.
+    """
+    known, scale = np.isfinite(rows.sum(axis=1)), effect_scale(fit)
+    rows = np.where(known[:, None], rows, 1.0)
+    gradient = fit.location(rows)
+    effect = gradient @ fit.slopes
+    if (spread := fit.spread(rows)) is not None:
+        effect = effect / spread
+        gradient = gradient / spread[:, None] - effect[:, None] * (rows - gradient)
+    if check:
+        shortfall.warn_of_intervals(fit, "effect", slope_directions(gradient[known]))
+    errors, effect = fit.errors(gradient), (scale.sign or 1) * effect
+    table = Table(errors.interval(effect, alpha)).drop(columns="se")
     if scale.sign:
         with np.errstate(over="ignore"):
             table.iloc[:, :3] = np.exp(table.iloc[:, :3].to_numpy())
-    table.insert(3, "pvalue", errors.p_values(slopes))
-    return table.assign(variance=errors.se**2)
+    table.insert(3, "pvalue", errors.p_values(effect))
+    table["variance"] = errors.se**2
+    table.loc[~known] = np.nan
+    return table
 
 
 def effect_table(fit: Fit, changes: Mapping[str, Any], at: Any, alpha: float) -> Table:
     """Return the `estimates` of these changes, or of every slope, under their names."""
-    found = read_changes(fit.design.covariates, changes, at)
-    table = estimates(fit, np.array([one.row for one in found]) if found else None, alpha)
-    table.index = pd.Index([one.label for one in found] or fit.design.covariates.slope_names)
-    return table.rename(columns={"estimate": effect_scale(fit).name})
+    covariates = fit.design.covariates
+    found = read_changes(covariates, changes, at)
+    rows = np.array([one.row for one in found]) if found else slope_rows(covariates)
+    table = estimates(fit, rows, alpha, check=bool(found))
+    table.index = pd.Index([one.label for one in found] or covariates.slope_names[: len(rows)])
+    table = table.rename(columns={"estimate": effect_scale(fit).name})
+    if covariates.scale_variables:
+        table.footnotes = (spread_note(fit, at_origin=not found),)
+        if np.isnan(rows).any():
+            warn(f"{table.footnotes[0]} Its rows are NaN: compare its values with marginal().")
+    return table
+
+
+def spread_note(fit: Fit, at_origin: bool) -> str:
+    """Say what a scale term means for a table of effects."""
+    words, names = effect_scale(fit).words.lower(), quoted(fit.design.covariates.scale_variables)
+    where = f"The {words}s are those where {names} is 0 or at its reference. " * at_origin
+    return f"{where}There is no single {words} for {names}, which changes the spread."
 
 
 def shared_out(fits: Mapping[str, Fit], given: Mapping[str, Any] | None) -> list[dict[str, Any]]:
@@ -208,9 +247,13 @@ def _change(covariates: Covariates, name: str, change: Any, at: Mapping[str, Any
         raise InputError(
             f"The change in {name!r} needs one value, not missing, for each covariate in at=."
         )
+    row, width = rows.exog[1] - rows.exog[0], covariates.n_location
+    row = (
+        row * np.nan
+        if largest(row[width:]) > 1e-12
+        else np.append(row[:width], rows.exog[0, width:])
+    )
     straight = all(expression(code).bare for code in covariates.factors_of(name))
     step = change if straight and not np.ndim(change) else None
     scene = {one: grid[one].iloc[0] for one in covariates.partners(name)}
-    return Change(
-        name, ends if step is None else [0, step], step, scene, rows.exog[1] - rows.exog[0]
-    )
+    return Change(name, ends if step is None else [0, step], step, scene, row)

@@ -6,11 +6,14 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from cpmgee.arrays import Array
 from cpmgee.design.covariates import Covariates
 from cpmgee.design.expression import expression
 from cpmgee.exceptions import InputError
 from cpmgee.fit import Fit
+from cpmgee.inference.contrasts import tested
 from cpmgee.results import effects, hypotheses
 from cpmgee.results.journal_table import JournalTable, interval, level_words, p_value
 from cpmgee.results.labels import Labels, SlopeName
@@ -23,6 +26,7 @@ class _Row(NamedTuple):
     heading: str
     category: str
     design: Any
+    is_scale: bool = False
 
 
 def table(
@@ -59,6 +63,9 @@ def counts(fit: Fit) -> dict[str, str]:
     sizes = np.array([(len(one.design.rows), len(one.design.group_labels)) for one in fit.members])
     spans = (" to ".join(f"{one:,}" for one in sorted({min(own), max(own)})) for own in sizes.T)
     found = dict(zip(("Observations", "Clusters"), spans, strict=True))
+    clusters = fit.estimate.sample.clusters
+    inner = zip(clusters.names[1:], clusters.levels[1:], strict=True)
+    found |= {f"Units of {name}": f"{len(units):,}" for name, units in inner}
     return found | ({"Imputations": str(len(sizes))} if len(sizes) > 1 else {})
 
 
@@ -74,12 +81,15 @@ def _rows(covariates: Covariates, changes: Any, at: Any, labels: Labels) -> dict
     """Return the rows of each variable or term, in the formula's order with interactions last."""
     curved = {name for name in covariates.variables if _is_curved(covariates, name)}
     slopes, transform = SlopeName.of(covariates), covariates.scaling.transform
+    units, formula = effects.slope_rows(covariates), covariates.formula
     factors, found = covariates.term_factors, dict[str, list[_Row]]()
-    written = covariates.formula.terms.index
-    for term in sorted(factors, key=lambda one: (len(factors[one]) > 1, written(factors[one]))):
+    order = [name for name in formula.named if name in factors]
+    for term in sorted(order, key=lambda one: (formula.is_scale(one), len(factors[one]) > 1)):
         codes, names, own = factors[term], covariates.term_variables[term], covariates.terms[term]
         alone = len(codes) == len(names) == 1
-        if alone and (names[0] in {*changes, *curved} or covariates.variable_of(codes[0])):
+        if formula.is_scale(term):
+            found[term] = _slope_rows([slopes[one] for one in own], transform[own], labels)
+        elif alone and (names[0] in {*changes, *curved} or covariates.variable_of(codes[0])):
             name = names[0]
             found[name] = list(_variable_rows(covariates, name, changes.get(name), at, labels))
         elif curved.intersection(names):
@@ -87,12 +97,18 @@ def _rows(covariates: Covariates, changes: Any, at: Any, labels: Labels) -> dict
             earlier = [row.design for row in found.get(heading, [])]
             found[heading] = [_Row(heading, "", np.vstack([*earlier, transform[own]]))]
         else:
-            found[term] = [_Row(*labels.slope(slopes[one]), transform[one]) for one in own]
-            if reference := labels.reference(slopes[own[0]]):
-                found[term].insert(0, _Row(found[term][0].heading, reference, None))
+            found[term] = _slope_rows([slopes[one] for one in own], units[own], labels)
     for name in [name for name in changes if name not in found]:
         found[name] = list(_variable_rows(covariates, name, changes[name], at, labels))
     return found
+
+
+def _slope_rows(slopes: list[SlopeName], designs: Array, labels: Labels) -> list[_Row]:
+    """Return a term's rows, after that of any reference."""
+    every = zip(slopes, designs, strict=True)
+    rows = [_Row(*labels.slope(one), design, one.is_scale) for one, design in every]
+    reference = labels.reference(slopes[0])
+    return [_Row(rows[0].heading, reference, None)] * bool(reference) + rows
 
 
 def _is_curved(covariates: Covariates, name: str) -> bool:
@@ -100,7 +116,7 @@ def _is_curved(covariates: Covariates, name: str) -> bool:
     own = [
         slopes
         for term, slopes in covariates.terms.items()
-        if covariates.term_variables[term] == [name]
+        if covariates.term_variables[term] == [name] and not covariates.formula.is_scale(term)
     ]
     binned = any(
         expression(code).functions & {"C", "cut", "qcut"} for code in covariates.factors_of(name)
@@ -142,14 +158,21 @@ def _written(
     fit: Fit, rows: list[_Row], digits: int, alpha: float
 ) -> dict[tuple[str, str], tuple[str, str]]:
     """Return each row's effect and p-value as text."""
-    single = [row.design for row in rows if np.ndim(row.design) == 1]
+    single = [row.design for row in rows if np.ndim(row.design) == 1 and not row.is_scale]
     found = effects.estimates(fit, np.array(single), alpha).iterrows() if single else iter(())
     cells: dict[tuple[str, str], tuple[str, str]] = {}
-    for heading, category, design in rows:
+    for heading, category, design, is_scale in rows:
         if (heading, category) in cells:
             raise InputError(f"Two rows of the table would both be {heading!r}. Change a label.")
         if design is None:
             cells[heading, category] = "Reference", ""
+        elif is_scale:
+            log_ratio = design[None] @ fit.slopes
+            row = pd.DataFrame(tested(log_ratio, fit.errors(design[None]), True, alpha)).iloc[0]
+            cells[heading, category] = interval(row, digits), p_value(row["pvalue"])
+        elif np.isnan(design).any():
+            next(found)
+            cells[heading, category] = f"No single {effects.effect_scale(fit).words.lower()}", ""
         elif design.ndim == 1:
             _, row = next(found)
             infinite = np.isnan(row["ci_lower"]) and fit.is_separated(design[None])[0]
@@ -170,5 +193,9 @@ def _notes(fit: Fit, rows: list[_Row], labels: Labels) -> Iterator[str]:
     yield f"{scale.words}s {side} mean higher values of {outcome}."
     if scale.sign and any("\u00d7" in row.heading and np.ndim(row.design) == 1 for row in rows):
         yield f"The row of an interaction (\u00d7) is a ratio of {scale.words.lower()}s."
+    if fit.design.covariates.scale_variables:
+        yield f"{effects.spread_note(fit, False)} The rows headed Spread are ratios of spreads."
+    if strata := fit.design.covariates.strata:
+        yield f"Stratified by {labels.name(strata.name)}."
     if not fit.estimate.converged:
         yield "The fit did not converge, so its results are not reliable."

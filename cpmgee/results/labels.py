@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from cpmgee.design.covariates import Covariates
 from cpmgee.design.expression import expression
+from cpmgee.design.formula import SCALE
 from cpmgee.exceptions import InputError
 from cpmgee.results.rendering import short
 
@@ -31,6 +32,7 @@ class SlopeName(NamedTuple):
     term: str
     factors: list[FactorName]
     reference: Any
+    is_scale: bool
 
     @classmethod
     def of(cls, covariates: Covariates) -> list[SlopeName]:
@@ -38,14 +40,23 @@ class SlopeName(NamedTuple):
         found = []
         for term, codes in covariates.term_factors.items():
             parts = (re.escape(covariates.formula.label(code)) for code in codes)
-            pattern = ":".join(part + r"(?:\[(?:T\.)?(.*?)\])?" for part in parts)
+            is_scale = covariates.formula.is_scale(term)
+            pattern = SCALE * is_scale + ":".join(
+                part + r"(?:\[(?:T\.)?(.*?)\])?" for part in parts
+            )
             unlisted = covariates.unlisted_category(term) if len(codes) == 1 else None
             reference = _factor_name(covariates, codes[0], unlisted).category
             for name in (covariates.slope_names[place] for place in covariates.terms[term]):
                 match = re.fullmatch(pattern, name, re.DOTALL)
                 texts = zip(codes, match.groups() if match else (), strict=False)
                 found.append(
-                    cls(name, term, [_factor_name(covariates, *one) for one in texts], reference)
+                    cls(
+                        name,
+                        term,
+                        [_factor_name(covariates, *one) for one in texts],
+                        reference,
+                        is_scale,
+                    )
                 )
         return found
 
@@ -88,7 +99,8 @@ class Labels:
         """Return a slope's heading, and the categories that it is for."""
         if slope.name in self._given or not slope.factors:
             return self.name(slope.name), ""
-        heading = self._given.get(slope.term, " \u00d7 ".join(map(self._factor, slope.factors)))
+        heading = "Spread: " * slope.is_scale + " \u00d7 ".join(map(self._factor, slope.factors))
+        heading = self._given.get(slope.term, heading)
         coded = (one for one in slope.factors if one.category is not None)
         return str(heading), ", ".join(self.value(str(one.variable), one.category) for one in coded)
 

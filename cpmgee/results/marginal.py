@@ -269,6 +269,18 @@ class Marginal:
         if linear and name not in ("difference", scale.name):
             link = self._fit.estimate.spec.link_name
             raise InputError(f"Linear predictors under the {link} link have no {name}. Use {own}.")
+        covariates, varied = self._fit.design.covariates, [self._layout.values.name]
+        varied += [] if pairs else [one.name for one in self._layout.by]
+        if linear and any(map(covariates.is_strata, varied)):
+            raise InputError(
+                "Each stratum has a latent scale of its own, so their linear predictors cannot be "
+                "compared. Compare means, quantiles or probabilities."
+            )
+        if name in ratios and covariates.scale_variables:
+            raise InputError(
+                f"With a scale term, a difference of linear predictors is no log {name}. Use "
+                'odds_ratios(), or kind="probabilistic_index".'
+            )
         if name in ratios:
             return _Kind(name, np.exp, sign=scale.sign)
         contrasts.refuse_labels(self._fit, self._target)

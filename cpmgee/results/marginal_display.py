@@ -128,7 +128,13 @@ class Display:
     @property
     def _averaged(self) -> str:
         held = self.labels.settings(self.layout.held)
-        return f"Averaged over the study's {self.over}{f', at {held}' * bool(held)}."
+        names = self.fit.estimate.sample.clusters.names
+        over = (
+            f"units of {self.labels.name(names[-1])}"
+            if names and self.over == "clusters"
+            else self.over
+        )
+        return f"Averaged over the study's {over}{f', at {held}' * bool(held)}."
 
     def _is_named(self, name: str) -> bool:
         numeric = self.fit.design.covariates.variables[name].dtype.kind in "iufmM"

@@ -115,7 +115,7 @@ def marginal_effects(fit: Fit, target: Target, over: str, dummy: bool) -> Margin
         )
     if len(target.values) > 1:
         raise InputError("get_margeff takes one y, not a list.")
-    if not (wanted := list(_effects(fit.design.covariates, dummy))):
+    if not (wanted := list(_effects(fit.design.covariates, dummy, target.which == "linear"))):
         raise InputError("The model has no covariates.")
     found = [_of_member(one, wanted, target, over) for one in fit.members]
     pooled = rubin.pool([one.estimate for one in found], [one.errors for one in found])
@@ -130,8 +130,11 @@ def marginal_effects(fit: Fit, target: Target, over: str, dummy: bool) -> Margin
     return MarginalEffects([one.name for one in wanted], pooled, (" ".join(notes),))
 
 
-def _effects(covariates: Covariates, dummy: bool) -> Iterator[_Effect]:
-    for name in dict.fromkeys(one for read in covariates.term_variables.values() for one in read):
+def _effects(covariates: Covariates, dummy: bool, linear: bool) -> Iterator[_Effect]:
+    read = [one for own in covariates.term_variables.values() for one in own]
+    for name in dict.fromkeys([*read, *filter(covariates.is_strata, covariates.variables)]):
+        if linear and covariates.is_strata(name):
+            continue  # Each stratum has a latent scale of its own.
         if covariates.is_discrete(name):
             start = covariates.reference(name)
             others = (one for one in covariates.observed_values(name) if one != start)
@@ -147,14 +150,12 @@ def _of_member(fit: Fit, wanted: list[_Effect], target: Target, over: str) -> Co
     for effect in wanted:
         rows, step = _two_copies(fit.design.covariates, population, effect)
         if target.which == "linear":
-            values, gradient = rows.exog @ fit.slopes + rows.offset, None
+            values, gradient = fit.location(rows.exog) @ fit.slopes + rows.offset, None
         else:
             quantity = target.at(fit, rows)
-            target.warn_undetermined((values := quantity.estimate)[:1])
+            target.warn_undetermined(np.sum(values := quantity.estimate, keepdims=True))
             gradient = quantity.gradient() if np.isfinite(values).all() else None
-        gradient = gradient or Gradient.of_slopes(
-            rows.exog, len(fit.estimate.transformation.intercepts)
-        )
+        gradient = gradient or Gradient.of_slopes(fit.location(rows.exog), fit.support.starts)
         change = np.diff(values.reshape(2, -1), axis=0)[0] / step
         if effect.ends is None and not _is_smooth(fit.design.covariates, effect.variable, rows):
             change = change * np.nan

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -118,10 +120,10 @@ def forest(
 ) -> Figure:
     """Plot the effects on the link's own scale, with their numbers beside them."""
     covariates, scale = fit.design.covariates, effects.effect_scale(fit)
-    if not covariates.slope_names:
+    if not covariates.n_location:
         raise InputError("The model has no slopes to plot.")
     found = effects.read_changes(covariates, changes, at)
-    names = list(map(labels.versus, SlopeName.of(covariates)))
+    names = list(map(labels.versus, SlopeName.of(covariates)))[: covariates.n_location]
     if found:
         names = [journal.change_words(one, labels) for one in found]
         alone = [journal.change_words(replace(one, scene={}), labels) for one in found]
@@ -129,26 +131,39 @@ def forest(
             (": ".join(own), labels.settings(one.scene)) if alone.count(own) > 1 else name
             for one, own, name in zip(found, alone, names, strict=True)
         ]
-    table = effects.estimates(fit, np.array([one.row for one in found]) if found else None, alpha)
-    return drawing.forest(table, names, abs(scale.sign), scale.words, alpha, None, "", ax)
+    rows = np.array([one.row for one in found]) if found else effects.slope_rows(covariates)
+    table = effects.estimates(fit, rows, alpha, check=bool(found))
+    note = effects.spread_note(fit, not found) if covariates.scale_variables else ""
+    if np.isnan(rows).all():
+        raise InputError(f"{note} Plot its values' means or quantiles with marginal().")
+    return drawing.forest(table, names, abs(scale.sign), scale.words, alpha, None, note, ax)
 
 
 def transformation(fit: Fit, labels: Labels, alpha: float, ax: Any) -> Figure:
-    """Plot the intercepts at the mean covariates against the levels."""
+    """Plot the intercepts at the mean covariates against the levels, a curve for each stratum."""
     intercepts, outcome = fit.estimate.transformation.intercepts, fit.design.outcome
-    index = drawing.thinned(len(intercepts), _LEVELS_DRAWN)
-    se = standard_error(fit.covariance.intercepts[0][index])
-    errors = fit.covariance.errors(se, lambda: cut_directions(np.zeros((len(se), len(fit.origin)))))
-    table = pd.DataFrame(errors.interval(intercepts[index], alpha))
+    support, strata = fit.support, fit.design.covariates.strata
     figure, (axis,) = drawing.panels(ax)
-    if outcome.categories is not None or len(index) < 10:
-        drawing.points(axis, index, table, 0)
-        drawing.name_ticks(axis.xaxis, coefficients.levels(fit)[index])
-    else:
-        drawing.curve(axis, fit.support.high[index], table, 0, steps=True)
+    cuts, count = coefficients.real_intercepts(fit), len(support.starts) - 1
+    values, first = np.unique(support.high[cuts], return_index=True)
+    named = outcome.categories is not None or len(values) < 10
+    for place, (start, stop) in enumerate(pairwise(support.starts)):
+        index = start + drawing.thinned(stop - start - 1, _LEVELS_DRAWN)
+        se = standard_error(fit.covariance.intercepts[0][index])
+        at_mean = np.zeros((len(se), len(fit.origin))), np.full(len(se), place), count
+        errors = fit.covariance.errors(se, partial(cut_directions, *at_mean))
+        table = pd.DataFrame(errors.interval(intercepts[index], alpha))
+        name = labels.settings({strata.name: strata.labels[place]}) if strata else ""
+        if named:
+            spots = drawing.dodged(np.searchsorted(values, support.high[index]), place, count)
+            drawing.points(axis, spots, table, place, name)
+        else:
+            drawing.curve(axis, support.high[index], table, place, name, steps=True)
+    if named:
+        drawing.name_ticks(axis.xaxis, outcome.labels(fit.estimate.levels)[cuts[first]])
     scale = f"Transformed outcome ({fit.estimate.spec.link_name} scale)"
     drawing.label(axis, labels.name(outcome.name), scale)
-    return drawing.finish(figure, [axis])
+    return drawing.finish(figure, [axis], own=ax is None)
 
 
 def _span(covariates: Covariates, name: str, count: int | None = None) -> Any:
@@ -164,5 +179,5 @@ def _span(covariates: Covariates, name: str, count: int | None = None) -> Any:
 
 
 def _outcomes_drawn(fit: Fit) -> Any:
-    ends = fit.support.high[drawing.thinned(len(fit.support.high), _LEVELS_DRAWN)]
+    ends = np.sort(fit.support.high)[drawing.thinned(len(fit.support.high), _LEVELS_DRAWN)]
     return fit.design.outcome.decode(np.unique(ends[np.isfinite(ends)]))

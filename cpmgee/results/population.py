@@ -37,8 +37,9 @@ class Population:
         weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
         if check_choice("over", over, ("clusters", "rows")) == "clusters":
             # The first weight is the cluster's sampling weight, before any dropout.
-            sizes = np.bincount(cluster)
-            weights = (weights[np.cumsum(sizes) - sizes] / sizes)[cluster]
+            unit = np.unique(sample.clusters.innermost.index[rows], return_inverse=True)[1]
+            sizes = np.bincount(unit)
+            weights = (weights[np.cumsum(sizes) - sizes] / sizes)[unit]
         every = {
             k: tidying.take(one, covariates.order[rows]) for k, one in covariates.variables.items()
         }

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from cpmgee import limits, options
 from cpmgee.arrays import Array, blocks
+from cpmgee.core.levels import MEASURED
 from cpmgee.core.sample import padded
 from cpmgee.design.covariates import DesignRows
 from cpmgee.design.outcome import describe
@@ -20,9 +22,8 @@ from cpmgee.inference.distribution import QuantityEstimates
 from cpmgee.inference.gradient import Gradient
 from cpmgee.inference.quantities import Quantile, Quantity
 from cpmgee.results import pooling
-from cpmgee.results.coefficients import levels
 from cpmgee.results.rendering import Table
-from cpmgee.results.targets import QUANTITIES, Target, read_target, warn_if_short
+from cpmgee.results.targets import QUANTITIES, Target, distributions, read_target, warn_if_short
 
 
 class PredictionResults:
@@ -85,10 +86,7 @@ def predict(
     """Return point predictions: a Series, or for "prob" a frame with a column for each level."""
     which = check_choice("which", which, (*QUANTITIES, "linear", "prob"))
     if which == "prob":
-        tables = (
-            Table(_level_probabilities(*one), rows.index, levels(one[0]), copy=False)
-            for one in fit.each(rows)
-        )
+        tables = (_level_probabilities(*one) for one in fit.each(rows))
         return next(tables) if len(fit.members) == 1 else pooling.probabilities(fit, tables)
     if which == "linear":
         target = Target(which, np.zeros(1))
@@ -125,7 +123,7 @@ def table(fit: Fit, rows: DesignRows, target: Target, alpha: float) -> Table:
 def answered(fit: Fit, quantity: Quantity, alpha: float) -> QuantityEstimates:
     """Return a quantity's estimates, with a warning if a quantile is at the edge of the data."""
     if isinstance(quantity, Quantile):
-        _warn_extreme(fit, quantity.level)
+        _warn_extreme(fit, quantity)
     return quantity.answer(alpha)
 
 
@@ -151,7 +149,7 @@ def reported(
 
 def linear_predictor(fit: Fit, rows: DesignRows) -> Array:
     """Return ``x'params + offset`` for the complete rows."""
-    eta = (rows.exog - fit.origin) @ fit.estimate.slopes + rows.offset
+    eta = fit.location(rows.exog - fit.origin) @ fit.slopes + rows.offset
     return eta + fit.design.covariates.offset_centre
 
 
@@ -159,31 +157,44 @@ def _linear_table(fit: Fit, rows: DesignRows, target: Target, alpha: float) -> T
     target.check_rows(rows)
     estimates, errors = [], []
     for member, own in fit.each(rows):
-        exog, eta = own.exog - member.origin, linear_predictor(member, own)
+        exog, eta = member.location(own.exog - member.origin), linear_predictor(member, own)
         estimates.append(eta.mean(keepdims=True) if target.average else eta)
         errors.append(member.errors(exog.mean(axis=0, keepdims=True) if target.average else exog))
     pooled = rubin.pool(estimates, errors)
     return target.table(fit, rows, pooled.errors.interval(pooled.estimate, alpha))
 
 
-def _level_probabilities(fit: Fit, rows: DesignRows) -> Array:
-    ends = padded(fit.estimate.transformation.intercepts)
+def _level_probabilities(fit: Fit, rows: DesignRows) -> Table:
+    """Return each row's probability of every level; with strata, of every level that any has."""
+    support, at = fit.support, distributions(fit, rows)
+    _, first, column = np.unique([support.low, support.high], True, True, axis=1)
     advice = "Predict for fewer rows, or use predict_cdf at the outcomes that matter."
-    limits.PROBABILITY_CELLS.check(len(rows.index) * (len(ends) - 1), 'which="prob"', advice)
-    eta, places = rows.exog @ fit.estimate.slopes + rows.offset, np.flatnonzero(rows.complete)
-    found = np.full((len(rows.index), len(ends) - 1), np.nan)
-    for block in blocks(len(eta), len(ends)):
-        z = ends - eta[block, None]
-        found[places[block]] = np.exp(fit.estimate.spec.link.log_prob(z[:, :-1], z[:, 1:]))
-    return found
+    limits.PROBABILITY_CELLS.check(len(rows.index) * len(first), 'which="prob"', advice)
+    found, places = np.zeros((len(rows.index), len(first))), np.flatnonzero(rows.complete)
+    found[~rows.complete], shrink = np.nan, at.shrink
+    for stratum, (start, stop) in enumerate(pairwise(support.starts)):
+        own = np.flatnonzero(np.ones(len(at)) if at.stratum is None else at.stratum == stratum)
+        ends = padded(at.intercepts[start : stop - 1])
+        for some in (own[block] for block in blocks(len(own), len(ends))):
+            z = (ends - at.eta[some, None]) * shrink[some, None]
+            cells = np.ix_(places[some], column.ravel()[start:stop])
+            found[cells] = np.exp(at.link.log_prob(z[:, :-1], z[:, 1:]))
+    return Table(
+        found, rows.index, fit.design.outcome.labels(fit.estimate.levels)[first], copy=False
+    )
 
 
-def _warn_extreme(fit: Fit, level: Array) -> None:
+def _warn_extreme(fit: Fit, quantile: Quantile) -> None:
     """Warn of a quantile at the edge of a continuous outcome, where the data run out."""
-    rows = fit.estimate.reported_sample.rows
-    for edge in {0, rows.n_levels - 1}.intersection([level.min(), level.max()]):
-        alone = ((rows.lower == edge) & (rows.upper == edge + 1)).sum() == 1
-        if alone and not fit.support.hidden[edge]:
+    sample, at, level = fit.estimate.reported_sample, quantile.at, quantile.level
+    for edge, end in enumerate(at.ends):
+        if not (level == end).any():
+            continue
+        measured = sample.rows.level[sample.status == MEASURED]
+        if (
+            np.bincount(measured, minlength=len(sample.levels))[at.sources(level[level == end])]
+            == 1
+        ).any():
             warn(
                 f"A quantile lies at the {'largest' if edge else 'smallest'} observed outcome. The "
                 "model cannot reach beyond the data, so that estimate and its interval are cut "

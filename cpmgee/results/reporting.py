@@ -124,6 +124,10 @@ class Reporting:
         under the loglog ``reverse_hazard_ratio``, exp(slope). The probit and cauchit have no
         ratio, and give the ``latent_shift``, the slope itself.
 
+        With ``scale=``, a covariate that changes the spread has no single ratio, and gets NaN. The
+        others' depend on the spread: by default they are where its covariates are 0, and for
+        `changes`, where `at` puts them.
+
         Parameters
         ----------
         changes : str, list of str or dict, optional
@@ -283,6 +287,7 @@ class Reporting:
             - ``"age: nonlinear"``: its spline or polynomial against a straight line, in the
               interactions too; and ``"all nonlinear"``, if several variables have one;
             - ``"sex x age"``: an interaction, with any of higher order; and ``"all interactions"``;
+            - ``"age: scale"``: its terms in ``scale=``; and ``"all scale"``;
             - ``"total"``.
 
         Examples
@@ -564,7 +569,8 @@ class Reporting:
             one value for any covariate that is to be held there.
         over : {"clusters", "rows"}
             Count each cluster once, with the weight of its first row, so that patients who stay
-            longer count no more; or each row, with its own weight.
+            longer count no more; or each row, with its own weight. Of nested clusters, it is the
+            innermost that count once.
 
         Returns
         -------

@@ -57,11 +57,11 @@ def of_slopes(fit: Fit) -> Iterator[Caution]:
                 f"{REMEDY}",
                 FewClustersWarning,
             )
-    resting = {}
+    resting, exog = {}, sample.within_strata(covariates.exog)
     for name, own in zip(
         covariates.slope_names, covariates.scaling.partial_directions().T, strict=True
     ):
-        squares = sample.clusters.sum((sample.exog @ own) ** 2 * sample.observed)
+        squares = sample.clusters.sum((exog @ own) ** 2 * sample.observed)
         if squares.max() > _DOMINANT * squares.sum():
             resting[name] = fit.design.group_labels[squares.argmax()]
     if resting:

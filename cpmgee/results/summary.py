@@ -69,7 +69,7 @@ def _model_facts(fit: Fit, outcome: str) -> dict[str, str]:
         "Link": estimate.spec.link_name,
         "Method": estimate.estimator.label,
         "Working correlation": type(structure).__name__,
-        **structure.facts(estimate.alpha, estimate.sample.clusters),
+        **structure.facts(estimate.alpha, estimate.units),
         "Residual correlation": f"{resid_corr:.3f}" if np.isfinite(resid_corr) else "n/a",
         "Covariance type": fit.cov_type.name,
     }
@@ -85,6 +85,10 @@ def _data_facts(fit: Fit) -> dict[str, str]:
         "Cluster size": f"{sizes.min()} to {sizes.max()}, mean {sizes.mean():.1f}",
         "Outcome levels": str(len(estimate.levels)),
     }
+    for name, units in zip(sample.clusters.names, sample.clusters.levels, strict=False):
+        facts[f"Units of {name}"] = str(np.count_nonzero(units.sum(sample.observed.astype(int))))
+    if strata := fit.design.covariates.strata:
+        facts[f"Strata of {strata.name}"] = str(len(strata.labels))
     below, above = ((sample.status == side).sum() for side in (BELOW, ABOVE))
     if below or above:
         facts["Censored"] = f"{below} below, {above} above"

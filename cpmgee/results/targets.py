@@ -75,7 +75,7 @@ class Target:
         if self.which == "quantile":
             quantile = Quantile(paired, values, self.discrete)
             if self.by_default and not self.discrete:
-                _warn_of_atom(fit, quantile.level)
+                _warn_of_atom(fit, quantile)
             return quantile
         return Probability(paired, values, self.which == "exceedance")
 
@@ -124,7 +124,12 @@ class Target:
             )
             return f"{name} of {outcome}"
         if self.which == "linear":
-            return "Log odds" if fit.estimate.spec.link_name == "logit" else "Linear predictor"
+            return (
+                "Log odds"
+                if fit.estimate.spec.link_name == "logit"
+                and not fit.design.covariates.scale_variables
+                else "Linear predictor"
+            )
         return f"Mean of {outcome}"
 
     def warn_undetermined(self, estimates: Array) -> None:
@@ -143,9 +148,10 @@ class Target:
 
 def distributions(fit: Fit, rows: DesignRows) -> Distributions:
     """Return the fitted distributions of the complete rows."""
-    estimate, eta = fit.estimate, rows.exog @ fit.estimate.slopes + rows.offset
+    estimate, eta = fit.estimate, fit.location(rows.exog) @ fit.slopes + rows.offset
     model = estimate.spec.link, fit.covariance, fit.support, estimate.transformation.intercepts
-    return Distributions(*model, rows.exog, eta)
+    n_scale = len(fit.slopes) - fit.design.covariates.n_location
+    return Distributions(*model, rows.exog, eta, fit.spread(rows.exog), rows.stratum, n_scale)
 
 
 def read_target(
@@ -187,7 +193,7 @@ def read_target(
     for value in np.ravel(np.array(q, dtype=object)).tolist() or [q]:
         options.check_fraction("q", value)
     if by_default := discrete is None:
-        discrete = outcome.categories is not None or len(fit.support.low) == 2
+        discrete = outcome.categories is not None or np.diff(fit.support.starts).max() == 2
     if discrete and len(fit.members) > 1:
         raise InputError(
             "Rubin's rules need a standard error, and a discrete quantile has none. Pool "
@@ -222,13 +228,17 @@ def warn_if_short(fit: Fit, what: str, gradient: Callable[[], Gradient], is_mean
             shortfall.warn_of_intervals(fit, what, some.directions(), tails)
 
 
-def _warn_of_atom(fit: Fit, level: Array) -> None:
-    """Warn of interpolated quantiles at or beside a level that many of the rows share."""
-    sample = fit.estimate.reported_sample
-    counts = np.bincount(sample.rows.lower[sample.status == MEASURED], minlength=len(sample.levels))
-    near = np.unique(np.clip(np.add.outer(np.unique(level), [-1, 0, 1]), 0, len(counts) - 1))
-    atom = near[counts[near].argmax()]
-    if (share := counts[atom] / sample.observed.sum()) > _ATOM and counts[atom] > 2:
+def _warn_of_atom(fit: Fit, quantile: Quantile) -> None:
+    """Warn of interpolated quantiles at or beside a level that many of a stratum's rows share."""
+    sample, at = fit.estimate.reported_sample, quantile.at
+    counts = np.bincount(sample.rows.level[sample.status == MEASURED], minlength=len(sample.levels))
+    near = at.sources(np.clip(np.add.outer([-1, 0, 1], quantile.level), *at.ends))
+    totals = np.atleast_1d(sample.observed.sum())
+    if sample.stratum is not None and sample.levels.stratum is not None:
+        totals = np.bincount(sample.stratum, sample.observed)[sample.levels.stratum[near]]
+    shares = counts[near] / totals * (counts[near] > 2)
+    if (share := shares.max()) > _ATOM:
+        atom = near[shares.argmax()]
         warn(
             f"An interpolated quantile lies beside the outcome {fit.support.low[atom]:g}, which "
             f"{share:.0%} of the rows share. It may be a value that the outcome never takes, and "

@@ -41,7 +41,7 @@ def test_alpha_maximises_the_dense_gaussian_likelihood():
     data = irregular()
     res, start = fit(data, cov_struct="serial"), fit(data)._fit.estimate
     model = dense.Model(res)
-    values = ResidualModel(start.sample, start.spec.link, start.point).residuals().values
+    values = ResidualModel(start.sample, start.spec.link, start.point).residuals(start.units).values
 
     def deviance(alpha):
         k = model.correlation("serial", alpha)

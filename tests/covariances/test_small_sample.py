@@ -207,7 +207,9 @@ def test_the_proportional_odds_test_has_more_df_than_the_slopes_that_it_compares
     """A shift that a cluster's rows share cancels between cuts, and costs the test little."""
     data = clustered(np.tile([3, 6, 60], 12), 18, 0.4, np.random.default_rng(0))
     res = cpmgee("y ~ arm + x", data, groups="id", cov_type="small_sample")
-    binaries = [diagnostics.binary_fit(res._fit.estimate, cut) for cut in (200, 400, 600)]
+    binaries = [
+        diagnostics.binary_fit(res._fit.estimate, np.array([cut])) for cut in (200, 400, 600)
+    ]
     assert diagnostics.correlation_between_cuts(binaries) < res.resid_corr / 2
     table = res.test_proportional_odds(cuts=2).table
     assert table.loc["arm", "df_denom"] > res.summary_frame().loc["arm", "df"]

@@ -53,7 +53,7 @@ def test_bad_data(options):
     [
         ({"groups": "idd"}, r"no column 'idd' \(for groups\). Did you mean 'id'"),
         ({"groups": np.arange(7)}, r"groups has 7 values, but data has \d+ rows"),
-        ({"groups": np.ones((3, 3))}, "one column"),
+        ({"weights": np.ones((3, 3))}, "one column"),
         ({"groups": study()["id"].set_axis(study().index + 1000)}, "index does not match"),
         ({"weights": "z"}, "must not be negative"),
         ({"weights": np.zeros(len(study()))}, "have weight 0"),
@@ -69,7 +69,7 @@ def test_bad_data(options):
         ({"decimals": -3}, "constant.*rounding"),
         ({"method": "onestep", "link": "probit"}, 'probit link.*method="scores"'),
         ({"method": "iterated", "weights": "visit"}, 'weights.*method="scores"'),
-        ({"method": "onestep", "censored": "t"}, 'detection limits.*method="scores"'),
+        ({"method": "onestep", "censored": np.zeros(239)}, 'detection limits.*method="scores"'),
         ({"method": "iterated", "cov_struct": "unstructured"}, 'unstructured.*method="scores"'),
         ({"censored": "t", "bins": 5}, "across a detection limit"),
         ({"cov_type": "repolr"}, 'method="iterated"'),
@@ -101,7 +101,7 @@ def test_wrong_types_and_keywords():
     data = study()
     for call, message in [
         (lambda: fit(data, cov_structure="ar1"), "Did you mean 'cov_struct'"),
-        (lambda: fit(data, cov_struct=sm.cov_struct.Nested()), "not Nested"),
+        (lambda: fit(data, cov_struct=sm.cov_struct.Stationary()), "not Stationary"),
         (lambda: fit(data.to_numpy()), "DataFrame"),
         (lambda: cpmgee(data, "y ~ x"), "formula must be a string"),
         (lambda: CPMGEE("y ~ x", data), "from_formula"),

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from cpmgee.file_format.container import FORMAT_VERSION
-from tests.helpers import fit, study
+from tests.helpers import extended, fit, study
 
 FORMULA = "y ~ bs(x, df=4) + C(arm, Treatment('b')) + np.log(t + 1)"
 
@@ -53,10 +53,21 @@ if __name__ == "__main__":
         "retests": fit(retests(), cov_struct="ar1", method="scores", **options),
         "serial": fit(retests(), cov_struct="serial", **options),
         "corrected": fit(data, cov_type="small_sample", **options).bias_corrected(),
+        "extended": fit(
+            extended(limited=True).round({"y": 1}),
+            groups=["site", "id"],
+            cov_struct="nested",
+            scale="~ z",
+            strata="lab",
+            censored="flag",
+            **options,
+        ),
         "bootstrap": fit(data, **options).bootstrap(10, rng=0),
     }
     for name, res in fits.items():
         path = Path(__file__).with_name(f"format-{FORMAT_VERSION}-{name}.json")
+        if path.exists():
+            continue
         with path.open("x") as file:
             refits = res.get_robustcov_results("jackknife") if name == "retests" else None
             extra = {"jackknife": refits.intercepts_bse.tolist()} if refits else {}
