@@ -16,8 +16,8 @@ from cpmgee.results.effects import spread_note
 
 #: The standard error of log sigma, between 0 and the data, at which the slopes' intervals suffer.
 _NOISY_ORIGIN = 0.2
-#: Strata with fewer rows than this, on average, bias the slopes.
-_SMALL_STRATUM = 20
+#: The slopes' relative bias, as a multiple of the strata per row. It is from the simulations.
+_STRATUM_BIAS = 1.2
 
 
 def cautions(fit: Fit) -> Iterator[Caution]:
@@ -102,8 +102,8 @@ def _scale(fit: Fit) -> Iterator[Caution]:
     if (scale := fit.estimate.sample.scale_exog) is None:
         return
     yield Caution(
-        f"The rows named 'scale:' are log ratios of spread. {spread_note(fit, False)} The other slopes are "
-        "on the latent scale where the spread's covariates are 0."
+        f"The rows named 'scale:' are log ratios of spread. {spread_note(fit, False)} The other "
+        "slopes are on the latent scale where the spread's covariates are 0."
     )
     # Those slopes swell with sigma at the data, and so does their error with that one's.
     centre = scale.mean(axis=0)
@@ -123,11 +123,12 @@ def _strata(fit: Fit) -> Iterator[Caution]:
     if stratum is None:
         return
     counts, units = np.bincount(stratum, estimate.sample.observed), estimate.units
-    if len(counts) > 1 and counts.mean() < _SMALL_STRATUM and estimate.slopes.size:
+    bias, errors = _STRATUM_BIAS * (len(counts) - 1) / counts.sum(), fit.slope_errors.se
+    if (bias * np.abs(fit.transform @ fit.slopes) > errors / 2).any():
         yield Caution(
             f"The strata have only {counts.mean():.0f} rows on average, and each has its own "
-            "intercepts. That makes the slopes too large, however many strata there are. Merge "
-            "strata, or put the variable in the formula instead.",
+            f"intercepts. That makes the slopes about {bias:.0%} too large, which their intervals "
+            "do not allow for. Merge strata, or put the variable in the formula instead.",
             CPMGEEWarning,
         )
     spanned = (stratum != stratum[units.starts[units.index]]).any()
