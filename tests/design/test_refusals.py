@@ -101,7 +101,7 @@ def test_wrong_types_and_keywords():
     data = study()
     for call, message in [
         (lambda: fit(data, cov_structure="ar1"), "Did you mean 'cov_struct'"),
-        (lambda: fit(data, cov_struct=sm.cov_struct.Stationary()), "not Stationary"),
+        (lambda: fit(data, cov_struct=sm.cov_struct.Equivalence), "not Equivalence"),
         (lambda: fit(data.to_numpy()), "DataFrame"),
         (lambda: cpmgee(data, "y ~ x"), "formula must be a string"),
         (lambda: CPMGEE("y ~ x", data), "from_formula"),
