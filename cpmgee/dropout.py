@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.discrete.discrete_model import Logit
 
 from cpmgee import limits
 from cpmgee.arrays import Array
@@ -256,4 +255,6 @@ def _staying(
     exog = pd.DataFrame(design.exog, table.index, names)
     exog.insert(0, "Intercept", 1.0)
     stayed = table["(stayed)"].astype(float).rename("stayed")
+    from statsmodels.discrete.discrete_model import Logit  # It is slow to import.
+
     return Logit(stayed, exog).fit(np.append(-start.intercepts, start.params), disp=False)

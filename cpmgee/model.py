@@ -12,6 +12,7 @@ import numpy as np
 
 from cpmgee import estimators, options
 from cpmgee.arrays import Array
+from cpmgee.core import threads
 from cpmgee.core.likelihood import Control
 from cpmgee.core.links import LINKS
 from cpmgee.core.sample import Sample
@@ -354,7 +355,8 @@ class CPMGEE:
         self.link = check_choice("link", "logit" if str(link) == "logistic" else link, LINKS)
         formula = formula.with_scale(keywords.pop("scale", None))
         given = DataOptions(**keywords)
-        self._design, self._sample = assemble(formula, frame, caller, given, self.cov_struct)
+        with threads.own_cores(len(frame)):
+            self._design, self._sample = assemble(formula, frame, caller, given, self.cov_struct)
         self._features = estimators.features(
             self.link, self.cov_struct, self._sample, given.censored is not None
         )

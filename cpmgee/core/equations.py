@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from cpmgee.arrays import BLOCK, Array, largest, take_rows
-from cpmgee.core import likelihood
+from cpmgee.core import likelihood, threads
 from cpmgee.core.arrowhead import Arrowhead
 from cpmgee.core.clusters import Block
 from cpmgee.core.likelihood import Control, Point, Solution
 from cpmgee.core.links import Link
 from cpmgee.core.sample import Sample
 from cpmgee.core.scale import ScaledTerms
+
+#: From this many rows the solution is near its start, and can be approached without Jacobians.
+_APPROACHED_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,9 @@ class SlopeEquations(Protocol):
     def __call__(self, point: Point) -> Iterator[SlopeTerms]:
         """Evaluate the equations, block by block."""
 
+    def total(self, point: Point, step: Array) -> Array:
+        """Return their sum alone, (p,), as it would be after a small step in the intercepts."""
+
 
 @dataclass(frozen=True)
 class WeightedResiduals:
@@ -61,27 +68,30 @@ class WeightedResiduals:
 
     def __call__(self, point: Point) -> Iterator[SlopeTerms]:
         """Evaluate the equations, block by block."""
-        for block in row_blocks(self.sample):
-            terms, weights = point.terms[block.span], self.multipliers[block.span]
-            by_lower = weights * terms.lower_info[:, None]
-            by_upper = weights * terms.upper_info[:, None]
-            scores, exog = weights * terms.residual[:, None], self.sample.exog[block.span]
-            if self.sample.scale_exog is None or not isinstance(terms, ScaledTerms):
-                yield SlopeTerms(
-                    block, scores, by_lower, by_upper, [(-(by_lower + by_upper), exog)]
-                )
-                continue
-            scale, cross = self.sample.scale_exog[block.span], terms.lower_cross + terms.upper_cross
-            own = scale - self.scale_centre
-            scores = _beside(scores, own * terms.scale_score[:, None])
-            by_lower = _beside(by_lower, own * -terms.lower_cross[:, None])
-            by_upper = _beside(by_upper, own * -terms.upper_cross[:, None])
-            by_scale = _beside(weights * cross[:, None], own * -terms.scale_info[:, None])
-            by_slopes = [
-                (-(by_lower + by_upper), _beside(exog, 0 * scale)),
-                (by_scale, _beside(0 * exog, scale)),
-            ]
-            yield SlopeTerms(block, scores, by_lower, by_upper, by_slopes)
+        return threads.each(partial(self._block, point), row_blocks(self.sample))
+
+    def total(self, point: Point, step: Array) -> Array:
+        """Return the sum of w psi."""
+        return likelihood.projected_scores(self.sample.rows, self.multipliers, point, step)
+
+    def _block(self, point: Point, block: Block) -> SlopeTerms:
+        terms, weights = point.terms[block.span], self.multipliers[block.span]
+        by_lower = weights * terms.lower_info[:, None]
+        by_upper = weights * terms.upper_info[:, None]
+        scores, exog = weights * terms.residual[:, None], self.sample.exog[block.span]
+        if self.sample.scale_exog is None or not isinstance(terms, ScaledTerms):
+            return SlopeTerms(block, scores, by_lower, by_upper, [(-(by_lower + by_upper), exog)])
+        scale, cross = self.sample.scale_exog[block.span], terms.lower_cross + terms.upper_cross
+        own = scale - self.scale_centre
+        scores = _beside(scores, own * terms.scale_score[:, None])
+        by_lower = _beside(by_lower, own * -terms.lower_cross[:, None])
+        by_upper = _beside(by_upper, own * -terms.upper_cross[:, None])
+        by_scale = _beside(weights * cross[:, None], own * -terms.scale_info[:, None])
+        by_slopes = [
+            (-(by_lower + by_upper), _beside(exog, 0 * scale)),
+            (by_scale, _beside(0 * exog, scale)),
+        ]
+        return SlopeTerms(block, scores, by_lower, by_upper, by_slopes)
 
 
 def _beside(left: Array, right: Array) -> Array:
@@ -91,7 +101,7 @@ def _beside(left: Array, right: Array) -> Array:
 
 def row_blocks(sample: Sample) -> list[Block]:
     """Cut a sample into the blocks in which slope equations are evaluated."""
-    return sample.clusters.split(max(BLOCK // (8 + sample.n_slopes), 2048))
+    return sample.clusters.split(max(2 * BLOCK // (8 + sample.n_slopes), 2048))
 
 
 def differentiate(
@@ -122,15 +132,23 @@ def differentiate(
 
 
 def solve(
-    sample: Sample, link: Link, equations: SlopeEquations, point: Point, control: Control
+    sample: Sample,
+    link: Link,
+    equations: SlopeEquations,
+    point: Point,
+    control: Control,
+    guess: Array,
 ) -> tuple[Solution, Array]:
     """Solve from a nearby point, and return the solution with the clusters' scores there.
 
-    Raises `numpy.linalg.LinAlgError` if no step can be taken.
+    ``guess`` is near H. Raises `numpy.linalg.LinAlgError` if no step can be taken.
     """
     rows = sample.rows
-    steps: list[float] = []
-    state = differentiate(sample, link, equations, point)
+    steps, held = list[float](), [point]
+    del point
+    if len(rows) >= _APPROACHED_ROWS and sample.scale_exog is None:
+        steps = likelihood.approach(rows, link, held, guess, equations.total, control)
+    state = differentiate(sample, link, equations, held.pop())
     while True:
         point, jacobian, scores = state
         gradient = likelihood.intercept_gradient(rows, point.terms)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from cpmgee.arrays import Array, blocks
+from cpmgee.core.arrowhead import Tridiagonal
 
 
 def distinct_nodes(points: Array) -> tuple[Array, sparse.csr_matrix]:
@@ -118,6 +119,25 @@ def selector(index: Array, width: int, values: Array | None = None) -> sparse.cs
     """Return the matrix whose row t holds ``values[t]`` (or 1) in column ``index[t]``."""
     values = np.ones(len(index)) if values is None else values
     return sparse.csr_matrix((values, index, np.arange(len(index) + 1)), shape=(len(index), width))
+
+
+def natural_spline(knots: Array, values: Array) -> Array:
+    """Return the cubics, (m + 1, 4, k), of the natural spline through (m, k) values at m knots.
+
+    Piece j + 1 starts at knot j, and has the coefficients of rising powers of the gap from there.
+    The first and last pieces are the straight lines beyond the knots.
+    """
+    cubics, gaps = np.zeros((len(knots) + 1, 4, values.shape[1])), np.diff(knots)[:, None]
+    cubics[0, 0], cubics[1:, 0] = values[0], values
+    if len(knots) > 1:
+        rises, bends = np.diff(values, axis=0) / gaps, np.zeros(values.shape)
+        if len(knots) > 2:
+            matrix = Tridiagonal.factor(2 * (gaps[1:] + gaps[:-1])[:, 0], gaps[1:-1, 0])
+            bends[1:-1] = matrix.solve(3 * np.diff(rises, axis=0))
+        cubics[1:-1, 1] = rises - gaps * (2 * bends[:-1] + bends[1:]) / 3
+        cubics[1:-1, 2], cubics[1:-1, 3] = bends[:-1], np.diff(bends, axis=0) / (3 * gaps)
+        cubics[0, 1], cubics[-1, 1] = cubics[1, 1], rises[-1] + gaps[-1] * bends[-2] / 3
+    return cubics
 
 
 def nearest(ordered: Array, targets: Array) -> Array:

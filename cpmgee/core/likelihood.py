@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TypeVar, cast
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from cpmgee.arrays import Array, blocks, largest, take
+from cpmgee.core import threads
 from cpmgee.core.arrowhead import Arrowhead, Tridiagonal
 from cpmgee.core.links import Link, RowTerms
 from cpmgee.core.sample import Rows
@@ -23,6 +25,9 @@ _FLAT = 1e-10
 _HALVINGS = 40
 #: Fewer intercepts than this stay in the processor's cache, in whatever order they are read.
 _CACHED_LEVELS = 150_000
+#: A large fit starts from one of about this many of its rows.
+_COARSE_ROWS = 10_000
+_MOST_APPROACHES = 15
 _Matrix = TypeVar("_Matrix", Tridiagonal, Arrowhead)
 
 
@@ -85,28 +90,159 @@ class Solution:
 
 def maximize(rows: Rows, link: Link, control: Control, start: Array | None = None) -> Solution:
     """Find the nonparametric maximum likelihood estimate, from these intercepts if given."""
-    start = _start(rows, link) if start is None else start
-    if rows.n_levels < _CACHED_LEVELS:
-        return _centred_first(rows, link, control, start)
+    if rows.n_levels < _CACHED_LEVELS and len(rows) < threads.MANY_ROWS:
+        return _from_start(rows, link, control, start)
     # In the order of their levels, the rows read and write the intercepts in sequence.
-    found = _centred_first(rows[np.argsort(rows.level)], link, control, start)
-    return replace(found, point=Point.at(rows, link, found.point.intercepts, found.point.slopes))
+    if rows.n_levels < _CACHED_LEVELS:
+        return _from_start(rows, link, control, start, _level_order(rows))
+    found = _from_start(rows[_level_order(rows)], link, control, start, range(len(rows)))
+    at, rest = (found.point.intercepts, found.point.slopes), list(vars(found).values())[1:]
+    del found
+    return Solution(Point.at(rows, link, *at), *rest)
+
+
+def _level_order(rows: Rows) -> Array:
+    level = rows.level
+    if rows.n_levels < 2**15:
+        return np.argsort(level.astype(np.int16), kind="stable")
+    # With the row's number in the low bits a plain sort does it, which is several times as fast.
+    bits = len(rows).bit_length()
+    return np.sort((level << bits) | np.arange(len(rows))) & ((1 << bits) - 1)
+
+
+def _from_start(
+    rows: Rows, link: Link, control: Control, start: Array | None, order: Any = None
+) -> Solution:
+    """Solve from slopes of 0, or if the rows' ``order`` is given, perhaps from a coarse fit."""
+    first = _start(rows, link) if start is None else start
+    if rows.scale_exog is not None:
+        return _centred_first(rows, link, control, first)
+    if order is not None and start is None and (coarse := _coarse(rows, link, first, order)):
+        intercepts, slopes, slope_block = coarse
+        equations = partial(projected_scores, rows, rows.exog)
+        with suppress(np.linalg.LinAlgError):
+            near = [Point.at(rows, link, intercepts, slopes)]
+            steps = (
+                approach(rows, link, near, slope_block, equations, control)
+                if rows.n_slopes > 4
+                else []
+            )
+            del coarse, intercepts
+            found = _newton(rows, link, control, near.pop())
+            if found.converged:
+                return replace(found, steps=steps + found.steps)
+    return _newton(rows, link, control, Point.at(rows, link, first, np.zeros(rows.n_slopes)))
+
+
+def _coarse(
+    rows: Rows, link: Link, marginal: Array, order: Any
+) -> tuple[Array, Array, Array] | None:
+    """Fit some of the rows, evenly spread by level.
+
+    Returns the intercepts that give all the rows their CDF at its slopes, those slopes, and their
+    information; or None if that fit would be no cheaper, or fails.
+    """
+    stride = len(rows) // max(_COARSE_ROWS, 150 * rows.n_slopes)
+    if (
+        stride < 3
+        or not rows.n_slopes
+        or len(rows.starts) > 2
+        or (rows.upper - rows.lower > 1).any()
+    ):
+        return None
+    some = rows[np.asarray(order[stride // 2 :: stride])]
+    kept, level = np.unique(some.lower, return_inverse=True)
+    if len(kept) < 2:
+        return None
+    some = replace(some, lower=level, upper=level + 1, starts=np.array([0, len(kept)]))
+    try:
+        found = _from_start(some, link, Control(12, 1e-3), None)
+    except np.linalg.LinAlgError:
+        return None
+    if not found.converged:
+        return None
+    eta, weights = (
+        found.point.eta[:: 1 + len(some) // 2000],
+        take(some.weights, slice(None, None, 1 + len(some) // 2000)),
+    )
+    ends = np.arcsinh([marginal[0] + eta.min() - 1, marginal[-1] + eta.max() + 1])
+    grid = np.sinh(np.linspace(ends[0], ends[1], 200))
+    cdf = np.average(link.cdf(grid[:, None] - eta), 1, weights).clip(1e-300, 1 - 1e-15)
+    intercepts = np.interp(marginal, link.ppf(cdf), grid)
+    return intercepts, found.point.slopes, found.jacobian.slope_block * len(rows) / len(some)
+
+
+def approach(
+    rows: Rows,
+    link: Link,
+    held: list[Point],
+    slope_block: Array,
+    equations: Callable[[Point, Array], Array],
+    control: Control,
+) -> list[float]:
+    """Move the point in ``held`` close to a solution without a Jacobian, and return the steps.
+
+    A Jacobian costs p passes over the rows, and these steps a few. ``equations`` gives the slope
+    equations as they would be after a step in the intercepts, and ``slope_block`` is a guess at H,
+    which Broyden's rule improves. It stops once a step does not shrink; Newton's method goes on.
+    """
+    steps, inverse, last = list[float](), np.linalg.inv(slope_block), None
+    while len(steps) < min(control.maxiter - 1, _MOST_APPROACHES):
+        point = held[0]
+        (block, damped), gradient = threads.together(
+            len(rows),
+            partial(_least_damped, _intercept_block, rows, point.terms),
+            partial(intercept_gradient, rows, point.terms),
+        )
+        remainder = equations(point, block.solve(gradient))
+        if last is not None:
+            moved, fall = last[0], inverse @ (last[1] - remainder)
+            inverse += np.outer(moved - fall, moved @ inverse) / (moved @ fall)
+        slope_step = inverse @ remainder
+        change = rows.exog @ slope_step
+        gradient += rows.scatter(point.terms.lower_info * change, point.terms.upper_info * change)
+        size = step_size(point, step := block.solve(gradient), slope_step)
+        shrinking = size < (steps[-1] / 1.5 if steps else 1.0)
+        if damped or not shrinking or ordered_fraction(rows, point.intercepts, step) < 1:
+            break
+        at = point.intercepts + step, point.slopes + slope_step
+        del point, held[0], block, gradient, change, step  # They are as large as the next point's.
+        held.append(Point.at(rows, link, *at))
+        steps.append(size)
+        last = slope_step, remainder
+        if size * min(1.0, size / steps[-2] if len(steps) > 1 else 1.0) < control.tol / 2:
+            break
+    return steps
+
+
+def projected_scores(rows: Rows, multipliers: Array, point: Point, step: Array) -> Array:
+    """Return the sum of w psi, to first order after a step in the intercepts."""
+    moves = np.pad(step, 1)
+
+    def of_block(run: slice) -> Array:
+        terms, (lower, upper) = (
+            point.terms[run],
+            (moves[end[run]] for end in (rows.lower, rows.upper)),
+        )
+        return (terms.residual + terms.lower_info * lower + terms.upper_info * upper) @ multipliers[
+            run
+        ]
+
+    return np.sum(list(threads.each(of_block, blocks(len(rows), 4))), axis=0)
 
 
 def _centred_first(rows: Rows, link: Link, control: Control, start: Array) -> Solution:
-    """Solve from slopes of 0.
+    """Solve a model with a scale term, from slopes of 0.
 
     Sigma is 1 where its covariates are 0, which may be far from the data. The intercepts and slopes
     then swell or shrink along a curved valley as sigma changes, so a fit with those covariates
     centred comes first. With no offset it is the same model.
     """
-    if rows.scale_exog is None:
-        return _newton(rows, link, control, start, np.zeros(rows.n_slopes))
+    assert rows.scale_exog is not None
     centre, width = rows.scale_exog.mean(axis=0), rows.exog.shape[1]
     centred = replace(rows, scale_exog=rows.scale_exog - centre)
-    near = _newton(
-        centred, link, replace(control, tol=max(control.tol, 1e-3)), start, np.zeros(rows.n_slopes)
-    )
+    rough = replace(control, tol=max(control.tol, 1e-3))
+    near = _newton(centred, link, rough, Point.at(centred, link, start, np.zeros(rows.n_slopes)))
     intercepts, (location, scale), steps = (
         near.point.intercepts,
         np.split(near.point.slopes, [width]),
@@ -114,15 +250,19 @@ def _centred_first(rows: Rows, link: Link, control: Control, start: Array) -> So
     )
     del near, centred
     swell = np.exp(centre @ scale)
-    found = _newton(rows, link, control, swell * intercepts, np.append(swell * location, scale))
+    found = _newton(
+        rows,
+        link,
+        control,
+        Point.at(rows, link, swell * intercepts, np.append(swell * location, scale)),
+    )
     return replace(found, steps=steps + found.steps)
 
 
-def _newton(rows: Rows, link: Link, control: Control, start: Array, slopes: Array) -> Solution:
+def _newton(rows: Rows, link: Link, control: Control, point: Point) -> Solution:
     """Iterate until the step is small, or the slopes run off at no gain, as under separation."""
-    point = Point.at(rows, link, start, slopes)
     steps: list[float] = []
-    jacobian, damped = information(rows, point.terms)
+    (jacobian, damped), stale = information(rows, point.terms), False
     while True:
         gradient = intercept_gradient(rows, point.terms)
         slope_gradient = np.concatenate(
@@ -132,19 +272,28 @@ def _newton(rows: Rows, link: Link, control: Control, start: Array, slopes: Arra
         gain = gradient @ step + slope_gradient @ slope_step
         steps.append(step_size(point, step, slope_step))
         if not damped and is_settled(steps[-1], slope_step, gain, control.tol):
+            jacobian = information(rows, point.terms)[0] if stale else jacobian
             return Solution(point, jacobian, True, steps)
         if gain < _FLAT and rows.largest_move(slope_step) > 1e-3:
             return Solution(point, jacobian, False, steps, slope_step)
-        ahead = _line_search(rows, link, point, step, slope_step, damped)
+        running_off = gain < 1e-4 and rows.largest_move(slope_step) > 0.1
+        # On many rows, the step before the last needs no new information.
+        stale = not (stale or damped) and control.tol < steps[-1] ** 2 < 1e-6
+        stale &= len(rows) >= threads.MANY_ROWS
+        origin, kept = (point.intercepts, point.slopes, point.loglike), jacobian if stale else None
+        del point, jacobian, gradient  # They are as large as the next ones.
+        ahead = _line_search(rows, link, origin, step, slope_step, damped)
         if ahead is None or len(steps) > control.maxiter:
             break
+        point = ahead
+        del ahead, step
         try:
-            jacobian, damped = information(rows, ahead.terms)
+            jacobian, damped = (kept, damped) if kept else information(rows, point.terms)
         except np.linalg.LinAlgError:
             break
-        point = ahead
-    running_off = gain < 1e-4 and rows.largest_move(slope_step) > 0.1
-    return Solution(point, jacobian, False, steps, slope_step if running_off else None)
+    point = Point.at(rows, link, *origin[:2])
+    direction = slope_step if running_off else None
+    return Solution(point, information(rows, point.terms)[0], False, steps, direction)
 
 
 def settle_intercepts(rows: Rows, link: Link, point: Point) -> tuple[Point, Tridiagonal]:
@@ -158,7 +307,8 @@ def settle_intercepts(rows: Rows, link: Link, point: Point) -> tuple[Point, Trid
         step = block.solve(gradient)
         if not damped and gradient @ step < 1e-3:
             return point, block
-        ahead = _line_search(rows, link, point, step, np.zeros_like(point.slopes), damped)
+        origin = point.intercepts, point.slopes, point.loglike
+        ahead = _line_search(rows, link, origin, step, np.zeros_like(point.slopes), damped)
         if ahead is None:
             break
         point = ahead
@@ -198,8 +348,13 @@ def intercept_gradient(rows: Rows, terms: RowTerms) -> Array:
 def border(rows: Rows, terms: RowTerms) -> Array:
     """Return B: minus the derivative of the intercepts' equations in the slopes."""
     matrix = np.empty((rows.n_levels - 1, rows.n_slopes), order="F")
-    for target, column in zip(matrix.T, rows.exog.T, strict=False):
-        np.negative(rows.scatter(terms.lower_info * column, terms.upper_info * column), out=target)
+
+    def fill(place: int) -> None:
+        column = rows.exog[:, place]
+        total = rows.scatter(terms.lower_info * column, terms.upper_info * column)
+        np.negative(total, out=matrix[:, place])
+
+    threads.together(len(rows), *(partial(fill, place) for place in range(rows.exog.shape[1])))
     if rows.scale_exog is not None and isinstance(terms, ScaledTerms):
         for target, column in zip(matrix.T[rows.exog.shape[1] :], rows.scale_exog.T, strict=True):
             target[:] = rows.scatter(terms.lower_cross * column, terms.upper_cross * column)
@@ -238,12 +393,10 @@ def _start(rows: Rows, link: Link) -> Array:
     if rows.weights is not None:
         weights *= rows.weights
     mass = np.bincount(rows.level, weights, rows.n_levels)
-    mass = np.append(0.0, np.cumsum(np.maximum(mass, 1e-9 * mass.max())))
-    sizes = np.diff(rows.starts)
-    before, after = (np.repeat(mass[ends], sizes) for ends in (rows.starts[:-1], rows.starts[1:]))
-    shares = (mass[1:] - before) / (after - before)
-    intercepts = link.ppf(np.where(shares < 1, shares, 0.5)[:-1])
-    intercepts[rows.starts[1:-1] - 1] = 0.0
+    mass, intercepts = np.maximum(mass, 1e-9 * mass.max()), np.zeros(rows.n_levels - 1)
+    for start, stop in pairwise(rows.starts):
+        cumulative = np.cumsum(mass[start:stop])
+        intercepts[start : stop - 1] = link.ppf(cumulative[:-1] / cumulative[-1])
     if rows.fixed_spread is not None:
         intercepts *= np.median(rows.fixed_spread)
     # An offset spreads the latent outcomes, and the intercepts must span them.
@@ -251,19 +404,24 @@ def _start(rows: Rows, link: Link) -> Array:
 
 
 def _line_search(
-    rows: Rows, link: Link, point: Point, step: Array, slope_step: Array, damped: bool
+    rows: Rows,
+    link: Link,
+    origin: tuple[Array, Array, float],
+    step: Array,
+    slope_step: Array,
+    damped: bool,
 ) -> Point | None:
-    """Halve a step until the likelihood rises, to within rounding.
+    """Halve a step from some intercepts and slopes until their log-likelihood rises, to rounding.
 
     A damped step is too short, and would crawl away from a saddle, so it doubles while that pays.
     """
+    intercepts, slopes, loglike = origin
 
     def moved(fraction: float) -> Point:
-        intercepts = point.intercepts + fraction * step
-        return Point.at(rows, link, intercepts, point.slopes + fraction * slope_step)
+        return Point.at(rows, link, intercepts + fraction * step, slopes + fraction * slope_step)
 
-    floor = point.loglike - 1e-12 * (1.0 + abs(point.loglike))
-    fraction = ordered_fraction(rows, point.intercepts, step)
+    floor = loglike - 1e-12 * (1.0 + abs(loglike))
+    fraction = ordered_fraction(rows, intercepts, step)
     for _ in range(_HALVINGS):
         ahead = moved(fraction)
         if ahead.loglike >= floor:
@@ -286,19 +444,22 @@ def _intercept_block(rows: Rows, terms: RowTerms) -> Tridiagonal:
 
 def _arrowhead(rows: Rows, terms: RowTerms) -> Arrowhead:
     """Return the information, raising `numpy.linalg.LinAlgError` unless T is positive definite."""
-    block, corner = _intercept_block(rows, terms), np.zeros((rows.n_slopes,) * 2)
-    width = rows.exog.shape[1]
-    for run in blocks(len(rows), rows.n_slopes):
-        exog = rows.exog[run]
-        corner[:width, :width] += (exog.T * (terms.lower_info[run] + terms.upper_info[run])) @ exog
+    parts = partial(_intercept_block, rows, terms), partial(border, rows, terms)
+    block, edge = threads.together(len(rows), *parts)
+    corner, width = np.zeros((rows.n_slopes,) * 2), rows.exog.shape[1]
+
+    def of_block(run: slice) -> Array:
+        exog, part = rows.exog[run], np.zeros(corner.shape)
+        part[:width, :width] = (exog.T * (terms.lower_info[run] + terms.upper_info[run])) @ exog
         if rows.scale_exog is not None and isinstance(terms, ScaledTerms):
             scale, cross = rows.scale_exog[run], terms.lower_cross[run] + terms.upper_cross[run]
-            corner[width:, :width] -= (scale.T * cross) @ exog
-            corner[width:, width:] += (scale.T * terms.scale_info[run]) @ scale
+            part[width:, :width] = (scale.T * -cross) @ exog
+            part[width:, width:] = (scale.T * terms.scale_info[run]) @ scale
+        return part
+
+    corner = sum(threads.each(of_block, blocks(len(rows), rows.n_slopes)), corner)
     corner[:width, width:] = corner[width:, :width].T
-    if not np.isfinite(
-        (matrix := Arrowhead.symmetric(block, border(rows, terms), corner)).slope_block
-    ).all():
+    if not np.isfinite((matrix := Arrowhead.symmetric(block, edge, corner)).slope_block).all():
         raise np.linalg.LinAlgError("the information overflowed")
     return matrix
 

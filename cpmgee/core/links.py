@@ -110,16 +110,20 @@ class _Logit(Link):
     def terms(self, lower: Array, upper: Array, eta: Array) -> RowTerms:
         with np.errstate(all="ignore"):
             barrier = 1.0 / np.expm1(upper - lower)
-            log_prob, tails, diagonal = -np.log1p(barrier), [], []
+            log_prob, tails, diagonal, product = np.zeros(1), [], [], 1.0 / (1.0 + barrier)
             for z in (eta - upper, lower - eta):
-                if z.max(initial=0.0) > _MAX_EXPONENT:
-                    log_prob -= np.maximum(z - _MAX_EXPONENT, 0.0)
+                if far := z.max(initial=0.0) > _MAX_EXPONENT / 4:
+                    log_prob = log_prob - np.maximum(z - _MAX_EXPONENT, 0.0)
                     z = np.minimum(z, _MAX_EXPONENT)
                 odds = np.exp(z)
                 inside = 1.0 / (1.0 + odds)
-                log_prob += np.log(inside)
+                if far:  # Otherwise one logarithm serves all three factors.
+                    log_prob = log_prob + np.log(inside)
+                else:
+                    product *= inside
                 tails.append(odds * inside)
                 diagonal.append(tails[-1] * inside)
+            log_prob = log_prob + np.log(product)
             scores = tails[0] + barrier, -(tails[1] + barrier)
             return RowTerms(log_prob, *scores, diagonal[0], diagonal[1], barrier * (1.0 + barrier))
 

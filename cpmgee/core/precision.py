@@ -5,8 +5,10 @@ The one product with a correlation matrix itself, which only small-sample errors
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -75,7 +77,14 @@ class Pairs:
 
     def matrix(self, values: Array) -> sparse.csr_matrix:
         """Return the (n, n) matrix with these values at the listed pairs."""
-        return sparse.csr_matrix((values, self.columns, self.starts), (len(self.starts) - 1,) * 2)
+        matrix = copy.copy(self._pattern)  # SciPy's checks would cost as much as a product.
+        matrix.data = values
+        return matrix
+
+    @cached_property
+    def _pattern(self) -> sparse.csr_matrix:
+        blank = np.broadcast_to(0.0, len(self.columns))
+        return sparse.csr_matrix((blank, self.columns, self.starts), (len(self.starts) - 1,) * 2)
 
 
 def markov_inverse(log_correlation: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from cpmgee.arrays import Array, blocks, centred_within, largest, take
+from cpmgee.core import threads
 from cpmgee.core.clusters import Clusters
 from cpmgee.core.levels import MISSED, Levels
 from cpmgee.core.links import Link, RowTerms
@@ -88,13 +89,16 @@ class Rows:
         """Differentiate each row's weighted log-likelihood."""
         ends, kind = padded(intercepts), RowTerms if spread is None else ScaledTerms
         values = [np.empty(len(self)) for _ in fields(kind)]
-        for block in blocks(len(self), 8):
+
+        def fill(block: slice) -> None:
             given = ends[self.lower[block]], ends[self.upper[block]], eta[block]
             terms = (
                 link.terms(*given) if spread is None else scaled_terms(link, *given, spread[block])
             )
             for target, source in zip(values, vars(terms).values(), strict=True):
                 target[block] = source if self.weights is None else source * self.weights[block]
+
+        threads.run(fill, blocks(len(self), 4))
         return kind(*values)
 
     def scatter(self, at_lower: Array, at_upper: Array) -> Array:
@@ -107,7 +111,7 @@ class Rows:
     def score_matrix(self, at_lower: Array, at_upper: Array, starts: Array) -> sparse.csr_matrix:
         """Do as `scatter` for each run of rows with these starts, as a sparse (runs, J - 1)."""
         values = np.column_stack([at_lower, at_upper]).ravel()
-        columns = np.column_stack(self.intercept_indices()).ravel()
+        columns = np.stack(self.intercept_indices(), 1, dtype=np.int32, casting="same_kind").ravel()
         return sparse.csr_matrix(
             (values, columns, 2 * starts), (len(starts) - 1, self.n_levels - 1)
         )

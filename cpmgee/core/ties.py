@@ -21,9 +21,10 @@ def rank(values: Array) -> tuple[Array, Array]:
     if values.dtype.kind == "f" and new.sum() > 1:
         distinct = ordered[new]
         gaps = np.diff(distinct)
-        same = _same(distinct[:-1], distinct[1:], gaps)
+        sizes, same = np.abs(distinct), np.zeros(len(gaps), dtype=bool)
+        near = np.flatnonzero(gaps <= 2 * _OF_SIZE * sizes[1:])
+        same[near] = _same(distinct[near], distinct[near + 1], gaps)
         # Noise around an exact zero has no size of its own to be judged by.
-        sizes = np.abs(distinct)
         tiny = sizes <= 1e-14 * sizes.max()
         around_zero = tiny.sum() > 1 and distinct[tiny][0] <= 0 <= distinct[tiny][-1]
         if around_zero and sizes[tiny].max() <= _OF_SIZE * sizes[~tiny].min():
@@ -48,8 +49,9 @@ def count_at_or_below(ordered: Array, points: Array) -> Array:
 def _same(lower: Array, upper: Array, gaps: Array) -> Array:
     distance, size = upper - lower, np.maximum(np.abs(lower), np.abs(upper))
     close = distance <= _OF_SIZE * size
-    if close.any():
+    if (distance[close] > _LAST_PLACES * size[close]).any():
         true_gaps = gaps[gaps > _OF_SIZE * size[close].min()]
+        true_gaps = true_gaps[:: 1 + len(true_gaps) // 50_000]
         usual = np.median(true_gaps) if len(true_gaps) else 0.0
         close &= distance <= np.maximum(_LAST_PLACES * size, _OF_GAP * usual)
     return close

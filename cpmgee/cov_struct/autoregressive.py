@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from cpmgee.arrays import Array
 from cpmgee.core.arrowhead import tridiagonal_product
@@ -83,6 +83,8 @@ class Autoregressive(OneParameter):
 
     def residual_correlation(self, residuals: Residuals) -> float:
         """Match the mean of ``alpha ** gap`` to the mean product of neighbours' residuals."""
+        from scipy import optimize  # It is slow to import.
+
         clusters, observed = residuals.clusters, residuals.observed
         values, together = residuals.values[observed], np.diff(clusters.index[observed]) == 0
         if not together.any():

@@ -8,7 +8,6 @@ from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import optimize
 
 from cpmgee.arrays import Array
 from cpmgee.core.clusters import Clusters
@@ -192,6 +191,8 @@ def capped(resid_corr: float) -> float:
 
 def search(deviance: Callable[[Array], float], bounds: Any, start: Any) -> Any:
     """Minimise, and start again from there while that helps: the search stalls on ridges."""
+    from scipy import optimize  # It is slow to import.
+
     options, found = {"ftol": 1e-15, "gtol": 1e-9}, optimize.OptimizeResult(x=start, fun=np.inf)
     for _ in range(10):
         last, found = (

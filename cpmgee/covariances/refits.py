@@ -9,8 +9,6 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
-from tqdm import tqdm
 
 from cpmgee import estimators, limits, options
 from cpmgee.arrays import Array
@@ -160,6 +158,9 @@ def _refit_all(
 
     With ``progress=None`` a bar appears only once the refits have taken a few seconds.
     """
+    from joblib import Parallel, delayed, effective_n_jobs  # These are slow to import.
+    from tqdm import tqdm
+
     spec, z = estimate.spec, np.empty(0) if slopes_only else estimate.transformation.intercepts
     sample = estimate.reported_sample
     batches = iter(lambda: list(islice(choices, _BATCH)), [])

@@ -130,7 +130,8 @@ def assemble(
                 f"remove the interaction. ({str(error).split('. ')[0]}.)"
             ) from None
         raise
-    exog = scaling.apply(matrix if (np.diff(order) > 0).all() else matrix[order])
+    in_order = (np.diff(order) > 0).all()
+    exog = scaling.apply(matrix if in_order else matrix[order])
     del matrix
     offset = weights = offset_name = None
     offset_centre, mean_weight = 0.0, 1.0
@@ -153,15 +154,20 @@ def assemble(
     )  # fmt: skip
     _check_plausible(response, observed[status[seen] == MEASURED], covariates, extras)
     plausibility.check_sides(outcome.values[rank], status)
-    place = np.empty(len(rows), dtype=np.intp)
-    place[order] = np.arange(len(rows))
+    place, index = order, frame.index
+    if not in_order:
+        place = np.empty(len(rows), dtype=np.intp)
+        place[order] = np.arange(len(rows))
+    if len(observed) < len(source) or given.subset is not None or given.freq_weights is not None:
+        place, source = place[seen], source[observed]
+        index = index[source]
     time_name = None if given.time is None else named.get("time", "time")
     design = Design(
-        outcome, covariates, frame.index[source[observed]], place[seen], groups.labels,
+        outcome, covariates, index, place, groups.labels,
         groups.visits, mean_weight, sum(selection.dropped.values()),
         [*selection.notes(), *groups.notes, *_notes(builder, scaling, outcome, given)], time_name,
         tidying.take(extras["time"], np.flatnonzero(seen)) if time_name else None,
-        (frame.snapshot(), source[observed]),
+        (frame.snapshot(), source),
     )  # fmt: skip
     return design, sample
 

@@ -33,7 +33,10 @@ def check_values(column: pd.Series, what: str) -> None:
             )
     elif (
         column.dtype.kind in "iuf"
-        and np.isin(tidying.floats(column.agg(["min", "max"])), _CODES).any()
+        and np.isin(
+            [end.reduce(tidying.floats(column), initial=np.nan) for end in (np.fmin, np.fmax)],
+            _CODES,
+        ).any()
     ):
         values = tidying.floats(column.dropna())
         coded = np.isin(values, _CODES)

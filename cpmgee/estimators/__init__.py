@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cpmgee.core import threads
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct
 from cpmgee.estimators.base import Estimate, Estimator, Specification
@@ -51,7 +52,8 @@ def solve(spec: Specification, sample: Sample) -> Estimate:
     """Fit, dropping any level between detection limits that turns out to have no mass."""
     while True:
         try:
-            with np.errstate(all="ignore"):  # Trial steps may overflow; the solvers reject those.
+            # Trial steps may overflow; the solvers reject those.
+            with np.errstate(all="ignore"), threads.own_cores(len(sample.rank)):
                 estimate = _solve_from_independence(spec, sample)
         except np.linalg.LinAlgError as error:
             failed = METHODS[spec.method] if spec.cov_struct.correlated else MaximumLikelihood
@@ -63,11 +65,11 @@ def solve(spec: Specification, sample: Sample) -> Estimate:
 
 def _solve_from_independence(spec: Specification, sample: Sample) -> Estimate:
     first, method = MaximumLikelihood.solve(spec, sample), METHODS[spec.method]
-    start, steps = first.point, first.steps
+    held, steps = [first.point], first.steps
     has_work = spec.cov_struct.correlated and spec.cov_struct.units(sample.clusters).sizes.max() > 1
-    sound = first.converged and not sample.levels.crossed(start.intercepts).any()
+    sound = first.converged and not sample.levels.crossed(first.point.intercepts).any()
     if not (has_work and method.has_work(sample) and sound):
         return first
     del first  # Its Jacobian is as large as the design.
-    estimate = method.solve(spec, sample, start)
+    estimate = method.solve(spec, sample, held.pop())  # So that it can let go of its start.
     return replace(estimate, steps=steps + estimate.steps)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
-from scipy import linalg, optimize, sparse
+from scipy import linalg, sparse
 
 from cpmgee import limits
 from cpmgee.arrays import Array, apply_columns
@@ -227,7 +227,9 @@ def _settle_alpha(
             return equations, alpha + change, True
         if updates is None and change * move(previous) < 0:
             # The updates swing, perhaps for ever, around the value that they seek.
-            alpha = optimize.brentq(move, previous, alpha, xtol=_ALPHA_TOL)
+            from scipy.optimize import brentq  # It is slow to import.
+
+            alpha = brentq(move, previous, alpha, xtol=_ALPHA_TOL)
             return equations, alpha, True
         alpha, previous = alpha + change, alpha
     return equations, alpha, updates is not None

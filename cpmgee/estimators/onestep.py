@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.linalg import slogdet
 from scipy import sparse
-from scipy.interpolate import CubicSpline
 
 from cpmgee.arrays import Array, apply_columns, take_rows
-from cpmgee.core import interpolation
+from cpmgee.core import interpolation, threads
+from cpmgee.core.clusters import Block
 from cpmgee.core.equations import SlopeTerms, row_blocks
 from cpmgee.core.likelihood import Point
+from cpmgee.core.precision import Pairs
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct
 from cpmgee.estimators.base import Estimate, Specification
-from cpmgee.estimators.pair_sums import row_ends
+from cpmgee.estimators.pair_sums import WIDE, row_ends
 from cpmgee.estimators.projected import ProjectedEstimator
 from cpmgee.estimators.repolr import Indicators, Information, minimize_alpha
 from cpmgee.estimators.residuals import ResidualModel
@@ -28,6 +29,7 @@ from cpmgee.exceptions import Caution
 KNOT_SPACING = 0.4
 #: alpha and the projection come from a subset that has at least this many clusters and rows.
 SUBSET_CLUSTERS, SUBSET_ROWS = 2_500, 10_000
+_DEGREES = np.arange(1, 4)[:, None]
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class OneStep(ProjectedEstimator):
     @classmethod
     def tune(
         cls, spec: Specification, model: ResidualModel, alpha: float
-    ) -> tuple[float, Callable[[float], OneStep]]:
+    ) -> tuple[float, Callable[[float], tuple[OneStep, Array]]]:
         """Unless alpha is fixed, minimise the slopes' variance between 0 and the residuals' own."""
         sample = model.sample
         if sample.clusters.nesting is not None:
@@ -59,7 +61,14 @@ class OneStep(ProjectedEstimator):
         criterion = VarianceCriterion(sample, spec.cov_struct, model.point)
         if spec.cov_struct.fixed_alpha(sample.clusters) is None:
             alpha = criterion.best_alpha(alpha)
-        return alpha, lambda alpha: cls(criterion.knots, criterion.information.at(alpha).shift)
+
+        def build(alpha: float) -> tuple[OneStep, Array]:
+            information = criterion.information.at(alpha)
+            return cls(
+                criterion.knots, information.shift
+            ), information.slope_block / criterion.share
+
+        return alpha, build
 
     def equations(self, spec: Specification, sample: Sample, alpha: float) -> OneStepEquations:
         """Return the repolr equations of the slopes, less b times those of the intercepts."""
@@ -81,18 +90,36 @@ class OneStep(ProjectedEstimator):
 
     def project(self, points: Array) -> tuple[Array, Array]:
         """Return b and its derivative at increasing points, each (len(points), p)."""
-        shape = (len(points), self.projection.shape[1])
-        if len(self.knots) == 1:
-            return np.broadcast_to(self.projection, shape), np.zeros(shape)
-        inside = np.clip(points, self.knots[0], self.knots[-1])
-        values, slopes = self._spline(inside), self._spline(inside, 1)
-        beyond = np.flatnonzero(inside != points)
-        values[beyond] += slopes[beyond] * (points - inside)[beyond, None]
+        values, slopes = np.empty((2, len(points), self.projection.shape[1]))
+        ends, origins = self._pieces(points)
+        for place in np.flatnonzero(np.diff(ends)):
+            run, cubic = slice(ends[place], ends[place + 1]), self._cubics[place]
+            gaps = points[run] - origins[place]
+            powers = np.array([np.ones(len(gaps)), gaps, square := gaps * gaps, square * gaps]).T
+            values[run], slopes[run] = powers @ cubic, powers[:, :3] @ (cubic[1:] * _DEGREES)
         return values, slopes
 
+    def projected_sum(self, points: Array, weights: Array) -> Array:
+        """Return the weighted sum of b at increasing points, (p,)."""
+        ends, origins = self._pieces(points)
+        gaps, used = points - np.repeat(origins, np.diff(ends)), np.flatnonzero(np.diff(ends))
+        total = np.zeros(self.projection.shape[1])
+        for degree in range(4):
+            total += np.add.reduceat(weights, ends[used]) @ self._cubics[used, degree]
+            weights = weights * gaps
+        return total
+
+    def _pieces(self, points: Array) -> tuple[Array, Array]:
+        """Return where each piece of b starts among the points, then their count; and its knot."""
+        ends = np.concatenate([[0], np.searchsorted(points, self.knots), [len(points)]])
+        return ends, np.append(self.knots[0], self.knots)
+
     @cached_property
-    def _spline(self) -> CubicSpline:
-        return CubicSpline(self.knots, self.projection, bc_type="natural")
+    def _cubics(self) -> Array:
+        return interpolation.natural_spline(self.knots, self.projection)
+
+
+_Prepared = tuple[Block, Pairs, Array]
 
 
 class OneStepEquations:
@@ -109,33 +136,61 @@ class OneStepEquations:
 
     def __call__(self, point: Point) -> Iterator[SlopeTerms]:
         """Evaluate the equations and their derivatives, block by block."""
-        values, slopes = self.estimator.project(point.intercepts)
-        for block, pairs, entries in self._blocks:
-            exog, ones = self.sample.exog[block.span], np.ones(len(block.clusters.time))
-            both = row_ends(self.sample.rows[block.span], point[block.span], pairs)
-            halves, changes, by_slopes = [], [], []
-            as_partner = np.zeros(len(ones))
-            for end in both:
-                kernel, derivative = end.sums.kernels(self.alpha, entries, derivative=True)
-                weight = end.weight[:, None]
-                shift, shift_slope = (
-                    np.asfortranarray(table.take(end.index, axis=0)) * weight
-                    for table in (values, slopes)
-                )
-                total, moved = (kernel @ ones)[:, None], apply_columns(derivative, exog)
-                halves.append(-weight * apply_columns(kernel, exog) - total * shift)
-                changes.append(
-                    weight * moved + (derivative @ ones)[:, None] * shift + total * shift_slope
-                )
-                as_partner += derivative.transposed_dot(end.weight)
-                by_slopes.append((shift, moved))
-            scores = halves[0] + halves[1]
-            by_lower, by_upper = (
-                end.log_slope[:, None] * half - end.score[:, None] * scores
-                for end, half in zip(both, halves, strict=True)
+        projection = self.estimator.project(point.intercepts)
+        return threads.each(partial(self._terms, point, projection), self._blocks)
+
+    def total(self, point: Point, step: Array) -> Array:
+        """Return their sum, from which the intercepts have been projected out."""
+        rows, size = self.sample.rows, len(point.eta)
+        as_partner, at_ends = np.zeros(size), np.empty((2, size))
+
+        def fill(prepared: _Prepared) -> None:
+            block, pairs, entries = prepared
+            for end, target in zip(
+                row_ends(rows[block.span], point[block.span], pairs), at_ends, strict=True
+            ):
+                (kernel,) = end.sums.kernels(self.alpha, entries)
+                as_partner[block.span] += kernel.transposed_dot(end.weight)
+                target[block.span] = end.weight * (kernel @ np.ones(len(end.weight)))
+
+        threads.run(fill, self._blocks)
+        through_b = self.estimator.projected_sum(point.intercepts, rows.scatter(*at_ends))
+        return -as_partner @ self.sample.exog - through_b
+
+    def _terms(
+        self, point: Point, projection: tuple[Array, Array], prepared: _Prepared
+    ) -> SlopeTerms:
+        block, pairs, entries = prepared
+        exog, ones = self.sample.exog[block.span], np.ones(len(block.clusters.time))
+        layout = np.ascontiguousarray if exog.shape[1] > WIDE else np.asfortranarray
+        exog, both = layout(exog), row_ends(self.sample.rows[block.span], point[block.span], pairs)
+        halves, changes, by_slopes = [], [], []
+        as_partner = np.zeros(len(ones))
+        for end in both:
+            kernel, derivative = end.sums.kernels(self.alpha, entries, derivative=True)
+            weight = end.weight[:, None]
+            shift, shift_slope = (layout(table.take(end.index, axis=0)) for table in projection)
+            shift *= weight
+            total, moved = (kernel @ ones)[:, None], derivative.times(exog)
+            halves.append(-weight * kernel.times(exog) - total * shift)
+            changes.append(
+                weight * moved
+                + (derivative @ ones)[:, None] * shift
+                + (total * weight) * shift_slope
             )
-            by_slopes.append((as_partner[:, None] * exog - by_lower - by_upper, exog))
-            yield SlopeTerms(block, scores, by_lower - changes[0], by_upper - changes[1], by_slopes)
+            as_partner += derivative.transposed_dot(end.weight)
+            by_slopes.append((shift, moved))
+        scores = halves[0] + halves[1]
+        by_lower, by_upper = (
+            end.log_slope[:, None] * half - end.score[:, None] * scores
+            for end, half in zip(both, halves, strict=True)
+        )
+        by_slopes.append((as_partner[:, None] * exog - by_lower - by_upper, exog))
+        by_lower, by_upper = (
+            np.asfortranarray(one - own)
+            for one, own in zip((by_lower, by_upper), changes, strict=True)
+        )
+        return SlopeTerms(block, scores, by_lower, by_upper, by_slopes)
 
 
 class VarianceCriterion:
@@ -145,6 +200,8 @@ class VarianceCriterion:
     ----------
     knots : (m,)
         The thinned intercepts.
+    share : float
+        The share of the rows that it is computed from.
     information : Information
         The expected information M on those knots, which is the sandwich's bread.
     """
@@ -152,8 +209,10 @@ class VarianceCriterion:
     def __init__(self, sample: Sample, structure: CovStruct, point: Point) -> None:
         clusters, rows = sample.clusters.take(tuning_clusters(sample, structure, point))
         self._exog, self._pairs = take_rows(sample.exog, rows), structure.pairs(clusters)
+        if sample.exog.shape[1] > WIDE:
+            self._exog = np.ascontiguousarray(self._exog)
         self._ends = row_ends(sample.rows[rows], point[rows], self._pairs)
-        self.knots = thin(point.intercepts)
+        self.knots, self.share = thin(point.intercepts), len(rows) / len(sample.rank)
         indicators = Indicators(self._exog, point.eta[rows], self.knots)
         self.information = Information(indicators, structure.components(clusters))
 
@@ -161,11 +220,13 @@ class VarianceCriterion:
         """Return the criterion."""
         bread, entries = self.information.at(alpha), self._pairs.entries(alpha)
         cubics = (self._basis @ bread.shift).reshape(-1, self._exog.shape[1])
-        scores = np.zeros_like(self._exog)
+        scores, wide = np.zeros_like(self._exog), self._exog.shape[1] > WIDE
         for end, powers in zip(self._ends, self._powers, strict=True):
             (kernel,) = end.sums.kernels(alpha, entries)
-            shift = (kernel @ np.ones(len(scores)))[:, None] * apply_columns(powers, cubics)
-            scores -= end.weight[:, None] * (apply_columns(kernel, self._exog) + shift)
+            shift = (kernel @ np.ones(len(scores)))[:, None] * (
+                powers @ cubics if wide else apply_columns(powers, cubics)
+            )
+            scores -= end.weight[:, None] * (kernel.times(self._exog) + shift)
         scores = self._pairs.clusters.sum(scores)
         value = slogdet(scores.T @ scores)[1] - 2 * slogdet(bread.slope_block)[1]
         return float(value) if np.isfinite(value) else 1e10
@@ -179,9 +240,7 @@ class VarianceCriterion:
     @cached_property
     def _basis(self) -> Array:
         """The spline's cubics, (pieces, 4, m), as linear functions of its values at the knots."""
-        if len(self.knots) == 1:
-            return np.eye(4, 1, -3)[None]
-        return CubicSpline(self.knots, np.eye(len(self.knots)), bc_type="natural").c.swapaxes(0, 1)
+        return interpolation.natural_spline(self.knots, np.eye(len(self.knots)))
 
     @cached_property
     def _powers(self) -> list[sparse.csr_matrix]:
@@ -189,8 +248,9 @@ class VarianceCriterion:
         matrices = []
         for end in self._ends:
             points = end.sums.points
-            piece = np.searchsorted(self.knots[1:-1], points, "right")
-            powers = np.vander(points - self.knots[piece], 4)
+            piece = np.searchsorted(self.knots, points, "right")
+            gaps = points - self.knots[np.maximum(piece - 1, 0)]
+            powers = np.column_stack([np.ones(len(gaps)), gaps, gaps * gaps, gaps * gaps * gaps])
             pattern = (4 * piece[:, None] + np.arange(4)).ravel(), np.arange(0, powers.size + 1, 4)
             shape = (len(points), 4 * len(self._basis))
             matrices.append(sparse.csr_matrix((powers.ravel(), *pattern), shape))

@@ -14,15 +14,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cpmgee.arrays import Array
+from cpmgee.arrays import Array, apply_columns
 from cpmgee.core import interpolation
 from cpmgee.core.likelihood import Point
 from cpmgee.core.precision import Pairs
 from cpmgee.core.sample import Rows
-from cpmgee.estimators.repolr import indicator_sd, sd_and_tail
+from cpmgee.estimators.repolr import indicator_sd
 
 #: The grid on which a large cluster's sums are interpolated, good to about six digits.
 _STEP, _ORDER = 0.25, 6
+#: With more slopes than this, a sparse product takes all the columns at once.
+WIDE = 6
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,12 @@ class Kernel:
         if self.grid:
             product[self.grid.rows] += self.grid.spread(self.table, values[self.grid.rows])
         return product
+
+    def times(self, exog: Array) -> Array:
+        """Multiply (n, p) values, which if p is over `WIDE` should be row-major."""
+        if self.grid or exog.shape[1] <= WIDE:
+            return apply_columns(self, exog)
+        return self.listed @ exog
 
     def transposed_dot(self, values: Array) -> Array:
         """Multiply (n,) values by its transpose."""
@@ -95,10 +103,13 @@ class PairSums:
 
     @cached_property
     def _listed(self) -> tuple[Array, Array]:
-        """For each listed pair, sd and 1 - F."""
+        """For each listed pair, sd and 1 - F. One exponential a row serves every pair."""
         root_odds = np.repeat(np.exp(self.points / 2), np.diff(self.pairs.starts))
         root_odds *= np.exp(-self.eta / 2).take(self.pairs.columns)
-        return sd_and_tail(root_odds)
+        tail = np.square(root_odds)
+        tail += 1.0
+        root_odds *= np.reciprocal(tail, out=tail)
+        return root_odds, tail
 
     @cached_property
     def _interpolation(self) -> tuple[Any, sparse.csr_matrix, sparse.csc_matrix, list[Any]]:
@@ -131,16 +142,18 @@ class RowEnd:
         The row's likelihood score g for it.
     weight : (n,)
         The entry of inv(C) r there: sd / P, negative at the lower end.
-    log_slope : (n,)
-        The derivative of log sd.
     sums : PairSums
     """
 
     index: Array
     score: Array
     weight: Array
-    log_slope: Array
     sums: PairSums
+
+    @property
+    def log_slope(self) -> Array:
+        """The derivative of log sd, (n,)."""
+        return -np.tanh((self.sums.points - self.sums.eta) / 2) / 2
 
 
 def row_ends(rows: Rows, point: Point, pairs: Pairs) -> tuple[RowEnd, RowEnd]:
@@ -150,7 +163,7 @@ def row_ends(rows: Rows, point: Point, pairs: Pairs) -> tuple[RowEnd, RowEnd]:
         points = point.intercepts[index]
         z = points - point.eta
         sums = PairSums(pairs, points, point.eta)
-        return RowEnd(index, score, score / indicator_sd(z), -np.tanh(z / 2) / 2, sums)
+        return RowEnd(index, score, score / indicator_sd(z), sums)
 
     lower, upper = rows.intercept_indices()
     return end(lower, point.terms.lower_score), end(upper, point.terms.upper_score)

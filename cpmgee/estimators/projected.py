@@ -29,10 +29,11 @@ class ProjectedEstimator(Estimator):
     @abstractmethod
     def tune(
         cls, spec: Specification, model: ResidualModel, alpha: Any
-    ) -> tuple[Any, Callable[[Any], ProjectedEstimator]]:
+    ) -> tuple[Any, Callable[[Any], tuple[ProjectedEstimator, Array]]]:
         """Return the alpha to use, and the function that builds the estimator for any alpha.
 
-        The ``alpha`` given is the user's if that is fixed, and otherwise the residuals' own.
+        That also gives the slopes' expected information. The ``alpha`` given is the user's if that
+        is fixed, and otherwise the residuals' own.
         """
 
     @abstractmethod
@@ -42,19 +43,23 @@ class ProjectedEstimator(Estimator):
     @classmethod
     def solve(cls, spec: Specification, sample: Sample, start: Point) -> Estimate:
         """Solve; an estimated alpha that leads nowhere is weakened, since any alpha is valid."""
-        structure, model = spec.cov_struct, ResidualModel(sample, spec.link, start)
-        units = structure.units(sample.clusters)
-        fixed, residuals = structure.fixed_alpha(units), model.residuals(units)
-        resid_corr = structure.residual_correlation(residuals)
-        first = structure.estimate(residuals, resid_corr) if fixed is None else fixed
-        first, build = cls.tune(spec, model, first)
-        del model, residuals
+        structure, link, origin = spec.cov_struct, spec.link, (start.intercepts, start.slopes)
+        units, held = structure.units(sample.clusters), [start]
+        fixed = structure.fixed_alpha(units)
+        del start  # On a large sample it is worth making again, in the rare case of a second try.
         for share in (1.0, 0.5, 0.25) if fixed is None else (1.0,):
-            estimator = build(alpha := structure.weaken(first, share))
+            held = held or [Point.at(sample.rows, link, *origin)]
+            model = ResidualModel(sample, link, held[0])
+            residuals = model.residuals(units)
+            resid_corr = structure.residual_correlation(residuals)
+            first = structure.estimate(residuals, resid_corr) if fixed is None else fixed
+            first, build = cls.tune(spec, model, first)
+            estimator, information = build(alpha := structure.weaken(first, share))
+            del model, residuals, build
             slope_equations = estimator.equations(spec, sample, alpha)
             try:
                 found, scores = equations.solve(
-                    sample, spec.link, slope_equations, start, spec.control
+                    sample, link, slope_equations, held.pop(), spec.control, information
                 )
             except np.linalg.LinAlgError:
                 continue

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from cpmgee.arrays import BLOCK, Array, blocks, largest
-from cpmgee.core import interpolation
+from cpmgee.core import interpolation, threads
 from cpmgee.core.arrowhead import Arrowhead, Tridiagonal, tridiagonal_product
 from cpmgee.core.clusters import runs
 from cpmgee.core.precision import Component, markov_inverse
@@ -26,15 +26,6 @@ EXACT_KEYS = 64
 def indicator_sd(z: Array) -> Array:
     """Return an indicator's standard deviation s = sqrt(F (1 - F)) at z, under the logit."""
     return 0.5 / np.cosh(np.clip(z / 2, -700, 700))
-
-
-def sd_and_tail(root_odds: Array) -> tuple[Array, Array]:
-    """Return s and 1 - F from exp(z / 2).
-
-    That factorises over z = u - eta, so one exponential a row serves every pair.
-    """
-    tail = 1.0 / (1.0 + root_odds * root_odds)
-    return root_odds * tail, tail
 
 
 @dataclass(frozen=True)
@@ -55,28 +46,37 @@ class Indicators:
         eta = self.eta[rows, None]
         if max(largest(eta), largest(self.intercepts)) > 300:
             return indicator_sd(self.intercepts - eta)
-        return sd_and_tail(np.exp(-eta / 2) * np.exp(self.intercepts / 2))[0]
+        signs = np.array([0.5, -0.5])
+        twice_cosh = np.exp(eta * signs) @ np.exp(-signs[:, None] * self.intercepts)
+        return np.reciprocal(twice_cosh, out=twice_cosh)
 
     def sums(self, sets: sparse.csr_matrix) -> Iterator[tuple[slice, Array]]:
         """Yield runs of sets with their sums of s (1, x), as (1 + p, sets, m)."""
         width = (self.exog.shape[1] + 1) * len(self.intercepts)
-        for run, span in runs(sets.indptr, max(BLOCK // width, 64)):
-            columns = sets.indices[span]
-            first, count = columns.min(), columns.max() + 1 - columns.min()
-            starts = sets.indptr[run.start : run.stop + 1] - span.start
-            shape = (run.stop - run.start, count)
-            local = sparse.csr_matrix((sets.data[span], columns - first, starts), shape)
-            total = np.zeros((self.exog.shape[1] + 1, local.shape[0], len(self.intercepts)))
-            for block in blocks(count, len(self.intercepts), 4 * BLOCK):
-                rows = slice(first + block.start, first + block.stop)
-                part = local if block.stop - block.start == count else local[:, block]
-                sd = self.sd(rows)
-                total[0] += part @ sd
-                values = part.data
-                for target, column in zip(total[1:], self.exog[rows].T, strict=True):
-                    part.data = values * column[part.indices]
-                    target += part @ sd
-            yield run, total
+        return threads.each(
+            partial(self._sums, sets), runs(sets.indptr, max(2 * BLOCK // width, 64)), 32
+        )
+
+    def _sums(self, sets: sparse.csr_matrix, place: tuple[slice, slice]) -> tuple[slice, Array]:
+        (run, span), width, cuts = place, self.exog.shape[1] + 1, len(self.intercepts)
+        columns = sets.indices[span]
+        first, count = columns.min(), columns.max() + 1 - columns.min()
+        starts = sets.indptr[run.start : run.stop + 1] - span.start
+        local = sparse.csr_matrix(
+            (sets.data[span], columns - first, starts), (len(starts) - 1, count)
+        )
+        total = np.zeros((width * local.shape[0], cuts))
+        for block in blocks(count, max(cuts, width), 4 * BLOCK):
+            rows = slice(first + block.start, first + block.stop)
+            part = local if block.stop - block.start == count else local[:, block]
+            # One copy of the sets for each of (1, x), one under another, makes it one product.
+            values = np.vstack([part.data, part.data * self.exog[rows].T[:, part.indices]])
+            ends = np.append(0, np.add.outer(part.nnz * np.arange(width), part.indptr[1:]))
+            pattern = np.tile(part.indices, width), ends.astype(part.indices.dtype)
+            total += sparse.csr_matrix(
+                (values.ravel(), *pattern), (len(total), part.shape[1])
+            ) @ self.sd(rows)
+        return run, total.reshape(width, -1, cuts)
 
 
 class Information:
@@ -145,7 +145,7 @@ def _single_row_pieces(indicators: Indicators, pool: sparse.csr_matrix) -> Array
     squares, products = np.zeros((keys, 1 + width, count)), np.zeros((keys, 1 + width, count - 1))
     corner = np.zeros((keys, width, width))
     dense = pool.toarray() if keys == 1 else None
-    for rows in blocks(len(indicators.eta), count, BLOCK // 2):
+    for rows in blocks(len(indicators.eta), count, BLOCK // 4):
         sd, exog = indicators.sd(rows), indicators.exog[rows]
         shares = pool[rows].toarray() if dense is None else dense[rows]
         weights = shares.T[:, None] * np.vstack([np.ones(len(exog)), exog.T])
@@ -166,6 +166,8 @@ def _single_row_pieces(indicators: Indicators, pool: sparse.csr_matrix) -> Array
 
 def minimize_alpha(criterion: Callable[[float], float], upper: float, tol: float) -> float:
     """Minimise on [0, upper], returning a bound exactly if the minimum lies at it."""
+    from scipy import optimize  # It is slow to import.
+
     value = cache(criterion)
 
     def watched(alpha: float) -> float:

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from cpmgee.arrays import Array, apply_columns, blocks
+from cpmgee.arrays import BLOCK, Array
+from cpmgee.core import threads
 from cpmgee.core.equations import WeightedResiduals
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct
@@ -28,9 +30,14 @@ class Scores(ProjectedEstimator):
     @classmethod
     def tune(
         cls, spec: Specification, model: ResidualModel, alpha: Any
-    ) -> tuple[Any, Callable[[Any], Scores]]:
+    ) -> tuple[Any, Callable[[Any], tuple[Scores, Array]]]:
         """Keep the residuals' own alpha."""
-        return alpha, lambda alpha: cls(_working_model(model, spec.cov_struct, alpha)[0])
+
+        def build(alpha: Any) -> tuple[Scores, Array]:
+            multipliers, information = _working_model(model, spec.cov_struct, alpha)
+            return cls(multipliers), information
+
+        return alpha, build
 
     def equations(self, spec: Specification, sample: Sample, alpha: Any) -> WeightedResiduals:
         """Return phi = w psi.
@@ -54,24 +61,41 @@ def _working_model(model: ResidualModel, structure: CovStruct, alpha: Any) -> tu
 
     "Weighted scores" on the method page derives both.
     """
-    inverse = structure.inverse(structure.units(model.sample.clusters), alpha)
-    exog, sd, to_rows = model.sample.exog, model.sd[:, None], model.nodes.weights
-    covariances, matrix = model.basis
+    exog, to_rows, (covariances, matrix) = model.sample.exog, model.nodes.weights, model.basis
+    units, sd = structure.units(model.sample.clusters), model.sd[:, None]
+    # A structure with an entry for each pair of visits must see all the visits at once.
+    size = len(exog) if structure.visit_limit else 2 * BLOCK // max(len(matrix), exog.shape[1])
+    pieces = units.split(size)
+    inverses = [(piece.span, structure.inverse(piece.clusters, alpha)) for piece in pieces]
 
-    def excess(values: Array) -> Array:
-        """Return E values / sigma, where E = inv(K) - I."""
-        return (inverse(values) - values) / sd
+    def moments(place: int) -> tuple[Array, Array]:
+        rows, inverse = inverses[place]
+        own = _rows_of(to_rows, rows) @ covariances
+        own /= sd[rows]
+        scaled, solved = sd[rows] * exog[rows], inverse(own)
+        return own.T @ (solved - own), solved.T @ scaled
 
-    for block in blocks(len(matrix), len(exog), 2**22):
-        at_nodes = to_rows.T @ excess(to_rows @ covariances[:, block] / sd)
-        matrix[:, block] += covariances.T @ at_nodes
-    border = covariances.T @ apply_columns(to_rows.T, exog + excess(sd * exog))
+    border = np.zeros((len(matrix), exog.shape[1]))
+    for extra, edge in threads.each(moments, range(len(pieces))):
+        matrix += extra
+        border += edge
     scale = 1.0 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1e-300))[:, None]
     projection = scale * np.linalg.lstsq(matrix * scale * scale.T, scale * border, rcond=1e-12)[0]
+    at_nodes, multipliers = covariances @ projection, np.empty_like(exog)
 
-    multipliers, information = np.empty_like(exog), np.empty((exog.shape[1],) * 2)
-    for block in blocks(exog.shape[1], len(exog), 2**21):
-        explained = apply_columns(to_rows, covariances @ projection[:, block])
-        multipliers[:, block] = exog[:, block] + excess(sd * exog[:, block] - explained / sd)
-        information[:, block] = exog.T @ (sd**2 * multipliers[:, block] - explained)
-    return multipliers, information
+    def fill(place: int) -> Array:
+        rows, inverse = inverses[place]
+        explained = _rows_of(to_rows, rows) @ at_nodes
+        left = sd[rows] * exog[rows] - explained / sd[rows]
+        multipliers[rows] = exog[rows] + (inverse(left) - left) / sd[rows]
+        return exog[rows].T @ (sd[rows] ** 2 * multipliers[rows] - explained)
+
+    return multipliers, np.sum(list(threads.each(fill, range(len(pieces)))), axis=0)
+
+
+def _rows_of(matrix: sparse.csr_matrix, rows: slice) -> sparse.csr_matrix:
+    """Return a run of a matrix's rows, several times as fast as by slicing."""
+    starts = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(starts[0], starts[-1])
+    parts = matrix.data[entries], matrix.indices[entries], starts - starts[0]
+    return sparse.csr_matrix(parts, (len(starts) - 1, matrix.shape[1]))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from cpmgee.arrays import Array
 from cpmgee.exceptions import Caution, FewClustersWarning, InputError, quoted, warn
@@ -126,4 +126,9 @@ def _hotelling(
         return np.nan, count, 0, np.nan
     wald = np.sum((directions[:count] @ gap / errors[:count]) ** 2)
     statistic = float(wald * (clusters - count) / (count * (clusters - 1)))
-    return statistic, count, clusters - count, float(stats.f.sf(statistic, count, clusters - count))
+    return (
+        statistic,
+        count,
+        clusters - count,
+        float(special.fdtrc(count, clusters - count, statistic)),
+    )

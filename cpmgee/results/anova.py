@@ -17,8 +17,8 @@ from cpmgee.design.formula import Formula
 from cpmgee.design.matrix import MatrixBuilder
 from cpmgee.exceptions import InputError
 from cpmgee.fit import Fit
-from cpmgee.results.hypotheses import joint_tests
 from cpmgee.results.rendering import Table
+from cpmgee.results.wald import joint_tests
 
 
 def anova(fit: Fit) -> Table:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from cpmgee import options
 from cpmgee.arrays import Array, row_dot
@@ -149,7 +149,7 @@ def proportional_odds(fit: Fit, cuts: Any) -> ProportionalOddsTest:
     ]
     if np.isfinite(tests[0][3]):
         _, count, df, _ = tests[0]
-        critical = stats.f.isf(0.05, count, df) * count * (df + count - 1) / df
+        critical = special.fdtri(count, df, 0.95) * count * (df + count - 1) / df
         directions = slope_directions(np.eye(width))
         shortfall.warn_of_test(plain, "the overall test", directions, critical, -1, len(good) - 1)
     names = ["statistic", "df_num", "df_denom", "pvalue"]
@@ -223,7 +223,7 @@ def _equal_across_cuts(
         except np.linalg.LinAlgError:
             return np.nan, count, 0, np.nan
     statistic = gaps @ np.linalg.solve(variance, gaps) / count
-    return statistic, count, df, stats.f.sf(statistic, count, df)
+    return statistic, count, df, special.fdtrc(count, df, statistic)
 
 
 def read_cuts(fit: Fit, sample: Sample, cuts: Any, least: int = 2) -> Array:

@@ -1,21 +1,21 @@
-"""Wald tests of the slopes."""
+"""Tests of the slopes, as statsmodels' result classes, which are slow to import."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import patsy
-from scipy import stats
+from scipy import special
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from cpmgee.arrays import Array
 from cpmgee.covariances.effective_df import slope_directions
-from cpmgee.exceptions import FewClustersWarning, InputError, quoted, warn
+from cpmgee.exceptions import InputError, quoted
 from cpmgee.fit import Fit
 from cpmgee.results import shortfall
-from cpmgee.results.rendering import Table, TableReport
+from cpmgee.results.rendering import TableReport
+from cpmgee.results.wald import joint_tests, wald
 
 
 class TermTests(WaldTestResults, TableReport):
@@ -46,12 +46,12 @@ def t_test(fit: Fit, constraints: Any) -> ContrastResults:
 
 def wald_test(fit: Fit, constraints: Any, use_f: bool | None) -> ContrastResults:
     """Test constraints jointly."""
-    statistic, count, df = _wald(fit, "this joint test", *_read_constraints(fit, constraints))
+    statistic, count, df = wald(fit, "this joint test", *_read_constraints(fit, constraints))
     if fit.uses_t if use_f is None else use_f:
         df = df if fit.uses_t else len(fit.design.group_labels) - 1
         return ContrastResults(F=statistic / count, df_denom=df, df_num=count)
     if np.ndim(fit.slope_errors.df):  # The chi-squared that has the F test's p-value.
-        statistic = stats.chi2.isf(stats.f.sf(statistic / count, count, df), count)
+        statistic = special.chdtri(count, special.fdtrc(count, df, statistic / count))
     return ContrastResults(
         statistic=statistic, distribution="chi2", dist_args=(count,), df_denom=count
     )
@@ -84,20 +84,6 @@ def term_tests(fit: Fit, skip_single: bool, extra: Any, combined: list[str] | No
     return tests
 
 
-def joint_tests(fit: Fit, rows: list[tuple[str, Array, Array]]) -> Table:
-    """Tabulate a Wald test for each name, with its constraints on the solver's slopes."""
-    tests = [_wald(fit, f"the test of {name!r}", *constraints) for name, *constraints in rows]
-    statistic, count, df = np.array(tests, dtype=float).reshape(-1, 3).T
-    columns = {"statistic": statistic, "pvalue": stats.chi2.sf(statistic, count)}
-    table = Table(columns, pd.Index([row[0] for row in rows])).assign(
-        df_constraint=count.astype(int)
-    )
-    if not fit.uses_t:
-        return table
-    statistic = statistic / count
-    return table.assign(statistic=statistic, pvalue=stats.f.sf(statistic, count, df), df_denom=df)
-
-
 def _terms_with(fit: Fit, part: str) -> list[str]:
     """Return the terms that use a variable or a factor, or else whose names contain some text."""
     covariates, formula = fit.design.covariates, fit.design.covariates.formula
@@ -120,28 +106,3 @@ def _read_constraints(fit: Fit, given: Any) -> tuple[Array, Array]:
     if not constraint.coefs.any(axis=1).all():
         raise InputError("A constraint involves no slope.")
     return constraint.coefs @ fit.transform, constraint.constants[:, 0]
-
-
-def _wald(fit: Fit, what: str, rows: Array, values: Array) -> tuple[float, int, Any]:
-    """Return the Wald statistic, the number of independent constraints, and the F test's df."""
-    scale, clusters = np.abs(rows).max(axis=1), len(fit.design.group_labels)
-    rows, values = rows / scale[:, None], values / scale
-    left, singular, basis = np.linalg.svd(rows, full_matrices=False)
-    count = int((singular > 1e-10 * singular[0]).sum())
-    left, basis = left[:, :count], basis[:count]
-    if not np.allclose(left @ (left.T @ values), values):
-        raise InputError("The constraints contradict each other.")
-    gap = basis @ fit.slopes - left.T @ values / singular[:count]
-    if fit.is_separated(rows).any():
-        return np.nan, count, fit.covariance.df or np.nan
-    try:
-        variance, df = fit.joint(basis)
-    except np.linalg.LinAlgError:
-        message = f"{clusters} clusters cannot support this joint test of {count} constraints"
-        warn(f"{message}: its statistic is NaN.", FewClustersWarning)
-        return np.nan, count, fit.covariance.df or np.nan
-    critical = count * stats.f.isf(0.05, count, df) if df else stats.chi2.isf(0.05, count)
-    shortfall.warn_of_test(
-        fit, what, slope_directions(basis), critical, fit.cov_type.bias_power or 0
-    )
-    return float(gap @ np.linalg.solve(variance, gap)), count, df

@@ -14,7 +14,7 @@ from cpmgee.design.expression import expression
 from cpmgee.exceptions import InputError
 from cpmgee.fit import Fit
 from cpmgee.inference.contrasts import tested
-from cpmgee.results import effects, hypotheses
+from cpmgee.results import effects, wald
 from cpmgee.results.journal_table import JournalTable, interval, level_words, p_value
 from cpmgee.results.labels import Labels, SlopeName
 from cpmgee.results.rendering import short
@@ -179,7 +179,7 @@ def _written(
             text = "Not estimable" if infinite else interval(row, digits)
             cells[heading, category] = text, p_value(row["pvalue"])
         else:
-            test = hypotheses.joint_tests(fit, [(heading, design, np.zeros(len(design)))])
+            test = wald.joint_tests(fit, [(heading, design, np.zeros(len(design)))])
             cells[heading, category] = (
                 f"Joint test, {len(design)} df",
                 p_value(test["pvalue"].iloc[0]),

@@ -6,10 +6,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults
 
 from cpmgee.fit import Fit
-from cpmgee.results import coefficients, contrasts, effects, hypotheses, journal, plots, predictions
+from cpmgee.results import coefficients, contrasts, effects, journal, plots, predictions
 from cpmgee.results.anova import anova
 from cpmgee.results.journal_table import JournalTable
 from cpmgee.results.labels import Labels
@@ -21,6 +20,9 @@ from cpmgee.results.targets import read_rows, read_target
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from statsmodels.stats.contrast import ContrastResults
+
+    from cpmgee.results.hypotheses import TermTests
 
 
 class Reporting:
@@ -218,6 +220,8 @@ class Reporting:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
+        from cpmgee.results import hypotheses
+
         return hypotheses.t_test(self._fit, r_matrix)
 
     def wald_test(
@@ -239,6 +243,8 @@ class Reporting:
         statsmodels.stats.contrast.ContrastResults
             With a NaN statistic, and a warning, if the clusters are too few for the test.
         """
+        from cpmgee.results import hypotheses
+
         return hypotheses.wald_test(self._fit, r_matrix, use_f)
 
     def wald_test_terms(
@@ -247,7 +253,7 @@ class Reporting:
         extra_constraints: list[tuple[str, Any]] | None = None,
         combine_terms: list[str] | None = None,
         scalar: bool = True,
-    ) -> hypotheses.TermTests:
+    ) -> TermTests:
         """Test each term of the formula: all of a factor's dummies, or all of a spline.
 
         A term that is also in an interaction is tested only at the other variable's reference
@@ -270,6 +276,8 @@ class Reporting:
         -------
         TermTests
         """
+        from cpmgee.results import hypotheses
+
         return hypotheses.term_tests(self._fit, skip_single, extra_constraints, combine_terms)
 
     def anova(self) -> Table:

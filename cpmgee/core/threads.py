@@ -1,0 +1,74 @@
+"""Work on blocks of rows in several threads. The results do not depend on their number."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+_Result = TypeVar("_Result")
+#: Fewer blocks than this do not repay the start of the threads.
+_LEAST_BLOCKS = 4
+#: Memory, and not arithmetic, limits more threads than this.
+_MOST_THREADS = 4
+#: From this many rows, a pass over them is worth a thread.
+MANY_ROWS = 50_000
+
+
+def count() -> int:
+    """Return the number of threads to use: the cores, or ``OMP_NUM_THREADS`` if that is less."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return max(min(cores or 1, _MOST_THREADS, int(asked) if asked.isdigit() else _MOST_THREADS), 1)
+
+
+def each(
+    function: Callable[[Any], _Result], items: Iterable[Any], least: float = _LEAST_BLOCKS
+) -> Iterator[_Result]:
+    """Yield the function of each item in order, with only a few results held at once."""
+    items = list(items)
+    if len(items) < least or (threads := count()) == 1:
+        yield from map(function, items)
+        return
+    state: Any = np.geterr()  # A new thread does not inherit it.
+
+    def work(item: Any) -> _Result:
+        with np.errstate(**state):
+            return function(item)
+
+    with ThreadPoolExecutor(threads) as pool:
+        pending: deque[Future[_Result]] = deque()
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def run(function: Callable[[Any], Any], items: Iterable[Any]) -> None:
+    """Call a function that fills in its own part of some arrays, for each item."""
+    deque(each(function, items), maxlen=0)
+
+
+def together(rows: int, *calls: Callable[[], Any]) -> list[Any]:
+    """Return the results of a few calls, made at once if each has enough rows to work on."""
+    return list(each(lambda call: call(), calls, 2 if rows >= MANY_ROWS else np.inf))
+
+
+def own_cores(rows: int) -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread during a large fit. Its idle ones would spin on the cores."""
+    return _controller().limit(limits=1, user_api="blas") if rows >= MANY_ROWS else nullcontext()
+
+
+@cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
