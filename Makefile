@@ -3,7 +3,7 @@ PYTHON ?= python3
 # The libraries are installed uncompiled, so each process would otherwise compile them anew.
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST = OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m pytest --quiet --numprocesses auto
-.PHONY: example test test-oldest lint docs simulations speed real-data
+.PHONY: example test test-oldest lint docs simulations speed real-data figures
 
 .venv/example/ready: EXTRAS :=
 .venv/dev/ready: EXTRAS := [test,lint,docs]
@@ -53,3 +53,6 @@ speed: .venv/example/ready
 
 real-data: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.real_data
+
+figures: .venv/example/ready
+	$(<D)/bin/python -m benchmarks.figures

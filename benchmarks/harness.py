@@ -16,7 +16,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from benchmarks.report import RESULTS, markdown, publish
+from benchmarks import report
 from cpmgee import CPMGEEResults
 from cpmgee.exceptions import NoSolutionError
 
@@ -108,21 +108,15 @@ def main(name: str, scenarios: list[Scenario]) -> None:
         Parallel(n_jobs=args.jobs, return_as="generator")(jobs), total=len(jobs), unit="chunk"
     ):
         pass
-    sections = _published(name) if args.only else {}
+    # A partial run replaces only its own tables.
+    sections = report.sections(name) if args.only else {}
     for scenario in chosen:
         found = pd.concat(map(pd.read_csv, chunks[scenario.name]))
         table = (_estimates if scenario.truth else _rejections)(scenario, found, args.replications)
-        sections[scenario.name] = markdown(table)
+        sections[scenario.name] = report.markdown(table)
     full = args.replications == REPLICATIONS
     shown = [one.name for one in (scenarios if full else chosen) if one.name in sections]
-    publish(name, "\n\n".join(f"### {one}\n\n{sections[one]}" for one in shown), write=full)
-
-
-def _published(name: str) -> dict[str, str]:
-    """Return the manual's tables by scenario, so that a partial run replaces only its own."""
-    path = RESULTS / f"{name}.md"
-    parts = path.read_text(encoding="utf-8").split("### ")[1:] if path.exists() else []
-    return dict(part.strip().split("\n\n", 1) for part in parts)
+    report.publish(name, "\n\n".join(f"## {one}\n\n{sections[one]}" for one in shown), write=full)
 
 
 def _run(scenario: Scenario, part: range, path: Path) -> None:

@@ -1,23 +1,23 @@
 """Time whole calls, from formula to standard errors, as ratios within one run.
 
-Each measurement has a process of its own, which gives it a time limit and a true peak of memory.
+The calls of each comparison take turns in a process of their own, and each one's median counts.
 """
 
 from __future__ import annotations
 
-import argparse
 import multiprocessing
 import os
 import platform
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cache, partial
-from typing import Any, NamedTuple
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,24 +27,18 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from benchmarks.report import markdown, publish
 from cpmgee import cpmgee, datasets
-from cpmgee.fit import Fit
-from cpmgee.results.shortfall import of_slopes
 
-TIME_LIMIT = 30.0
-#: A call is repeated for about this many seconds, and its best time counts.
-_PATIENCE, _REPEATS = 6.0, 15
+Call = Callable[[], Any]
+MILLION, R_TIME_LIMIT = 10**6, 30.0
+FITS: dict[str, dict[str, Any]] = {
+    "independence": {},
+    "scores": {"cov_struct": "exchangeable", "method": "scores"},
+    "onestep": {"cov_struct": "exchangeable"},
+}
 _ORM = """
 suppressMessages(library(rms)); d <- read.csv(commandArgs(TRUE)[1])
 cat(system.time(robcov(orm(y ~ x + t, d, x = TRUE, y = TRUE), d$id))[["elapsed"]])
 """
-
-
-class Cost(NamedTuple):
-    """Seconds; the process's peak memory in MB; and how much of that the call added."""
-
-    seconds: float
-    peak: float
-    added: float
 
 
 def simulated(rows: int, size: int | None = None, covariates: int = 2) -> pd.DataFrame:
@@ -57,272 +51,238 @@ def simulated(rows: int, size: int | None = None, covariates: int = 2) -> pd.Dat
     return data.drop(columns="latent")
 
 
-def ours(data: pd.DataFrame, **options: Any) -> Callable[[], Any]:
+def _formula(data: pd.DataFrame) -> str:
+    return "y ~ " + " + ".join(data.filter(regex=r"^(x|t|z\d+)$").columns)
+
+
+def fitted(data: pd.DataFrame, **options: Any) -> Any:
+    """Fit with this package."""
+    return cpmgee(_formula(data), data, **{"groups": "id", "time": "visit", **options})
+
+
+def ours(data: pd.DataFrame, **options: Any) -> Call:
     """Return a call of this package."""
-    formula = "y ~ " + " + ".join(data.columns.drop(["id", "visit", "y"]))
-    return lambda: cpmgee(formula, data, groups="id", time="visit", **options).bse
+    return lambda: fitted(data, **options).bse
 
 
-def after_fit(data: pd.DataFrame, what: str) -> Callable[[], Any]:
-    """Return a call on a fitted model. Each takes a new one, so that nothing is cached."""
-    fits = [cpmgee("y ~ x + t", data, groups="id") for _ in range(_REPEATS)]
-    new = data.sample(1000, random_state=0)
-    return lambda: fits.pop().predict_mean(new) if what == "means" else getattr(fits.pop(), what)
-
-
-def peer(data: pd.DataFrame, name: str, bins: int = 0) -> Callable[[], Any]:
+def peer(data: pd.DataFrame, name: str, bins: int = 0) -> Call:
     """Return a call of one of statsmodels' models."""
-    data = data.assign(y=pd.qcut(data["y"], bins, labels=False)) if bins else data
-    exchangeable, clustered = (
-        sm.cov_struct.Exchangeable,
-        {"cov_type": "cluster", "cov_kwds": {"groups": data["id"]}},
+    data, formula = (
+        data.assign(y=pd.qcut(data["y"], bins, labels=False)) if bins else data,
+        _formula(data),
     )
-    return {
-        "Logit": lambda: smf.logit("y ~ x + t", data).fit(disp=False, **clustered).bse,
-        "GEE": lambda: smf.gee("y ~ x + t", "id", data, cov_struct=exchangeable()).fit().bse,
-        "OrderedModel": lambda: (
-            OrderedModel.from_formula("y ~ x + t", data, distr="logit")
-            .fit(method="bfgs", disp=False)
-            .bse
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": data["id"]}}
+    structures = sm.cov_struct.Exchangeable, partial(sm.cov_struct.GlobalOddsRatio, "ordinal")
+    fit = {
+        "Logit": lambda: smf.logit(formula, data).fit(disp=False, **clustered),
+        "GEE": lambda: smf.gee(formula, "id", data, cov_struct=structures[0]()).fit(),
+        "OrderedModel": lambda: OrderedModel.from_formula(formula, data, distr="logit").fit(
+            method="bfgs", disp=False
         ),
-        "OrdinalGEE": lambda: (
-            smf.ordinal_gee(
-                "y ~ 0 + x + t", "id", data, cov_struct=sm.cov_struct.GlobalOddsRatio("ordinal")
-            )
-            .fit()
-            .bse
-        ),
+        "OrdinalGEE": lambda: smf.ordinal_gee(
+            f"{formula} - 1", "id", data, cov_struct=structures[1]()
+        ).fit(),
     }[name]
+    return lambda: fit().bse
 
 
-def _resident(field: str) -> float:
-    with open("/proc/self/status") as status:
-        return next(int(line.split()[1]) / 1024 for line in status if line.startswith(field))
-
-
-def _measure(
-    prepare: Callable[..., Callable[[], Any]],
-    shape: tuple[Any, ...],
-    options: dict[str, Any],
-    results: Any,
-) -> None:
-    warnings.simplefilter("ignore")
-    call, times = prepare(simulated(*shape), **options), []
-    with open("/proc/self/clear_refs", "w") as peak:
-        peak.write("5")  # Forget the peak of making the data.
-    before = _resident("VmRSS")
-    while len(times) < _REPEATS and sum(times) < _PATIENCE:
+def medians(calls: dict[str, Call], rounds: int) -> dict[str, float]:
+    """Run the calls in turn, and return each one's median time."""
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for name, call in [*calls.items()] * rounds:
         start = time.perf_counter()
         call()
-        times.append(time.perf_counter() - start)
-    results.put(Cost(min(times), _resident("VmHWM"), _resident("VmHWM") - before))
+        times[name].append(time.perf_counter() - start)
+    return {name: float(np.median(own)) for name, own in times.items()}
 
 
-@cache
-def cost(prepare: Callable[..., Callable[[], Any]], *shape: Any, **options: Any) -> Cost:
-    """Measure a call on `simulated` data; the time is infinite past `TIME_LIMIT`."""
-    results: Any = multiprocessing.SimpleQueue()
-    process = multiprocessing.Process(target=_measure, args=(prepare, shape, options, results))
-    process.start()
-    process.join(TIME_LIMIT * (1 if prepare is peer else 10))
-    if process.is_alive():
-        process.kill()
-        return Cost(np.inf, np.nan, np.nan)
-    if process.exitcode:
-        raise RuntimeError(f"{prepare.__name__} failed on {shape} with {options}")
-    return results.get()
+def against_first(calls: dict[str, Call], rounds: int = 5, per: Any = None) -> pd.DataFrame:
+    """Tabulate the calls' times against the first's. ``per`` counts the things that one does."""
+    seconds = pd.Series(medians(calls, rounds)) / pd.Series(per or {}, list(calls), float).fillna(1)
+    ratios = (seconds / seconds.iloc[0]).map("{:.3g}".format)
+    return pd.DataFrame(
+        {"work": seconds.index, "seconds": seconds.map("{:.3g}".format), "ratio": ratios}
+    )
 
 
-def orm_seconds(bins: int) -> float:
-    """Time R's orm and robcov in the primary setting, without R's start-up."""
+def million_levels() -> pd.DataFrame:
+    """A million rows, each a level of its own."""
+    data = simulated(MILLION)
+    fits = FITS | {
+        f"{name}, AR1": FITS[name] | {"cov_struct": "ar1"} for name in ("scores", "onestep")
+    }
+    fits |= {
+        "scores, `Serial`": {"cov_struct": "serial"},
+        "independence, small-sample errors": {"cov_type": "small_sample"},
+    }
+    calls = {name: ours(data, **options) for name, options in fits.items()}
+    return against_first({"statsmodels' clustered logit": peer(data, "Logit", 2), **calls})
+
+
+def primary() -> pd.DataFrame:
+    """The paper's primary setting, of 4,000 rows."""
     data = simulated(4000)
+    calls = {"statsmodels' linear GEE": peer(data, "GEE")}
+    calls |= {name: ours(data, **options) for name, options in FITS.items()}
+    calls["iterated, 300 bins"] = ours(data, **FITS["onestep"], method="iterated", bins=300)
+    return against_first(calls, 15)
+
+
+def refits() -> pd.DataFrame:
+    """Refits of the primary setting."""
+    data = simulated(4000)
+    resample = partial(fitted(data, **FITS["onestep"]).bootstrap, 20, 0, progress=False)
+    calls = {"onestep": ours(data, **FITS["onestep"]), "one bootstrap refit": resample}
+    return against_first(calls, 7, {"one bootstrap refit": 20})
+
+
+def wide() -> pd.DataFrame:
+    """100,000 rows and 61 slopes."""
+    data = simulated(10**5, covariates=61)
+    calls = {name: ours(data, **options) for name, options in FITS.items()}
+    return against_first({"statsmodels' clustered logit": peer(data, "Logit", 2), **calls})
+
+
+def large_clusters() -> pd.DataFrame:
+    """100,000 rows in 20 clusters."""
+    small, large = simulated(10**5, 4), simulated(10**5, 5000)
+    calls = {name: ours(large, **options) for name, options in FITS.items()}
+    calls["scores, small-sample errors"] = ours(large, **FITS["scores"], cov_type="small_sample")
+    return against_first({"scores, in clusters of 4": ours(small, **FITS["scores"]), **calls})
+
+
+def structure(method: str) -> pd.DataFrame:
+    """A million rows with a scale, strata or nested clusters."""
+    data, plain = simulated(MILLION), FITS[method]
+    data = data.assign(
+        arm=data["id"] % 2, lab=data["id"] % 50, site=data["id"] // 100, region=data["id"] // 5000
+    )
+    nested = {"groups": ["region", "site", "id"], "cov_struct": "nested" if plain else None}
+    fits = {
+        method: {},
+        "two scale terms": {"scale": "~ arm + x"},
+        "50 strata": {"strata": "lab"},
+        "three levels": nested,
+    }
+    return against_first({name: ours(data, **plain | own) for name, own in fits.items()}, 3)
+
+
+def questions() -> pd.DataFrame:
+    """Questions asked of a fit to 100,000 levels, each with the fit."""
+    data, large = simulated(10**5), simulated(MILLION)
+
+    def marginal(rows: pd.DataFrame, which: str) -> Any:
+        return fitted(rows).marginal("t", which=which, at=[0, 0.5, 1]).pairwise()
+
+    calls: dict[str, Call] = {
+        "the fit alone": ours(data),
+        "`fittedvalues`": lambda: fitted(data).fittedvalues,
+        "`intercepts_bse`": lambda: fitted(data).intercepts_bse,
+        "1,000 means with intervals": lambda: fitted(data).predict_mean(data[:1000]),
+    }
+    for which in ("mean", "median"):
+        calls[f"three marginal {which}s, compared"] = partial(marginal, data, which)
+        calls[f"those {which}s on ten times the rows"] = partial(marginal, large, which)
+    return against_first(calls, 3)
+
+
+def imports() -> pd.DataFrame:
+    """Starting Python and importing."""
+    base = "import pandas, patsy, scipy.linalg, scipy.sparse, scipy.special"
+    codes = {
+        "pandas, patsy and SciPy's linalg, sparse and special": base,
+        "cpmgee": "import cpmgee",
+    }
+    run = partial(subprocess.run, check=True)
+    return against_first(
+        {k: partial(run, [sys.executable, "-c", code]) for k, code in codes.items()}, 9
+    )
+
+
+def growth() -> pd.DataFrame:
+    """Seconds against rows."""
+    rows = []
+    for size in (10**power for power in range(3, 8)):
+        data = simulated(size)
+        calls = {name: ours(data, **options) for name, options in FITS.items()}
+        found = medians(
+            calls | {"clustered logit": peer(data, "Logit", 2)}, 3 if size > 10**5 else 9
+        )
+        rows.append({"rows": size, **{name: f"{one:.3g}" for name, one in found.items()}})
+    return pd.DataFrame(rows)
+
+
+def _peak(rows: int, covariates: int, method: str) -> float:
+    """Return the peak memory of a fit in GiB, with the data and the interpreter."""
+    call = ours(simulated(rows, covariates=covariates), **FITS[method])
+    with open("/proc/self/clear_refs", "w") as peak:
+        peak.write("5")  # Forget the peak of making the data.
+    call()
+    with open("/proc/self/status") as status:
+        return next(int(line.split()[1]) / 2**20 for line in status if line.startswith("VmHWM"))
+
+
+def memory() -> pd.DataFrame:
+    """Peak memory in GiB."""
+    shapes = [(MILLION, 2), (MILLION, 20), (10 * MILLION, 2)]
+    return pd.DataFrame(
+        {"rows": rows, "slopes": slopes}
+        | {name: f"{_apart(_peak, rows, slopes, name):.2f}" for name in FITS}
+        for rows, slopes in shapes
+    )
+
+
+def _orm_seconds(data: pd.DataFrame, bins: int) -> float:
+    """Time R's orm and robcov, without R's start-up."""
     with tempfile.NamedTemporaryFile("w", suffix=".csv") as file:
         data.assign(y=pd.qcut(data["y"], bins, labels=False) if bins else data["y"]).to_csv(
             file.name
         )
         try:
             done = subprocess.run(
-                ["Rscript", "-e", _ORM, file.name], capture_output=True, timeout=TIME_LIMIT
+                ["Rscript", "-e", _ORM, file.name], capture_output=True, timeout=R_TIME_LIMIT
             )
         except subprocess.TimeoutExpired:
             return np.inf
     return np.nan if done.returncode else float(done.stdout)
 
 
-def targets() -> pd.DataFrame:
-    """Measure each target."""
-    rows, million = [], 10**6
-    fits = {"independence": {}} | {
-        f"{method}, {structure}": {"method": method, "cov_struct": structure}
-        for method in ("onestep", "scores")
-        for structure in ("exchangeable", "ar1")
-    }
-    correlated = list(fits.items())[1:]
-
-    def add(
-        work: str, found: float, against: str, baseline: float, most: float, unit: str = "s"
-    ) -> None:
-        ratio = found / baseline
-        rows.append(
-            [
-                work,
-                f"{found:.3g} {unit}" if found < 1000 else f"{found:.0f} {unit}",
-                against,
-                f"{ratio:.2f}",
-                f"{most:g}",
-                "yes" if ratio <= most else "**no**",
-            ]
-        )
-        print(*rows[-1], flush=True)
-
-    plain, gee = cost(ours, million).seconds, cost(peer, 4000, name="GEE", bins=0).seconds
-    add(
-        "A million levels: independence",
-        plain,
-        "clustered Logit",
-        cost(peer, million, name="Logit", bins=2).seconds,
-        2,
-    )
-    for name, options in correlated:
-        add(
-            f"A million levels: {name}",
-            cost(ours, million, **options).seconds,
-            "our independence fit",
-            plain,
-            3 if "scores" in name else 5,
-        )
-    add(
-        "Primary setting: onestep, no bins",
-        cost(ours, 4000, cov_struct="exchangeable").seconds,
-        "linear GEE",
-        gee,
-        0.2,
-    )
-    add(
-        "Primary setting: iterated, 300 bins",
-        cost(ours, 4000, cov_struct="exchangeable", method="iterated", bins=300).seconds,
-        "linear GEE",
-        gee,
-        10,
-    )
-    for name, options in correlated:
-        large, small = (cost(ours, 10**5, size, **options).seconds for size in (5000, 4))
-        add(f"20 clusters of 5000: {name}", large, "clusters of 4", small, 3)
-    for name, options in fits.items():
-        large, small = (cost(ours, size, **options) for size in (million, 10**5))
-        add(f"A million rows, time: {name}", large.seconds, "100,000 rows", small.seconds, 15)
-        add(
-            f"A million rows, added memory: {name}",
-            large.added,
-            "100,000 rows",
-            small.added,
-            11,
-            "MB",
-        )
-    for covariates in (2, 20):
-        for name, options in [("independence", {}), correlated[0], correlated[2]]:
-            peak = (
-                cost(ours, million, None, 20, **options)
-                if covariates == 20
-                else cost(ours, million, **options)
-            ).peak
-            add(
-                f"A million rows, {covariates} covariates, peak memory: {name}",
-                peak,
-                "2 GB",
-                2e9 / 2**20,
-                1,
-                "MB",
-            )
-    for what, words in {
-        "fittedvalues": "`fittedvalues`",
-        "intercepts_bse": "`intercepts_bse`",
-        "means": "1000 means with intervals",
-    }.items():
-        add(
-            f"100,000 levels: {words}",
-            cost(after_fit, 10**5, what=what).seconds,
-            "the fit",
-            cost(ours, 10**5).seconds,
-            5,
-        )
-    return pd.DataFrame(rows, columns=["work", "measured", "against", "ratio", "target", "met"])
-
-
-def added_costs() -> pd.DataFrame:
-    """Time what `Serial` and the small-sample machinery add, on a million rows."""
-    rows = []
-    for size, shape in ((None, "clusters of 2 to 6"), (50_000, "20 clusters")):
-        data = simulated(10**6, size)
-        fit = partial(cpmgee, "y ~ x + t", data, groups="id", time="visit", method="scores")
-        res, plain = _timed(fit)
-        _, exchangeable = _timed(partial(fit, cov_struct="exchangeable"))
-        anew = Fit(res._fit.design, replace(res._fit.estimate), res._fit.cov_type)
-        for work, call, against, baseline in [
-            ("`Serial`", partial(fit, cov_struct="serial"), "scores, exchangeable", exchangeable),
-            (
-                "The check for few clusters",
-                lambda one=anew: list(of_slopes(one)),
-                "independence",
-                plain,
-            ),
-            ('`"small_sample"`', partial(fit, cov_type="small_sample"), "independence", plain),
-        ]:
-            seconds = _timed(call)[1]
-            rows.append([work, shape, f"{seconds:.3g} s", against, f"{seconds / baseline:.2f}"])
-    return pd.DataFrame(rows, columns=["work", "rows in", "measured", "against", "ratio"])
-
-
-def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        start = time.perf_counter()
-        return call(), time.perf_counter() - start
-
-
 def peers() -> pd.DataFrame:
-    """Time each peer in the primary setting, against our fit without bins."""
-    runs: list[tuple[str, str, int, Callable[[], float]]] = [
-        (
-            f"statsmodels {name}",
-            structure,
-            bins,
-            lambda name=name, bins=bins: cost(peer, 4000, name=name, bins=bins).seconds,
-        )
-        for name, structure, bins in [
-            ("GEE", "exchangeable", 0),
-            ("OrdinalGEE", "exchangeable", 5),
-            ("OrderedModel", "independence", 50),
-            ("Logit", "independence", 2),
-        ]
-    ]
+    """Other ordinal models in the primary setting, once each and with the bins that they need."""
+    data, bins = simulated(4000), {"OrdinalGEE": 5, "OrderedModel": 50}
+    found = medians({f"statsmodels' {k}, {n} bins": peer(data, k, n) for k, n in bins.items()}, 1)
     if shutil.which("Rscript"):
-        runs += [
-            ("R orm + robcov", "independence", bins, partial(orm_seconds, bins))
-            for bins in (300, 0)
-        ]
-    rows = []
-    for name, structure, bins, run in runs:
-        seconds, own = run(), cost(ours, 4000, cov_struct=structure).seconds
-        shown = f"over {TIME_LIMIT:g}" if np.isinf(seconds) else f"{seconds:.3g}"
-        ratio = f"over {TIME_LIMIT / own:.0f}" if np.isinf(seconds) else f"{seconds / own:.1f}"
-        rows.append([name, bins or "none", shown, f"{structure}, {own:.3g}", ratio])
-    return pd.DataFrame(
-        rows, columns=["peer", "bins", "seconds", "ours without bins, seconds", "times slower"]
-    )
+        found |= {f"R's orm and robcov, {n or 'no'} bins": _orm_seconds(data, n) for n in (300, 0)}
+    shown = (f"over {R_TIME_LIMIT:g}" if np.isinf(one) else f"{one:.3g}" for one in found.values())
+    return pd.DataFrame({"work": list(found), "seconds": list(shown)})
+
+
+def _apart(function: Callable[..., Any], *args: Any) -> Any:
+    """Run a function in a new process, which gives it a true peak of memory."""
+    context, quiet = multiprocessing.get_context("spawn"), (warnings.simplefilter, ("ignore",))
+    with ProcessPoolExecutor(1, context, *quiet) as pool:
+        return pool.submit(function, *args).result()
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--options", action="store_true", help="time only the table of options")
-    only_options = parser.parse_args().options
-    versions = ", ".join(
-        f"{module.__name__.split('.')[0]} {module.__version__}" for module in (np, pd, sm)
-    )
-    machine = (
-        f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, "
-        f"{versions}"
-    )
-    publish("speed_of_options", f"Measured on {machine}, once each.\n\n{markdown(added_costs())}")
-    if not only_options:
-        publish("speed", f"Measured on {machine}.\n\n{markdown(targets())}\n\n{markdown(peers())}")
+    versions = ", ".join(f"{one.__name__.split('.')[0]} {one.__version__}" for one in (np, pd, sm))
+    machine = f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}"
+    parts = [f"Measured on {machine}, {versions}."]
+    for function, *args in [
+        [million_levels],
+        [primary],
+        [refits],
+        [wide],
+        [large_clusters],
+        [structure, "independence"],
+        [structure, "scores"],
+        [questions],
+        [imports],
+        [growth],
+        [memory],
+        [peers],
+    ]:
+        table = function() if function is memory else _apart(function, *args)
+        parts.append(f"## {', '.join([function.__doc__.rstrip('.'), *args])}\n\n{markdown(table)}")
+        print(parts[-1], flush=True)
+    publish("speed", "\n\n".join(parts))

@@ -1,6 +1,11 @@
 """Sphinx settings. Neither the build nor the pages use the network."""
 
+import os
+
 import cpmgee
+
+# The notebooks' kernels would inherit it in place of their own backend, and show no figures.
+os.environ.pop("MPLBACKEND", None)
 
 project = "cpmgee"
 author = copyright = "The cpmgee developers"
@@ -13,7 +18,7 @@ extensions = [
     "sphinx.ext.autosummary",
     "sphinxcontrib.katex",
 ]
-exclude_patterns = ["results", ".ipynb_checkpoints"]
+exclude_patterns = [".ipynb_checkpoints"]
 default_role = "py:obj"
 # Curled quotes would spoil the option values in docstrings.
 smartquotes = False

@@ -73,13 +73,8 @@ def explain_gap(pbc: pd.DataFrame, fits: dict[str, CPMGEEResults]) -> str:
 
 def draw(res: CPMGEEResults) -> dict[str, Figure]:
     """Return the figures of one fit, by name."""
-    curves, axes = plt.subplots(1, 3, figsize=(10.5, 3.4), layout="constrained")
-    at = {"years": range(11)}
-    res.plot_conditional("years", by="sex", which="mean", at=at, ax=axes[0])
-    res.plot_conditional("years", by="sex", which="median", at=at, ax=axes[1])
-    res.plot_conditional("years", by="sex", which="exceedance", y=HIGH, at=at, ax=axes[2])
-    for axis in axes:
-        axis.spines[["top", "right"]].set_visible(False)
+    which, at = ["mean", "median", "exceedance"], {"years": range(11)}
+    curves = res.plot_conditional("years", by="sex", which=which, y=HIGH, at=at)
     transformation = res.plot_transformation()
     transformation.axes[0].set_xscale("log")
     return {

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import warnings
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -60,8 +61,8 @@ def covers(res, name, truth):
 
 
 def test_readme(run):
-    assert "Cumulative Probability Model" in BLOCK.findall(read(ROOT / "README.md"))[0][1]
-    assert run(ROOT / "README.md")["figure"].axes[0].get_ylabel() == "Median of bili"
+    assert "Cumulative Probability Model" in BLOCK.findall(read(ROOT / "README.md"))[1][1]
+    assert run(ROOT / "README.md")["figure"].axes[0].get_ylabel() == "Median of bilirubin"
 
 
 def test_the_readme_links_to_every_page_and_to_nothing_missing():
@@ -123,6 +124,12 @@ def test_detection_limits(run):
 
 def test_choosing(run):
     names = run(DOCS / "choosing.md")
+    assert 'scale="~ arm"' in names["simple"].test_proportional_odds().note
+    truth = np.exp((0.5 + 1.5 * np.log(9)) / 6) - np.exp(np.log(9) / 6)
+    assert truth == pytest.approx(0.44, abs=0.005)
+    for name, res in names["fits"].items():
+        row = res.marginal("arm", at={"t": 0}, which="quantile", q=0.9).pairwise().iloc[0]
+        assert (row["ci_lower"] < truth < row["ci_upper"]) == (name != "simple")
     assert not covers(names["plain"], "t", 1)
     assert covers(names["weighted"], "t", 1)
 
@@ -153,6 +160,8 @@ def test_contributing(run):
 def test_the_reference_has_every_public_name():
     pages = "".join(map(read, (DOCS / "reference").glob("*.rst")))
     assert set(cpmgee.__all__) <= set(re.findall(r"\.\. auto\w+:: (?:\w+\.)*(\w+)", pages))
+    members = {name for name in dir(cpmgee.CPMGEEResults) if name[0] != "_"} - {"scale"}
+    assert members == set(re.findall(r":: CPMGEEResults\.(\w+)", pages))
 
 
 def test_example(tmp_path):
