@@ -13,8 +13,8 @@ import numpy as np
 from cpmgee import estimators, options
 from cpmgee.arrays import Array
 from cpmgee.core import threads
-from cpmgee.core.likelihood import Control
 from cpmgee.core.links import LINKS
+from cpmgee.core.newton import Control
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct, read_cov_struct
 from cpmgee.covariances import read_cov_type

@@ -10,11 +10,12 @@ from typing import Protocol
 import numpy as np
 
 from cpmgee.arrays import BLOCK, Array, largest, take_rows
-from cpmgee.core import likelihood, threads
+from cpmgee.core import likelihood, newton, threads
 from cpmgee.core.arrowhead import Arrowhead
 from cpmgee.core.clusters import Block
-from cpmgee.core.likelihood import Control, Point, Solution
+from cpmgee.core.likelihood import Point
 from cpmgee.core.links import Link
+from cpmgee.core.newton import Control, Solution
 from cpmgee.core.sample import Sample
 from cpmgee.core.scale import ScaledTerms
 
@@ -72,7 +73,7 @@ class WeightedResiduals:
 
     def total(self, point: Point, step: Array) -> Array:
         """Return the sum of w psi."""
-        return likelihood.projected_scores(self.sample.rows, self.multipliers, point, step)
+        return newton.projected_scores(self.sample.rows, self.multipliers, point, step)
 
     def _block(self, point: Point, block: Block) -> SlopeTerms:
         terms, weights = point.terms[block.span], self.multipliers[block.span]
@@ -112,7 +113,7 @@ def differentiate(
     "One engine" on the method page names the Jacobian's blocks; ``left`` here is L.
     """
     rows, width = sample.rows, sample.n_slopes
-    point, intercept_block = likelihood.settle_intercepts(rows, link, point)
+    point, intercept_block = newton.settle_intercepts(rows, link, point)
     shift = intercept_block.solve(likelihood.border(rows, point.terms))
     scores = np.empty((len(sample.clusters), width))
     left = np.zeros((rows.n_levels + 1, width), order="F")
@@ -147,16 +148,14 @@ def solve(
     steps, held = list[float](), [point]
     del point
     if len(rows) >= _APPROACHED_ROWS and sample.scale_exog is None:
-        steps = likelihood.approach(rows, link, held, guess, equations.total, control)
+        steps = newton.approach(rows, link, held, guess, equations.total, control)
     state = differentiate(sample, link, equations, held.pop())
     while True:
         point, jacobian, scores = state
         gradient = likelihood.intercept_gradient(rows, point.terms)
         step, slope_step = jacobian.solve(gradient, scores.sum(axis=0))
-        steps.append(likelihood.step_size(point, step, slope_step))
-        converged = likelihood.is_settled(
-            steps[-1], slope_step, float(gradient @ step), control.tol
-        )
+        steps.append(newton.step_size(point, step, slope_step))
+        converged = newton.is_settled(steps[-1], slope_step, float(gradient @ step), control.tol)
         if converged or len(steps) > control.maxiter:
             return Solution(point, jacobian, converged, steps), scores
         origin, slope_block = (point.intercepts, point.slopes), jacobian.slope_block
@@ -176,7 +175,7 @@ def _shrink_equations(
     rows, (intercepts, slopes), (step, slope_step) = sample.rows, origin, steps
     fraction = 1.0 / max(1.0, largest(slope_step) / (1.0 + largest(slopes) / 4))
     for _ in range(12):
-        allowed = fraction * likelihood.ordered_fraction(rows, intercepts, fraction * step)
+        allowed = fraction * newton.ordered_fraction(rows, intercepts, fraction * step)
         ahead = Point.at(rows, link, intercepts + allowed * step, slopes + fraction * slope_step)
         fraction /= 2
         try:

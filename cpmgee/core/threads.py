@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -19,6 +20,7 @@ _LEAST_BLOCKS = 4
 _MOST_THREADS = 4
 #: From this many rows, a pass over them is worth a thread.
 MANY_ROWS = 50_000
+_LIMITING = threading.Lock()
 
 
 def count() -> int:
@@ -62,9 +64,18 @@ def together(rows: int, *calls: Callable[[], Any]) -> list[Any]:
     return list(each(lambda call: call(), calls, 2 if rows >= MANY_ROWS else np.inf))
 
 
-def own_cores(rows: int) -> AbstractContextManager[Any]:
+@contextmanager
+def own_cores(rows: int) -> Iterator[None]:
     """Keep BLAS to one thread during a large fit. Its idle ones would spin on the cores."""
-    return _controller().limit(limits=1, user_api="blas") if rows >= MANY_ROWS else nullcontext()
+    # Were a second fit to do so meanwhile, it would restore that limit and not the user's.
+    if rows < MANY_ROWS or not _LIMITING.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _LIMITING.release()
 
 
 @cache

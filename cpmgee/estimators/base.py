@@ -15,8 +15,9 @@ from cpmgee.arrays import Array
 from cpmgee.core.clusters import Clusters
 from cpmgee.core.influence import Influence
 from cpmgee.core.levels import Levels
-from cpmgee.core.likelihood import Control, Point
+from cpmgee.core.likelihood import Point
 from cpmgee.core.links import LINKS, Link
+from cpmgee.core.newton import Control
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct, Independence, Nested
 from cpmgee.cov_struct.base import Product, Residuals

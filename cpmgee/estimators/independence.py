@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cpmgee.arrays import Array
-from cpmgee.core import equations, likelihood
+from cpmgee.core import equations, likelihood, maximum
 from cpmgee.core.arrowhead import Arrowhead
 from cpmgee.core.influence import Influence
 from cpmgee.core.likelihood import Point
@@ -26,7 +26,7 @@ class MaximumLikelihood(Estimator):
     @classmethod
     def solve(cls, spec: Specification, sample: Sample, start: Point | None = None) -> Estimate:
         """Maximise the likelihood, which needs no start."""
-        found = likelihood.maximize(sample.rows, spec.link, spec.control)
+        found = maximum.maximize(sample.rows, spec.link, spec.control)
         influence = _influence(sample, found.point, found.jacobian)
         solved = found.point, influence, found.converged, found.steps
         return Estimate(

@@ -12,11 +12,12 @@ from scipy import linalg, sparse
 
 from cpmgee import limits
 from cpmgee.arrays import Array, apply_columns
-from cpmgee.core import likelihood
+from cpmgee.core import newton
 from cpmgee.core.arrowhead import dense_tridiagonal, tridiagonal_product
 from cpmgee.core.influence import Influence
-from cpmgee.core.likelihood import Control, Point
+from cpmgee.core.likelihood import Point
 from cpmgee.core.links import LINKS
+from cpmgee.core.newton import Control
 from cpmgee.core.precision import Component, Pairs
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct.base import MAX_ALPHA, CovStruct
@@ -247,7 +248,7 @@ def _fisher_scoring(
         step, slope_step = bread.solve(sample.rows.scatter(lower, upper), at_slopes.sum(axis=0))
         gaps = np.diff(point.intercepts)
         change = np.diff(step) / gaps
-        length = likelihood.step_size(point, step, slope_step)
+        length = newton.step_size(point, step, slope_step)
         steps.append(size := max(length, np.abs(change).max(initial=0.0)))
         if size < control.tol:
             return equations, True

@@ -14,13 +14,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cpmgee.arrays import Array
-from cpmgee.core import likelihood
+from cpmgee.core import likelihood, maximum, newton
 from cpmgee.core.arrowhead import Arrowhead
 from cpmgee.core.clusters import Clusters
 from cpmgee.core.influence import Influence
 from cpmgee.core.levels import Levels
-from cpmgee.core.likelihood import Control, Point
+from cpmgee.core.likelihood import Point
 from cpmgee.core.links import Link
+from cpmgee.core.newton import Control
 from cpmgee.core.sample import Sample
 from cpmgee.exceptions import NoSolutionError
 
@@ -67,7 +68,7 @@ def solve(
         try:
             with np.errstate(all="ignore"):
                 rows = replace(sample.rows, fixed_spread=spread)
-                found = likelihood.maximize(rows, link, control, intercepts)
+                found = maximum.maximize(rows, link, control, intercepts)
         except np.linalg.LinAlgError:
             break
         if (emptied := sample.levels.emptied(found.point.intercepts)).any():
@@ -89,7 +90,7 @@ def linearise(
     sample = replace(sample, levels=found.levels)
     with np.errstate(all="ignore"):
         point = Point.at(sample.rows, link, found.intercepts, slopes)
-        block = likelihood.settle_intercepts(sample.rows, link, point)[1]
+        block = newton.settle_intercepts(sample.rows, link, point)[1]
     shift = block.solve(likelihood.border(sample.rows, point.terms))
     jacobian = Arrowhead(block, shift, np.broadcast_to(0.0, shift.shape), np.eye(len(slopes)))
     return Influence.at(sample, point, jacobian, of_slopes.on_slopes)

@@ -11,7 +11,8 @@ import numpy as np
 
 from cpmgee.core.clusters import Clusters
 from cpmgee.core.levels import Levels
-from cpmgee.core.likelihood import Control, Point
+from cpmgee.core.likelihood import Point
+from cpmgee.core.newton import Control
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import STRUCTURES
 from cpmgee.covariances import COV_TYPES

@@ -139,7 +139,9 @@ class Gradient:
         for rows, weights, vectors in self._runs():
             gram = covariance_of(covariance, self.n_intercepts, *vectors)
             scale = weights**2 @ np.abs(np.diag(gram))
-            errors[rows] = standard_error(row_dot(weights @ gram, weights), scale)
+            variances = row_dot(weights @ gram, weights)
+            # Two sides that are the same by construction cancel, but for rounding.
+            errors[rows] = standard_error(variances * ~(np.abs(variances) < 1e-14 * scale), scale)
         return errors
 
     def correlation(self, covariance: Covariance) -> Array:
@@ -153,7 +155,8 @@ class Gradient:
         """Return the final errors, whose own degrees of freedom can allow for long tails."""
         errors = covariance.errors(self.standard_errors(covariance), self.directions)
         if long_tailed and np.ndim(errors.df) and isinstance(covariance, Sandwich):
-            return Errors(errors.se, np.minimum(errors.df, self.tails(covariance)[0]))
+            most = np.where(errors.se > 0, self.tails(covariance)[0], np.inf)
+            return Errors(errors.se, np.minimum(errors.df, most))
         return errors
 
     def tails(self, sandwich: Sandwich) -> tuple[Array, Array]:
@@ -166,9 +169,8 @@ class Gradient:
                 gram += by_cluster.T @ by_cluster
                 heaviest = np.vstack([heaviest, by_cluster])
                 heaviest = heaviest[np.argsort(np.abs(heaviest) @ typical)[-_HEAVIEST:]]
-            weights = (
-                weights / np.sqrt(np.maximum(row_dot(weights @ gram, weights), 1e-300))[:, None]
-            )
+            variances = row_dot(weights @ gram, weights)
+            weights = weights / np.sqrt(np.where(variances > 0, variances, np.inf))[:, None]
             for some in blocks(len(rows), len(heaviest), _BUDGET):
                 squares = np.square(values := weights[some] @ heaviest.T)
                 skew[rows[some]] = row_dot(squares, values)

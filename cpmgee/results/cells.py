@@ -116,6 +116,7 @@ class Cells:
             positive = np.where(estimate > 0, estimate, np.nan)
             estimate, gradient = np.log(positive), gradient * (1 / positive)
         total = np.where(weights != 0, weights * estimate, 0.0).sum(axis=1)
+        total[np.abs(total) < 1e-13 * (np.abs(weights) @ np.abs(np.nan_to_num(estimate)))] = 0.0
         return Comparisons(self.fit, total, gradient.combined(weights), self._target.which)
 
     def probabilistic_index(self, pairs: list[tuple[int, int]]) -> Comparisons:
@@ -138,6 +139,9 @@ class Cells:
             parts.append(first.expectation_gradient(ranks[keys[1]]) + opposite)
         index = np.clip(estimates, 1e-15, 1 - 1e-15)
         gradient = Gradient.stack(parts) * (1 / (index * (1 - index)))
+        index[np.abs(index - 0.5) < 1e-8] = (
+            0.5  # As for two cells that are the same by construction.
+        )
         return Comparisons(self.fit, special.logit(index), gradient, "index")
 
     @cached_property

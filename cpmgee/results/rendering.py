@@ -1,7 +1,7 @@
 """Tables as text, CSV, HTML, LaTeX and Excel, in which a user's labels are never markup.
 
 Each format has one function through which every cell passes: `_csv`, `_html`, `latex` and
-`_workbook`.
+`cpmgee.results.excel.workbook`.
 """
 
 from __future__ import annotations
@@ -15,7 +15,6 @@ import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
 from itertools import repeat
-from numbers import Real
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -25,6 +24,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from cpmgee.exceptions import check_choice
+from cpmgee.results.excel import workbook
 
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
@@ -110,7 +110,7 @@ class Table(pd.DataFrame):
             ".txt": self.as_text,
         }
         if check_choice("suffix", path.suffix, [*texts, ".xlsx"]) == ".xlsx":
-            _workbook(*self._cells(numbers=True), self.footnotes).save(path)
+            workbook(*self._cells(numbers=True), self.footnotes).save(path)
         else:
             path.write_text(texts[path.suffix.lower()]().rstrip("\n") + "\n", encoding="utf-8")
 
@@ -323,31 +323,6 @@ def _csv(rows: Cells) -> str:
     guarded = ([formula.sub("'", str(cell)) for cell in row] for row in rows)
     csv.writer(file, lineterminator="\n").writerows(guarded)
     return file.getvalue()
-
-
-def _workbook(heads: Cells, body: Cells, notes: Iterable[str]) -> Any:
-    """Return an Excel workbook, in which no text is a formula."""
-    from openpyxl import Workbook, styles  # It is slow to import.
-
-    book, rule, rows = Workbook(), styles.Side("thin"), [*heads, *body]
-    sheet = book.active
-    for at, row in enumerate([*rows, *([note] for note in notes)]):
-        for column, value in enumerate(row):
-            cell, text = sheet.cell(at + 1, column + 1), "" if pd.isna(value) else str(value)
-            if isinstance(value, Real) and np.isfinite(float(value)):
-                cell.value = value
-            elif text:
-                cell.value = re.sub(r"[\x00-\x08\x0b-\x1f]", " ", text).strip()
-                cell.data_type = "s"
-            if at < len(rows):
-                cell.font = styles.Font(bold=at < len(heads))
-                cell.alignment = styles.Alignment(indent=int(text.startswith(" ")))
-                cell.border = styles.Border(
-                    bottom=rule if at + 1 in (len(heads), len(rows)) else None
-                )
-                size = sheet.column_dimensions[cell.column_letter]
-                size.width = max(size.width, len(text) + 3 if isinstance(value, str) else 0)
-    return book
 
 
 def _decimals(values: Any) -> int | None:

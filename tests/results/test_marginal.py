@@ -160,6 +160,17 @@ def test_layout_and_custom_contrasts(res):
     )
 
 
+@pytest.mark.parametrize("which", ["mean", "median", "linear"])
+def test_arms_that_share_their_baseline_do_not_count_as_a_comparison(which):
+    res = fit(study(), "y ~ t + arm:t + x", cov_type="small_sample")
+    for kind in ("difference", "probabilistic_index"):
+        both, later = (
+            res.marginal("arm", "t", which, at=at).pairwise(kind=kind) for at in ([0, 1], [1])
+        )
+        assert (both.loc[0, ["se", "pvalue"]] == [0, 1]).all(axis=None)
+        assert_allclose(both.loc[[1]], later, rtol=1e-3)
+
+
 def test_large_designs_are_built_cell_by_cell(res, monkeypatch):
     expected = reported(res, "clusters")
     monkeypatch.setattr(cells, "_KEPT", 0)

@@ -1,0 +1,151 @@
+"""The likelihood's maximum: where to start, and in what order to take the rows."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from cpmgee.arrays import Array, take
+from cpmgee.core import threads
+from cpmgee.core.likelihood import Point
+from cpmgee.core.links import Link
+from cpmgee.core.newton import Control, Solution, approach, projected_scores, solve_from
+from cpmgee.core.sample import Rows
+
+#: Fewer intercepts than this stay in the processor's cache, in whatever order they are read.
+_CACHED_LEVELS = 150_000
+#: A large fit starts from one of about this many of its rows.
+_COARSE_ROWS = 10_000
+
+
+def maximize(rows: Rows, link: Link, control: Control, start: Array | None = None) -> Solution:
+    """Find the nonparametric maximum likelihood estimate, from these intercepts if given."""
+    if rows.n_levels < _CACHED_LEVELS and len(rows) < threads.MANY_ROWS:
+        return _from_start(rows, link, control, start)
+    # In the order of their levels, the rows read and write the intercepts in sequence.
+    if rows.n_levels < _CACHED_LEVELS:
+        return _from_start(rows, link, control, start, _level_order(rows))
+    found = _from_start(rows[_level_order(rows)], link, control, start, range(len(rows)))
+    at, rest = (found.point.intercepts, found.point.slopes), list(vars(found).values())[1:]
+    del found
+    return Solution(Point.at(rows, link, *at), *rest)
+
+
+def _level_order(rows: Rows) -> Array:
+    level = rows.level
+    if rows.n_levels < 2**15:
+        return np.argsort(level.astype(np.int16), kind="stable")
+    # With the row's number in the low bits a plain sort does it, which is several times as fast.
+    bits = len(rows).bit_length()
+    return np.sort((level << bits) | np.arange(len(rows))) & ((1 << bits) - 1)
+
+
+def _from_start(
+    rows: Rows, link: Link, control: Control, start: Array | None, order: Any = None
+) -> Solution:
+    """Solve from slopes of 0, or if the rows' ``order`` is given, perhaps from a coarse fit."""
+    first = _start(rows, link) if start is None else start
+    if rows.scale_exog is not None:
+        return _centred_first(rows, link, control, first)
+    if order is not None and start is None and (coarse := _coarse(rows, link, first, order)):
+        intercepts, slopes, slope_block = coarse
+        equations = partial(projected_scores, rows, rows.exog)
+        with suppress(np.linalg.LinAlgError):
+            near = [Point.at(rows, link, intercepts, slopes)]
+            steps = (
+                approach(rows, link, near, slope_block, equations, control)
+                if rows.n_slopes > 4
+                else []
+            )
+            del coarse, intercepts
+            found = solve_from(rows, link, control, near.pop())
+            if found.converged:
+                return replace(found, steps=steps + found.steps)
+    return solve_from(rows, link, control, Point.at(rows, link, first, np.zeros(rows.n_slopes)))
+
+
+def _coarse(
+    rows: Rows, link: Link, marginal: Array, order: Any
+) -> tuple[Array, Array, Array] | None:
+    """Fit some of the rows, evenly spread by level.
+
+    Returns the intercepts that give all the rows their CDF at its slopes, those slopes, and their
+    information; or None if that fit would be no cheaper, or fails.
+    """
+    stride = len(rows) // max(_COARSE_ROWS, 150 * rows.n_slopes)
+    if (
+        stride < 3
+        or not rows.n_slopes
+        or len(rows.starts) > 2
+        or (rows.upper - rows.lower > 1).any()
+    ):
+        return None
+    some = rows[np.asarray(order[stride // 2 :: stride])]
+    kept, level = np.unique(some.lower, return_inverse=True)
+    if len(kept) < 2:
+        return None
+    some = replace(some, lower=level, upper=level + 1, starts=np.array([0, len(kept)]))
+    try:
+        found = _from_start(some, link, Control(12, 1e-3), None)
+    except np.linalg.LinAlgError:
+        return None
+    if not found.converged:
+        return None
+    eta, weights = (
+        found.point.eta[:: 1 + len(some) // 2000],
+        take(some.weights, slice(None, None, 1 + len(some) // 2000)),
+    )
+    ends = np.arcsinh([marginal[0] + eta.min() - 1, marginal[-1] + eta.max() + 1])
+    grid = np.sinh(np.linspace(ends[0], ends[1], 200))
+    cdf = np.average(link.cdf(grid[:, None] - eta), 1, weights).clip(1e-300, 1 - 1e-15)
+    intercepts = np.interp(marginal, link.ppf(cdf), grid)
+    return intercepts, found.point.slopes, found.jacobian.slope_block * len(rows) / len(some)
+
+
+def _centred_first(rows: Rows, link: Link, control: Control, start: Array) -> Solution:
+    """Solve a model with a scale term, from slopes of 0.
+
+    Sigma is 1 where its covariates are 0, which may be far from the data. The intercepts and slopes
+    then swell or shrink along a curved valley as sigma changes, so a fit with those covariates
+    centred comes first. With no offset it is the same model.
+    """
+    assert rows.scale_exog is not None
+    centre, width = rows.scale_exog.mean(axis=0), rows.exog.shape[1]
+    centred = replace(rows, scale_exog=rows.scale_exog - centre)
+    rough = replace(control, tol=max(control.tol, 1e-3))
+    near = solve_from(centred, link, rough, Point.at(centred, link, start, np.zeros(rows.n_slopes)))
+    intercepts, (location, scale), steps = (
+        near.point.intercepts,
+        np.split(near.point.slopes, [width]),
+        near.steps,
+    )
+    del near, centred
+    swell = np.exp(centre @ scale)
+    found = solve_from(
+        rows,
+        link,
+        control,
+        Point.at(rows, link, swell * intercepts, np.append(swell * location, scale)),
+    )
+    return replace(found, steps=steps + found.steps)
+
+
+def _start(rows: Rows, link: Link) -> Array:
+    """Return the link of the empirical CDF, with a censored row at its nearest level."""
+    weights = (rows.upper - rows.lower < rows.n_levels) * 1.0
+    if rows.weights is not None:
+        weights *= rows.weights
+    mass = np.bincount(rows.level, weights, rows.n_levels)
+    mass, intercepts = np.maximum(mass, 1e-9 * mass.max()), np.zeros(rows.n_levels - 1)
+    for start, stop in pairwise(rows.starts):
+        cumulative = np.cumsum(mass[start:stop])
+        intercepts[start : stop - 1] = link.ppf(cumulative[:-1] / cumulative[-1])
+    if rows.fixed_spread is not None:
+        intercepts *= np.median(rows.fixed_spread)
+    # An offset spreads the latent outcomes, and the intercepts must span them.
+    return intercepts if rows.offset is None else intercepts * np.hypot(1.0, rows.offset.std())

@@ -1,0 +1,223 @@
+"""Newton's method on the independence likelihood, and the steps that other equations share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from cpmgee.arrays import Array, blocks, largest
+from cpmgee.core import threads
+from cpmgee.core.arrowhead import Arrowhead, Tridiagonal
+from cpmgee.core.likelihood import Point, information, intercept_block, intercept_gradient, scores
+from cpmgee.core.links import Link
+from cpmgee.core.sample import Rows
+
+#: A Newton step that promises less log-likelihood than this has nothing left to gain.
+_FLAT = 1e-10
+_HALVINGS, _MOST_APPROACHES = 40, 15
+
+
+@dataclass(frozen=True)
+class Control:
+    """When to stop: after ``maxiter`` steps, or at a step smaller than ``tol``."""
+
+    maxiter: int = 100
+    tol: float = 1e-8
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where an iteration stopped.
+
+    Attributes
+    ----------
+    point : Point
+    jacobian : Arrowhead
+        Minus the derivative of the equations at ``point``.
+    converged : bool
+    steps : list of float
+        The size of each Newton step.
+    separation_direction : (p,) or None
+        Under separation, the direction in which the slopes run off.
+    """
+
+    point: Point
+    jacobian: Arrowhead
+    converged: bool
+    steps: list[float]
+    separation_direction: Array | None = None
+
+
+def solve_from(rows: Rows, link: Link, control: Control, point: Point) -> Solution:
+    """Iterate until the step is small, or the slopes run off at no gain, as under separation."""
+    steps: list[float] = []
+    (jacobian, damped), stale = information(rows, point.terms), False
+    while True:
+        gradient = intercept_gradient(rows, point.terms)
+        slope_gradient = np.concatenate(
+            [part.T @ score for part, score in scores(rows, point.terms)]
+        )
+        step, slope_step = jacobian.solve(gradient, slope_gradient)
+        gain = gradient @ step + slope_gradient @ slope_step
+        steps.append(step_size(point, step, slope_step))
+        if not damped and is_settled(steps[-1], slope_step, gain, control.tol):
+            jacobian = information(rows, point.terms)[0] if stale else jacobian
+            return Solution(point, jacobian, True, steps)
+        if gain < _FLAT and rows.largest_move(slope_step) > 1e-3:
+            return Solution(point, jacobian, False, steps, slope_step)
+        running_off = gain < 1e-4 and rows.largest_move(slope_step) > 0.1
+        # On many rows, the step before the last needs no new information.
+        stale = not (stale or damped) and control.tol < steps[-1] ** 2 < 1e-6
+        stale &= len(rows) >= threads.MANY_ROWS
+        origin, kept = (point.intercepts, point.slopes, point.loglike), jacobian if stale else None
+        del point, jacobian, gradient  # They are as large as the next ones.
+        ahead = _line_search(rows, link, origin, step, slope_step, damped)
+        if ahead is None or len(steps) > control.maxiter:
+            break
+        point = ahead
+        del ahead, step
+        try:
+            jacobian, damped = (kept, damped) if kept else information(rows, point.terms)
+        except np.linalg.LinAlgError:
+            break
+    point = Point.at(rows, link, *origin[:2])
+    direction = slope_step if running_off else None
+    return Solution(point, information(rows, point.terms)[0], False, steps, direction)
+
+
+def settle_intercepts(rows: Rows, link: Link, point: Point) -> tuple[Point, Tridiagonal]:
+    """Bring the intercepts within one accurate Newton step of their maximum at fixed slopes.
+
+    Raises `numpy.linalg.LinAlgError` if that fails.
+    """
+    for _ in range(50):
+        block, damped = intercept_block(rows, point.terms)
+        gradient = intercept_gradient(rows, point.terms)
+        step = block.solve(gradient)
+        if not damped and gradient @ step < 1e-3:
+            return point, block
+        origin = point.intercepts, point.slopes, point.loglike
+        ahead = _line_search(rows, link, origin, step, np.zeros_like(point.slopes), damped)
+        if ahead is None:
+            break
+        point = ahead
+    raise np.linalg.LinAlgError("the intercepts did not settle")
+
+
+def approach(
+    rows: Rows,
+    link: Link,
+    held: list[Point],
+    slope_block: Array,
+    equations: Callable[[Point, Array], Array],
+    control: Control,
+) -> list[float]:
+    """Move the point in ``held`` close to a solution without a Jacobian, and return the steps.
+
+    A Jacobian costs p passes over the rows, and these steps a few. ``equations`` gives the slope
+    equations as they would be after a step in the intercepts, and ``slope_block`` is a guess at H,
+    which Broyden's rule improves. It stops once a step does not shrink; Newton's method goes on.
+    """
+    steps, inverse, last = list[float](), np.linalg.inv(slope_block), None
+    while len(steps) < min(control.maxiter - 1, _MOST_APPROACHES):
+        point = held[0]
+        (block, damped), gradient = threads.together(
+            len(rows),
+            partial(intercept_block, rows, point.terms),
+            partial(intercept_gradient, rows, point.terms),
+        )
+        remainder = equations(point, block.solve(gradient))
+        if last is not None:
+            moved, fall = last[0], inverse @ (last[1] - remainder)
+            inverse += np.outer(moved - fall, moved @ inverse) / (moved @ fall)
+        slope_step = inverse @ remainder
+        change = rows.exog @ slope_step
+        gradient += rows.scatter(point.terms.lower_info * change, point.terms.upper_info * change)
+        size = step_size(point, step := block.solve(gradient), slope_step)
+        shrinking = size < (steps[-1] / 1.5 if steps else 1.0)
+        if damped or not shrinking or ordered_fraction(rows, point.intercepts, step) < 1:
+            break
+        at = point.intercepts + step, point.slopes + slope_step
+        del point, held[0], block, gradient, change, step  # They are as large as the next point's.
+        held.append(Point.at(rows, link, *at))
+        steps.append(size)
+        last = slope_step, remainder
+        if size * min(1.0, size / steps[-2] if len(steps) > 1 else 1.0) < control.tol / 2:
+            break
+    return steps
+
+
+def projected_scores(rows: Rows, multipliers: Array, point: Point, step: Array) -> Array:
+    """Return the sum of w psi, to first order after a step in the intercepts."""
+    moves = np.pad(step, 1)
+
+    def of_block(run: slice) -> Array:
+        terms, (lower, upper) = (
+            point.terms[run],
+            (moves[end[run]] for end in (rows.lower, rows.upper)),
+        )
+        return (terms.residual + terms.lower_info * lower + terms.upper_info * upper) @ multipliers[
+            run
+        ]
+
+    return np.sum(list(threads.each(of_block, blocks(len(rows), 4))), axis=0)
+
+
+def step_size(point: Point, step: Array, slope_step: Array) -> float:
+    """Measure a step. Intercepts count relatively, since the cauchit's grow with n."""
+    return max(largest(step / (1.0 + np.abs(point.intercepts))), largest(slope_step))
+
+
+def is_settled(size: float, slope_step: Array, gain: float, tol: float) -> bool:
+    """Say whether both the step and the gradient are small.
+
+    An intercept in a wide gap between the rows may drift for ever at no gain at all.
+    """
+    return (size < tol and abs(gain) < max(_FLAT, tol**2)) or (
+        largest(slope_step) < tol and abs(gain) < _FLAT**2
+    )
+
+
+def ordered_fraction(rows: Rows, intercepts: Array, step: Array) -> float:
+    """Return the largest of 1, 1/2, 1/4, ... of a step that keeps measured levels positive."""
+    shrink = -np.diff(step) / np.maximum(np.abs(np.diff(intercepts)), 1e-300)
+    seams = rows.starts[1:-1] - 1
+    shrink[seams[seams < len(shrink)]] = shrink[seams[seams > 0] - 1] = 0.0
+    if shrink.max(initial=0.0) < 1:
+        return 1.0
+    measured = np.bincount(rows.lower, rows.upper - rows.lower == 1, rows.n_levels)[1:-1] > 0
+    return float(0.5 ** np.ceil(np.log2(max(1.0, 1.001 * shrink[measured].max(initial=0.0)))))
+
+
+def _line_search(
+    rows: Rows,
+    link: Link,
+    origin: tuple[Array, Array, float],
+    step: Array,
+    slope_step: Array,
+    damped: bool,
+) -> Point | None:
+    """Halve a step from some intercepts and slopes until their log-likelihood rises, to rounding.
+
+    A damped step is too short, and would crawl away from a saddle, so it doubles while that pays.
+    """
+    intercepts, slopes, loglike = origin
+
+    def moved(fraction: float) -> Point:
+        return Point.at(rows, link, intercepts + fraction * step, slopes + fraction * slope_step)
+
+    floor = loglike - 1e-12 * (1.0 + abs(loglike))
+    fraction = ordered_fraction(rows, intercepts, step)
+    for _ in range(_HALVINGS):
+        ahead = moved(fraction)
+        if ahead.loglike >= floor:
+            while damped and fraction < 1000:
+                if not (further := moved(2 * fraction)).loglike > ahead.loglike:
+                    break
+                ahead, fraction = further, 2 * fraction
+            return ahead
+        fraction /= 2
+    return None
