@@ -133,7 +133,9 @@ def ratio_axis(axis: Axes) -> None:
     decades = np.ptp(np.log10(axis.get_xlim()))
     marks = (1, 1.5, 2, 3, 5, 7) if decades < 1.2 else (1, 2, 5) if decades < 2.5 else (1,)
     axis.xaxis.set_major_locator(
-        ticker.MaxNLocator(5) if decades < 0.5 else ticker.LogLocator(subs=marks)
+        ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
+        if decades < 0.5
+        else ticker.LogLocator(subs=marks)
     )
     axis.xaxis.set_major_formatter("{x:g}")
     axis.xaxis.set_minor_locator(ticker.NullLocator())

@@ -69,7 +69,9 @@ class JournalTable(Table):
             for column, (text, span) in enumerate(_spans(row, place < len(heads) - 1)):
                 indent = 18 if text.startswith(" ") else 6
                 style = f"{edges}padding: 2pt 6pt 2pt {indent}pt; text-align: "
-                style += "center; white-space: nowrap" if column else "left"
+                style += ("center" if column else "left") + "; white-space: nowrap" * (
+                    len(text) < 40
+                )
                 spanned = f' colspan="{span}"' * (span > 1)
                 cells.append(f'<{tag}{spanned} style="{style}">{_escaped(text.strip())}</{tag}>')
             lines.append(f"<tr>{''.join(cells)}</tr>")
