@@ -139,7 +139,7 @@ def bias() -> Figure:
 def seconds() -> Figure:
     """Plot the time of a fit against its rows."""
     figure, axis = canvas(5.6, 3.4)
-    table = report.table("speed", "Seconds against rows").astype(float).set_index("rows")
+    table = report.table("speed", "Seconds against rows").apply(pd.to_numeric).set_index("rows")
     for name, style, colour in zip(table, ["o-", "s--", "^:", "x-."], COLOURS, strict=True):
         axis.loglog(table[name], style, color=colour, label=name)
     axis.set(xlabel="Rows, each a level of its own", ylabel="Seconds")

@@ -64,7 +64,7 @@ def records(
         return
     if res.converged:
         for target, row in targets(res).items():
-            yield (estimator, target, *row[COLUMNS])
+            yield (estimator, target, *(row[name] for name in COLUMNS))
 
 
 def main(name: str, scenarios: list[Scenario]) -> None:

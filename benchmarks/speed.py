@@ -169,7 +169,7 @@ def structure(method: str) -> pd.DataFrame:
 
 def questions() -> pd.DataFrame:
     """Questions asked of a fit to 100,000 levels, each with the fit."""
-    data, large = simulated(10**5), simulated(MILLION)
+    data, small = simulated(10**5), simulated(10**4)
 
     def marginal(rows: pd.DataFrame, which: str) -> Any:
         return fitted(rows).marginal("t", which=which, at=[0, 0.5, 1]).pairwise()
@@ -182,7 +182,7 @@ def questions() -> pd.DataFrame:
     }
     for which in ("mean", "median"):
         calls[f"three marginal {which}s, compared"] = partial(marginal, data, which)
-        calls[f"those {which}s on ten times the rows"] = partial(marginal, large, which)
+        calls[f"those {which}s on a tenth of the rows"] = partial(marginal, small, which)
     return against_first(calls, 3)
 
 
@@ -205,9 +205,12 @@ def growth() -> pd.DataFrame:
     for size in (10**power for power in range(3, 8)):
         data = simulated(size)
         calls = {name: ours(data, **options) for name, options in FITS.items()}
-        found = medians(
-            calls | {"clustered logit": peer(data, "Logit", 2)}, 3 if size > 10**5 else 9
+        calls = (
+            calls | {"clustered logit": peer(data, "Logit", 2)}
+            if size <= MILLION
+            else {"scores": calls["scores"]}
         )
+        found = medians(calls, 3 if size > 10**5 else 9)
         rows.append({"rows": size, **{name: f"{one:.3g}" for name, one in found.items()}})
     return pd.DataFrame(rows)
 
@@ -224,11 +227,11 @@ def _peak(rows: int, covariates: int, method: str) -> float:
 
 def memory() -> pd.DataFrame:
     """Peak memory in GiB."""
-    shapes = [(MILLION, 2), (MILLION, 20), (10 * MILLION, 2)]
+    shapes = [(MILLION, 2, FITS), (MILLION, 20, FITS), (10 * MILLION, 2, ["scores"])]
     return pd.DataFrame(
         {"rows": rows, "slopes": slopes}
-        | {name: f"{_apart(_peak, rows, slopes, name):.2f}" for name in FITS}
-        for rows, slopes in shapes
+        | {name: f"{_apart(_peak, rows, slopes, name):.2f}" for name in names}
+        for rows, slopes, names in shapes
     )
 
 

@@ -254,7 +254,7 @@ def _evaluate(
         selection.set_aside_missed(extras["weights"], keep_missed)
     for role in [role for role in extras if role != "censored"]:
         label = f"{named[role]!r} ({role})" if role in named else role
-        selection.drop(label, extras[role].isna().to_numpy())
+        selection.drop(label, np.asarray(extras[role].array.isna()))
 
     def run(code: str, outcome: bool = False) -> Factor:
         part, mask = expression(code), selection.mask(outcome)

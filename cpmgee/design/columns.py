@@ -41,7 +41,12 @@ def tidy(values: Any, name: str) -> pd.Series:
         values = np.where(values.to_frame().isna().any(axis=1), None, values.to_numpy())
     if not isinstance(values, pd.Series | pd.Categorical | pd.Index):
         values = _from_foreign(values, name)
-    column = pd.Series(values, copy=False).reset_index(drop=True).rename(None)
+    plain = isinstance(values, pd.Series) and isinstance(values.dtype, np.dtype)
+    if plain and values.dtype.kind == "i":
+        return pd.Series(values.to_numpy(np.int64, copy=True), copy=False)
+    column = values  # A column of floats is made anew below.
+    if not (plain and values.dtype.kind == "f"):
+        column = pd.Series(values, copy=False).reset_index(drop=True).rename(None)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return _tidy_categories(column)
@@ -56,12 +61,12 @@ def tidy(values: Any, name: str) -> pd.Series:
             values = np.where(zeros, 0.0, values)
         return pd.Series(values, name=_NARROW if stored.itemsize < 8 else None, copy=False)
     if dtype.kind in "iub":
-        plain, nullable = ("bool", "boolean") if dtype.kind == "b" else ("int64", "Int64")
+        kind, nullable = ("bool", "boolean") if dtype.kind == "b" else ("int64", "Int64")
         if dtype.kind == "u" and column.notna().any() and column.max() >= 2**63:
-            plain, nullable = "uint64", "UInt64"
+            kind, nullable = "uint64", "UInt64"
         if not column.hasnans:
-            return column.astype(plain)
-        filled = column.fillna(column.dtype.numpy_dtype.type(0).item()).to_numpy(plain)
+            return column.astype(kind)
+        filled = column.fillna(column.dtype.numpy_dtype.type(0).item()).to_numpy(kind)
         return pd.Series(filled).astype(nullable).mask(column.isna())  # Never by way of floats.
     if dtype.kind in "mM" and not isinstance(dtype, pd.ArrowDtype):
         return column
@@ -85,6 +90,8 @@ def exact_up_to(column: pd.Series) -> int:
 
 def take(column: pd.Series, rows: Array) -> pd.Series:
     """Copy the given rows of a tidy column, which stays nullable only if it must."""
+    if column.dtype.kind in "iuf" and isinstance(column.dtype, np.dtype):
+        return pd.Series(column.to_numpy().take(rows), name=column.name, copy=False)
     values = column.array.take(rows)
     if (
         isinstance(values, pd.arrays.IntegerArray | pd.arrays.BooleanArray)

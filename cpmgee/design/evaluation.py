@@ -369,7 +369,7 @@ def _is_numeric(value: Any) -> bool:
 
 
 def _gaps(value: Any) -> Any:
-    missing = np.asarray(pd.isna(value))
+    missing = np.asarray(pd.isna(value.array if isinstance(value, pd.Series) else value))
     return missing.any(axis=1) if missing.ndim == 2 else missing
 
 

@@ -136,7 +136,7 @@ class Terms:
         usable, strict = usable.copy(), [expression(code) for code in self.formula.factors]
         for name, column in columns.items():
             if any(name in part.values and not part.functions & TOLERANT for part in strict):
-                usable &= column.notna().to_numpy()
+                usable &= ~np.asarray(column.array.isna())
         if not len(rows := np.flatnonzero(usable)):
             return np.empty((0, len(self.learnt.builder.column_names))), usable
         fitted = self.scope.columns

@@ -153,7 +153,7 @@ class DistributionFunction(ABC):
 
     def clip(self, index: Array) -> Array:
         """Move levels to the nearest at which the CDF is neither 0 nor 1."""
-        return np.clip(index, self.ends[0], self.ends[1] - 1)
+        return np.minimum(np.maximum(index, self.ends[0]), self.ends[1] - 1)
 
     def cdf(self, index: Array, errors: Array | float = 0.0) -> Array:
         """Return the CDF, or an edge of its band: 0 before the first level, and 1 at the last."""
