@@ -1,5 +1,6 @@
 """Data and comparisons that many tests share."""
 
+import inspect
 import json
 import warnings
 from contextlib import contextmanager
@@ -9,11 +10,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.imputation.mice import MICEData
 
 from cpmgee import FewClustersWarning, cpmgee, datasets
 
 ROOT = Path(__file__).resolve().parents[1]
 REFERENCE = ROOT / "tests" / "reference"
+#: Older releases of statsmodels impute with NumPy's global generator.
+SEEDED_MICE = "rng" in inspect.signature(MICEData).parameters
 LINKS = ["logit", "probit", "cloglog", "loglog", "cauchit"]
 
 #: Every estimator with every working correlation. The iterated one needs few levels.

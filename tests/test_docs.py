@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import cpmgee
 from cpmgee import CPMGEEWarning, DetectionLimitWarning
-from tests.helpers import ROOT
+from tests.helpers import ROOT, SEEDED_MICE
 
 DOCS = ROOT / "docs"
 #: A block of Python, less its cell options, and the output shown right after it, if any.
@@ -100,7 +100,9 @@ def test_the_notebook_is_stored_without_outputs():
     assert not any(cell["outputs"] or cell["execution_count"] for cell in notebook_code())
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning:statsmodels", "ignore::DeprecationWarning")
+@pytest.mark.skipif(
+    not SEEDED_MICE, reason="the page seeds its imputations as statsmodels 0.15 does"
+)
 def test_trial(run):
     names = run(DOCS / "trial.md")
     assert names["patients"]["log2_chol"].isna().sum() == 28

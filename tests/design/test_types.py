@@ -148,7 +148,9 @@ def test_dates_in_other_zones_and_periods(pbc):
     pbc["quarter"] = pd.Categorical(pd.period_range("2020Q1", periods=3, freq="Q")[pbc["id"] % 3])
     res = cpmgee("bili ~ quarter", pbc, groups="id")
     for one in (res, pickle.loads(pickle.dumps(res))):
-        assert np.isclose(one.predict(one.grid()).item(), res.fittedvalues, rtol=1e-14, atol=0).any()
+        assert np.isclose(
+            one.predict(one.grid()).item(), res.fittedvalues, rtol=1e-14, atol=0
+        ).any()
 
 
 def test_ordinary_objects(pbc):

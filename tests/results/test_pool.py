@@ -8,7 +8,7 @@ from scipy import stats
 from statsmodels.imputation import mice
 
 from cpmgee import CPMGEE, CPMGEEWarning, InputError, compare, pool
-from tests.helpers import fit, reference, study
+from tests.helpers import SEEDED_MICE, fit, reference, study
 from tests.reference.report_inputs import imputed_fits
 
 
@@ -145,7 +145,9 @@ def test_other_refusals(fits):
 def test_statsmodels_mice_runs():
     data = study()[["id", "y", "x", "t", "z"]]
     np.random.seed(0)  # noqa: NPY002
-    imputer = mice.MICEData(data.assign(z=data["z"].mask(data.index % 4 == 0)))
+    imputer = mice.MICEData(
+        data.assign(z=data["z"].mask(data.index % 4 == 0)), **{"rng": 0} if SEEDED_MICE else {}
+    )
     analysis = mice.MICE("y ~ x + t + z", CPMGEE, imputer, n_skip=0, init_kwds={"groups": "id"})
     theirs = analysis.fit(n_burnin=1, n_imputations=3)
     ours = pool(analysis.results_list)
