@@ -117,7 +117,7 @@ def read_groups(frame: Frame, given: Any) -> dict[str, pd.Series]:
         parts = list(given.T)
     elif isinstance(given, list | tuple) and given:
         columns = all(np.ndim(one) == 1 and len(one) == len(frame) for one in given[:2])
-        if columns or (len(given) < len(frame) and any(isinstance(one, str) for one in given[:9])):
+        if columns or (len(given) != len(frame) and any(isinstance(one, str) for one in given[:9])):
             parts = list(given) if len(given) < 10 else parts
     found = {}
     for place, one in enumerate(parts, 1):

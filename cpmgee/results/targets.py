@@ -165,6 +165,8 @@ def read_target(
 ) -> Target:
     """Check the arguments that describe a quantity. ``also`` may allow "linear"."""
     which, outcome = check_choice("which", which, (*QUANTITIES, *also)), fit.design.outcome
+    if which == "linear":
+        return Target(which, np.zeros(1), average=average)
     needs = {"quantile": "q", "cdf": "y", "exceedance": "y"}.get(which)
     for name, value in (("q", q), ("y", y)):
         harmless = which == "median" and np.isscalar(value) and value == 0.5
@@ -179,7 +181,7 @@ def read_target(
             f"{'mean' if which == 'mean' else 'interpolated quantile'}. Use predict_cdf, "
             'predict_quantile or which="prob", or fit numeric scores in their place.'
         )
-    if which in ("mean", "linear"):
+    if which == "mean":
         return Target(which, np.zeros(1), average=average)
     if needs == "y":
         if outcome.rounding:

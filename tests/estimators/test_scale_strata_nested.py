@@ -198,6 +198,7 @@ def test_ways_to_give_the_levels():
         ({"strata": "lab", "formula": "y * (lab == 'p') ~ x"}, "constant in the strata 'q'"),
         ({"strata": "z"}, "limit is 200"),
         ({"strata": "lab", "bins": 5}, "bins would pool"),
+        ({"groups": ["site", "id"], "subset": np.zeros(239, dtype=bool)}, "No rows are left"),
         ({"groups": ["site", "ids"]}, "Did you mean 'id'"),
     ],
 )
