@@ -111,7 +111,7 @@ def serial_product(
     clusters: Clusters, persistent: float, fading: float, phi: float, values: Array
 ) -> Array:
     """Multiply (n, k) values by the correlation ``persistent + fading * phi ** gap``."""
-    totals = np.repeat(clusters.sum(values).T, clusters.sizes, axis=1).T
+    totals = clusters.spread(clusters.sum(values))
     product = persistent * totals + (1 - persistent - 2 * fading) * values
     if fading:
         rho = np.where(np.isfinite(clusters.gaps), phi, 0.0) ** clusters.gaps

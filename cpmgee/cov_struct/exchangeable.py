@@ -32,8 +32,8 @@ class Exchangeable(OneParameter):
         """Scale each row, and add a multiple of its cluster's total."""
 
         def product(values: Array) -> Array:
-            totals = clusters.sum(values).T * _off_diagonal(alpha, clusters.sizes)
-            return values / (1 - alpha) + np.repeat(totals, clusters.sizes, axis=1).T
+            totals = clusters.sum(values) * _off_diagonal(alpha, clusters.sizes)[:, None]
+            return values / (1 - alpha) + clusters.spread(totals)
 
         return product
 

@@ -127,8 +127,8 @@ class _Factorised:
     def solve(self, values: Array) -> Array:
         """Return inv(K) times (n, k) values."""
         solved = self._solve_within(values)
-        totals = (self._shared * self._clusters.sum(solved)).T
-        solved -= self._ones * np.repeat(totals, self._clusters.sizes, axis=1).T
+        totals = self._shared * self._clusters.sum(solved)
+        solved -= self._ones * self._clusters.spread(totals)
         return solved
 
     def _solve_within(self, values: Array) -> Array:
