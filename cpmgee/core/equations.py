@@ -139,16 +139,19 @@ def solve(
     point: Point,
     control: Control,
     guess: Array,
-) -> tuple[Solution, Array]:
+) -> tuple[Solution, Array | None]:
     """Solve from a nearby point, and return the solution with the clusters' scores there.
 
-    ``guess`` is near H. Raises `numpy.linalg.LinAlgError` if no step can be taken.
+    ``guess`` is near H. A solution without its Jacobian has no scores either. Raises
+    `numpy.linalg.LinAlgError` if no step can be taken.
     """
     rows = sample.rows
     steps, held = list[float](), [point]
     del point
     if len(rows) >= _APPROACHED_ROWS and sample.scale_exog is None:
-        steps = newton.approach(rows, link, held, guess, equations.total, control)
+        steps, settled = newton.approach(rows, link, held, guess, equations.total, control)
+        if settled:
+            return Solution(held[0], None, True, steps), None
     state = differentiate(sample, link, equations, held.pop())
     while True:
         point, jacobian, scores = state

@@ -57,11 +57,11 @@ def _from_start(
         equations = partial(projected_scores, rows, rows.exog)
         with suppress(np.linalg.LinAlgError):
             near = [Point.at(rows, link, intercepts, slopes)]
-            steps = (
-                approach(rows, link, near, slope_block, equations, control)
-                if rows.n_slopes > 4
-                else []
-            )
+            steps = list[float]()
+            if rows.n_slopes > 4:
+                steps, settled = approach(rows, link, near, slope_block, equations, control)
+                if settled:
+                    return Solution(near[0], None, True, steps)
             del coarse, intercepts
             found = solve_from(rows, link, control, near.pop())
             if found.converged:
@@ -94,7 +94,7 @@ def _coarse(
         found = _from_start(some, link, Control(12, 1e-3), None)
     except np.linalg.LinAlgError:
         return None
-    if not found.converged:
+    if not (found.converged and found.jacobian):
         return None
     eta, weights = (
         found.point.eta[:: 1 + len(some) // 2000],
@@ -117,7 +117,7 @@ def _centred_first(rows: Rows, link: Link, control: Control, start: Array) -> So
     assert rows.scale_exog is not None
     centre, width = rows.scale_exog.mean(axis=0), rows.exog.shape[1]
     centred = replace(rows, scale_exog=rows.scale_exog - centre)
-    rough = replace(control, tol=max(control.tol, 1e-3))
+    rough = Control(control.maxiter, max(control.tol, 1e-3), for_errors=False)
     near = solve_from(centred, link, rough, Point.at(centred, link, start, np.zeros(rows.n_slopes)))
     intercepts, (location, scale), steps = (
         near.point.intercepts,

@@ -17,15 +17,22 @@ from cpmgee.core.sample import Rows
 
 #: A Newton step that promises less log-likelihood than this has nothing left to gain.
 _FLAT = 1e-10
+#: One that promises less than this changes the information by a few percent at most.
+_SMALL_GAIN = 1e-2
 _HALVINGS, _MOST_APPROACHES = 40, 15
 
 
 @dataclass(frozen=True)
 class Control:
-    """When to stop: after ``maxiter`` steps, or at a step smaller than ``tol``."""
+    """When to stop: after ``maxiter`` steps, or at a step smaller than ``tol``.
+
+    ``for_errors`` is False for a solution that needs no standard errors, such as a refit or the
+    start of another fit. It may then come without its Jacobian.
+    """
 
     maxiter: int = 100
     tol: float = 1e-8
+    for_errors: bool = True
 
 
 @dataclass(frozen=True)
@@ -35,8 +42,8 @@ class Solution:
     Attributes
     ----------
     point : Point
-    jacobian : Arrowhead
-        Minus the derivative of the equations at ``point``.
+    jacobian : Arrowhead or None
+        Minus the derivative of the equations at ``point``, if it was wanted or came for nothing.
     converged : bool
     steps : list of float
         The size of each Newton step.
@@ -45,7 +52,7 @@ class Solution:
     """
 
     point: Point
-    jacobian: Arrowhead
+    jacobian: Arrowhead | None
     converged: bool
     steps: list[float]
     separation_direction: Array | None = None
@@ -64,14 +71,16 @@ def solve_from(rows: Rows, link: Link, control: Control, point: Point) -> Soluti
         gain = gradient @ step + slope_gradient @ slope_step
         steps.append(step_size(point, step, slope_step))
         if not damped and is_settled(steps[-1], slope_step, gain, control.tol):
+            if stale and not control.for_errors:
+                return Solution(point, None, True, steps)
             jacobian = information(rows, point.terms)[0] if stale else jacobian
             return Solution(point, jacobian, True, steps)
         if gain < _FLAT and rows.largest_move(slope_step) > 1e-3:
             return Solution(point, jacobian, False, steps, slope_step)
-        running_off = gain < 1e-4 and rows.largest_move(slope_step) > 0.1
-        # On many rows, the step before the last needs no new information.
-        stale = not (stale or damped) and control.tol < steps[-1] ** 2 < 1e-6
-        stale &= len(rows) >= threads.MANY_ROWS
+        # After a small step the old information will do, unless the new one is needed anyway.
+        stale = not (stale or damped) and steps[-1] < 1e-3 and gain < _SMALL_GAIN
+        last = steps[-1] ** 2 < control.tol
+        stale &= not control.for_errors if last else len(rows) >= threads.MANY_ROWS
         origin, kept = (point.intercepts, point.slopes, point.loglike), jacobian if stale else None
         del point, jacobian, gradient  # They are as large as the next ones.
         ahead = _line_search(rows, link, origin, step, slope_step, damped)
@@ -84,7 +93,7 @@ def solve_from(rows: Rows, link: Link, control: Control, point: Point) -> Soluti
         except np.linalg.LinAlgError:
             break
     point = Point.at(rows, link, *origin[:2])
-    direction = slope_step if running_off else None
+    direction = slope_step if gain < 1e-4 and rows.largest_move(slope_step) > 0.1 else None
     return Solution(point, information(rows, point.terms)[0], False, steps, direction)
 
 
@@ -114,8 +123,10 @@ def approach(
     slope_block: Array,
     equations: Callable[[Point, Array], Array],
     control: Control,
-) -> list[float]:
-    """Move the point in ``held`` close to a solution without a Jacobian, and return the steps.
+) -> tuple[list[float], bool]:
+    """Move the point in ``held`` to a solution, or close to it, without a Jacobian.
+
+    Returns the steps, and whether the last of them showed the point to be the solution.
 
     A Jacobian costs p passes over the rows, and these steps a few. ``equations`` gives the slope
     equations as they would be after a step in the intercepts, and ``slope_block`` is a guess at H,
@@ -137,6 +148,9 @@ def approach(
         change = rows.exog @ slope_step
         gradient += rows.scatter(point.terms.lower_info * change, point.terms.upper_info * change)
         size = step_size(point, step := block.solve(gradient), slope_step)
+        gain = float(gradient @ step)
+        if not (damped or control.for_errors) and is_settled(size, slope_step, gain, control.tol):
+            return [*steps, size], True
         shrinking = size < (steps[-1] / 1.5 if steps else 1.0)
         if damped or not shrinking or ordered_fraction(rows, point.intercepts, step) < 1:
             break
@@ -145,9 +159,10 @@ def approach(
         held.append(Point.at(rows, link, *at))
         steps.append(size)
         last = slope_step, remainder
-        if size * min(1.0, size / steps[-2] if len(steps) > 1 else 1.0) < control.tol / 2:
-            break
-    return steps
+        coming = size * min(1.0, size / steps[-2] if len(steps) > 1 else 1.0)
+        if control.for_errors and coming < control.tol / 2:
+            break  # The Jacobian, which is needed anyway, will confirm it.
+    return steps, False
 
 
 def projected_scores(rows: Rows, multipliers: Array, point: Point, step: Array) -> Array:

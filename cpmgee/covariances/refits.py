@@ -161,8 +161,8 @@ def _refit_all(
     from joblib import Parallel, delayed, effective_n_jobs  # These are slow to import.
     from tqdm import tqdm
 
-    spec, z = estimate.spec, np.empty(0) if slopes_only else estimate.transformation.intercepts
-    sample = estimate.reported_sample
+    z = np.empty(0) if slopes_only else estimate.transformation.intercepts
+    spec, sample = estimate.spec.without_errors(), estimate.reported_sample
     batches = iter(lambda: list(islice(choices, _BATCH)), [])
     values = np.empty((count, len(z) + len(estimate.slopes)))
     jobs = (delayed(_refit)(sample, spec, batch, values.shape[1]) for batch in batches)

@@ -64,12 +64,14 @@ def solve(spec: Specification, sample: Sample) -> Estimate:
 
 
 def _solve_from_independence(spec: Specification, sample: Sample) -> Estimate:
-    first, method = MaximumLikelihood.solve(spec, sample), METHODS[spec.method]
+    method, structure = METHODS[spec.method], spec.cov_struct
+    paired = structure.correlated and structure.units(sample.clusters).sizes.max() > 1
+    if not (paired and method.has_work(sample)):
+        return MaximumLikelihood.solve(spec, sample)
+    first = MaximumLikelihood.solve(spec.without_errors(), sample)
+    if not first.converged or sample.levels.crossed(first.point.intercepts).any():
+        return replace(first, spec=spec)
     held, steps = [first.point], first.steps
-    has_work = spec.cov_struct.correlated and spec.cov_struct.units(sample.clusters).sizes.max() > 1
-    sound = first.converged and not sample.levels.crossed(first.point.intercepts).any()
-    if not (has_work and method.has_work(sample) and sound):
-        return first
-    del first  # Its Jacobian is as large as the design.
+    del first
     estimate = method.solve(spec, sample, held.pop())  # So that it can let go of its start.
     return replace(estimate, steps=steps + estimate.steps)

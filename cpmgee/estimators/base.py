@@ -52,6 +52,10 @@ class Specification:
         """The link's functions."""
         return LINKS[self.link_name]
 
+    def without_errors(self) -> Specification:
+        """Return the same for a fit whose standard errors will not be asked for."""
+        return replace(self, control=replace(self.control, for_errors=False))
+
 
 @dataclass(frozen=True)
 class Estimator(ABC):
@@ -152,7 +156,8 @@ class Estimate:
     point : Point
         The solution, with the likelihood there. Its intercepts serve the slope equations; the
         ones to report are those of `transformation`.
-    influence : Influence
+    known_influence : Influence or None
+        The `influence`, if the solver has worked it out.
     converged : bool
     steps : list of float
         The size of each step, from the start of the independence fit.
@@ -174,7 +179,7 @@ class Estimate:
     sample: Sample
     estimator: Estimator
     point: Point
-    influence: Influence
+    known_influence: Influence | None
     converged: bool
     steps: list[float]
     alpha: Any = 0.0
@@ -188,6 +193,14 @@ class Estimate:
     def slopes(self) -> Array:
         """The slopes to report, (p,)."""
         return self.point.slopes if self.corrected_slopes is None else self.corrected_slopes
+
+    @cached_property
+    def influence(self) -> Influence:
+        """The linearisation of the equations at their solution."""
+        if self.known_influence:
+            return self.known_influence
+        with np.errstate(all="ignore"):
+            return self.estimator.linearise(self.spec, self.sample, self.alpha, self.point)
 
     @cached_property
     def eta(self) -> Array:

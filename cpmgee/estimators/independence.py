@@ -27,7 +27,9 @@ class MaximumLikelihood(Estimator):
     def solve(cls, spec: Specification, sample: Sample, start: Point | None = None) -> Estimate:
         """Maximise the likelihood, which needs no start."""
         found = maximum.maximize(sample.rows, spec.link, spec.control)
-        influence = _influence(sample, found.point, found.jacobian)
+        influence = None
+        if found.jacobian and spec.control.for_errors:
+            influence = _influence(sample, found.point, found.jacobian)
         solved = found.point, influence, found.converged, found.steps
         return Estimate(
             spec, sample, cls(), *solved, separation_direction=found.separation_direction

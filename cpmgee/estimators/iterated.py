@@ -67,7 +67,8 @@ class Iterated(Estimator):
         if alpha is None:
             equations, alpha, settled = _settle_alpha(equations, spec, steps)
         equations, converged = _fisher_scoring(equations, alpha, spec.control, steps)
-        solved = equations.point, equations.influence(alpha), converged and settled, steps
+        influence = equations.influence(alpha) if spec.control.for_errors else None
+        solved = equations.point, influence, converged and settled, steps
         resid_corr = structure.residual_correlation(residuals)
         return Estimate(spec, sample, cls(), *solved, alpha, resid_corr)
 

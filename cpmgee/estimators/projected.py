@@ -63,7 +63,9 @@ class ProjectedEstimator(Estimator):
                 )
             except np.linalg.LinAlgError:
                 continue
-            influence = Influence.at(sample, found.point, found.jacobian, scores)
+            influence = None
+            if found.jacobian and scores is not None:
+                influence = Influence.at(sample, found.point, found.jacobian, scores)
             solved = found.point, influence, found.converged, found.steps
             return Estimate(spec, sample, estimator, *solved, alpha, resid_corr, share < 1)
         raise np.linalg.LinAlgError("the slope equations have no root near the independence fit")

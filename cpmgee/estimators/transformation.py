@@ -63,7 +63,7 @@ def solve(
     intercepts = None if sample.may_lose_levels else start
     sample = replace(sample, exog=sample.exog[:, :0], offset=eta, scale_exog=None)
     sample = sample.with_all_levels() if sample.may_lose_levels else sample
-    control = replace(control, maxiter=max(control.maxiter, Control.maxiter))
+    control = Control(max(control.maxiter, Control.maxiter), control.tol, for_errors=False)
     while True:
         try:
             with np.errstate(all="ignore"):

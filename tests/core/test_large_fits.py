@@ -53,6 +53,16 @@ def test_short_cuts_reach_newtons_solution(options, large):
     )
 
 
+@pytest.mark.parametrize("method", ["onestep", "scores"])
+def test_refits_that_skip_the_jacobian_reach_the_same_solutions(method, large):
+    res = fit(study(300), WIDE, cov_struct="exchangeable", method=method)
+    plain = res.bootstrap(3, rng=0, progress=False)
+    large()
+    short = res.bootstrap(3, rng=0, progress=False)
+    assert_allclose(short.replicates, plain.replicates, atol=1e-6)
+    assert_allclose(short.intercepts_bse, plain.intercepts_bse, atol=1e-6)
+
+
 def test_a_rare_category_and_separation_survive_the_coarse_start(large):
     data = study(1200)
     data = data.assign(
