@@ -109,7 +109,9 @@ class Levels:
 
     def crossed(self, intercepts: Array) -> Array:
         """Mark the levels whose two intercepts have crossed."""
-        return np.pad(np.diff(intercepts) <= 0, 1) & self.interior
+        crossed = self.interior
+        crossed[1:-1] &= intercepts[1:] <= intercepts[:-1]
+        return crossed
 
     def emptied(self, intercepts: Array) -> Array:
         """Mark the levels between limits whose intercepts have crossed, and so have no mass."""

@@ -136,6 +136,8 @@ def floats(column: pd.Series, what: str = "A column") -> Array:
         column = column - pd.Timestamp(0, tz="UTC" if column.dt.tz else None).as_unit("s")
     if column.dtype.kind == "m":
         column = column / pd.Timedelta(days=1)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        return column.to_numpy(float)
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 

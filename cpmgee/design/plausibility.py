@@ -31,14 +31,11 @@ def check_values(column: pd.Series, what: str) -> None:
                 'become when pandas reads them as nanoseconds. Convert them with unit="D", and for '
                 'a spreadsheet\'s dates origin="1899-12-30".'
             )
-    elif (
-        column.dtype.kind in "iuf"
-        and np.isin(
-            [end.reduce(tidying.floats(column), initial=np.nan) for end in (np.fmin, np.fmax)],
-            _CODES,
-        ).any()
-    ):
-        values = tidying.floats(column.dropna())
+    elif column.dtype.kind in "iuf":
+        values = tidying.floats(column)
+        if not any(end.reduce(values, initial=np.nan) in _CODES for end in (np.fmin, np.fmax)):
+            return
+        values = values[~np.isnan(values)]
         coded = np.isin(values, _CODES)
         if (rest := values[~coded]).size and (low := rest.min()) < (high := rest.max()):
             far = (
