@@ -50,8 +50,8 @@ class Rows:
         return len(self.lower)
 
     def __getitem__(self, rows: slice | Array) -> Rows:
-        parts = {name: one for name, one in vars(self).items() if name != "starts"}
-        return replace(self, **{name: take(one, rows) for name, one in parts.items()})
+        parts = vars(self).items()
+        return Rows(*(one if name == "starts" else take(one, rows) for name, one in parts))
 
     @property
     def n_levels(self) -> int:
@@ -88,17 +88,23 @@ class Rows:
     def terms(self, link: Link, intercepts: Array, eta: Array, spread: Array | None) -> RowTerms:
         """Differentiate each row's weighted log-likelihood."""
         ends, kind = padded(intercepts), RowTerms if spread is None else ScaledTerms
+
+        def of_block(block: slice) -> RowTerms:
+            given = ends.take(self.lower[block]), ends.take(self.upper[block]), eta[block]
+            if spread is None:
+                return link.terms(*given)
+            return scaled_terms(link, *given, spread[block])
+
+        parts = list(blocks(len(self), 4))
+        if len(parts) == 1 and self.weights is None:
+            return of_block(parts[0])
         values = [np.empty(len(self)) for _ in fields(kind)]
 
         def fill(block: slice) -> None:
-            given = ends[self.lower[block]], ends[self.upper[block]], eta[block]
-            terms = (
-                link.terms(*given) if spread is None else scaled_terms(link, *given, spread[block])
-            )
-            for target, source in zip(values, vars(terms).values(), strict=True):
+            for target, source in zip(values, vars(of_block(block)).values(), strict=True):
                 target[block] = source if self.weights is None else source * self.weights[block]
 
-        threads.run(fill, blocks(len(self), 4))
+        threads.run(fill, parts)
         return kind(*values)
 
     def scatter(self, at_lower: Array, at_upper: Array) -> Array:
