@@ -121,6 +121,16 @@ def selector(index: Array, width: int, values: Array | None = None) -> sparse.cs
     return sparse.csr_matrix((values, index, np.arange(len(index) + 1)), shape=(len(index), width))
 
 
+def rows_of(matrix: sparse.csr_matrix, rows: slice) -> sparse.csr_matrix:
+    """Return a run of a matrix's rows, several times as fast as by slicing."""
+    if rows.stop - rows.start == matrix.shape[0]:
+        return matrix
+    starts = matrix.indptr[rows.start : rows.stop + 1]
+    entries = slice(starts[0], starts[-1])
+    parts = matrix.data[entries], matrix.indices[entries], starts - starts[0]
+    return sparse.csr_matrix(parts, (len(starts) - 1, matrix.shape[1]))
+
+
 def natural_spline(knots: Array, values: Array) -> Array:
     """Return the cubics, (m + 1, 4, k), of the natural spline through (m, k) values at m knots.
 

@@ -5,7 +5,6 @@ The one product with a correlation matrix itself, which only small-sample errors
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -66,6 +65,9 @@ class Pairs:
         The clusters, if any, with a constant on top of what is listed.
     constant : callable
         Takes alpha, and returns those constants, (N,).
+    diagonal : callable or None
+        If every cluster's block is its constant plus one multiple of the identity, this takes alpha
+        and returns that multiple.
     """
 
     clusters: Clusters
@@ -74,17 +76,25 @@ class Pairs:
     entries: Callable[[float], Array]
     large: Array | None = None
     constant: Callable[[float], Array] = np.zeros_like
+    diagonal: Callable[[float], float] | None = None
 
-    def matrix(self, values: Array) -> sparse.csr_matrix:
-        """Return the (n, n) matrix with these values at the listed pairs."""
-        matrix = copy.copy(self._pattern)  # SciPy's checks would cost as much as a product.
-        matrix.data = values
+    @cached_property
+    def rows(self) -> Array:
+        """The row of each listed pair."""
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+
+    def matrix(self, values: Array, transposed: bool = False) -> sparse.spmatrix:
+        """Return the (n, n) matrix with these values at the listed pairs, or its transpose."""
+        pattern = self._patterns[transposed]
+        matrix = object.__new__(type(pattern))  # SciPy's checks would cost more than a product.
+        vars(matrix).update(vars(pattern), data=values)
         return matrix
 
     @cached_property
-    def _pattern(self) -> sparse.csr_matrix:
-        blank = np.broadcast_to(0.0, len(self.columns))
-        return sparse.csr_matrix((blank, self.columns, self.starts), (len(self.starts) - 1,) * 2)
+    def _patterns(self) -> tuple[sparse.csr_matrix, sparse.csc_matrix]:
+        parts = np.broadcast_to(0.0, len(self.columns)), self.columns, self.starts
+        shape = (len(self.starts) - 1,) * 2
+        return sparse.csr_matrix(parts, shape), sparse.csc_matrix(parts, shape)
 
 
 def markov_inverse(log_correlation: Array) -> tuple[Array, Array]:
@@ -104,7 +114,7 @@ def consecutive_columns(first: Array, counts: Array) -> tuple[Array, Array]:
     """Return a CSR pattern whose row t has ``counts[t]`` columns from ``first[t]`` on."""
     starts = np.concatenate([[0], np.cumsum(counts)])
     columns = np.arange(starts[-1]) + np.repeat(first - starts[:-1], counts)
-    return columns.astype(np.int32), starts.astype(np.int32)
+    return columns, starts
 
 
 def serial_product(

@@ -43,14 +43,16 @@ class Exchangeable(OneParameter):
         large = sizes > PAIRWISE_SIZE
         first = np.where(large[clusters.index], rows, clusters.starts[clusters.index])
         columns, starts = consecutive_columns(first, np.where(large, 1, sizes)[clusters.index])
-        constant = partial(_off_diagonal, sizes=sizes)
+        constant, diagonal = partial(_off_diagonal, sizes=sizes), starts[:-1] + rows - first
+        counts = np.where(large, sizes, sizes**2)
 
         def entries(alpha: float) -> Array:
-            values = np.where(large, 0.0, constant(alpha)).repeat(np.where(large, sizes, sizes**2))
-            values[starts[:-1] + rows - first] += 1 / (1 - alpha)
+            values = (constant(alpha) * ~large).repeat(counts)
+            values[diagonal] += _diagonal(alpha)
             return values
 
-        return Pairs(clusters, columns, starts, entries, large if large.any() else None, constant)
+        some = large if large.any() else None
+        return Pairs(clusters, columns, starts, entries, some, constant, _diagonal)
 
     def components(self, clusters: Clusters) -> list[Component]:
         """Return the rows and the clusters' totals, which serve the square of inv(K) too."""
@@ -60,9 +62,14 @@ class Exchangeable(OneParameter):
             return entry * (2 / (1 - alpha) + entry * sizes)
 
         return [
-            Component.identity(clusters, lambda alpha: 1 / (1 - alpha)),
+            Component.identity(clusters, _diagonal),
             Component(clusters.membership, clusters.sizes, _off_diagonal, in_square),
         ]
+
+
+def _diagonal(alpha: float) -> float:
+    """Return what the diagonal of inv(K) has on top of the other entries."""
+    return 1 / (1 - alpha)
 
 
 def _off_diagonal(alpha: float, sizes: Array) -> Array:

@@ -22,7 +22,7 @@ from cpmgee.core.precision import Component, Pairs
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct.base import MAX_ALPHA, CovStruct
 from cpmgee.estimators.base import Estimate, Estimator, Specification
-from cpmgee.estimators.pair_sums import row_ends
+from cpmgee.estimators.pair_sums import RowEnd, row_ends, totals
 from cpmgee.estimators.repolr import Indicators, Information, minimize_alpha
 from cpmgee.estimators.residuals import ResidualModel
 from cpmgee.exceptions import InputError, NoSolutionError
@@ -134,25 +134,25 @@ class RepolrEquations:
         """The expected information M."""
         return self._information(self.components)
 
-    def row_scores(self, alpha: float) -> tuple[Array, Array, Array]:
-        """Return each row's part of U: at its lower and upper intercept (n,), and slopes (n, p)."""
-        exog, entries = self.sample.exog, self.pairs.entries(alpha)
-        at_ends, at_slopes = [], np.zeros_like(exog)
-        for end in row_ends(self.sample.rows, self.point, self.pairs):
-            (kernel,) = end.sums.kernels(alpha, entries)
-            at_ends.append(end.weight * (kernel @ np.ones(len(exog))))
-            at_slopes -= end.weight[:, None] * apply_columns(kernel, exog)
-        return at_ends[0], at_ends[1], at_slopes
+    def scores(self, alpha: float) -> tuple[Array, Array]:
+        """Return the parts of U: each row's at its intercepts (2, n), and each cluster's (N, p)."""
+        at_ends, as_partner = totals(self._ends, alpha, self.pairs.entries(alpha))
+        return at_ends, -self.sample.clusters.sum(as_partner[:, None] * self.sample.exog)
 
     def influence(self, alpha: float) -> Influence:
         """Return the linearisation whose bread is M."""
-        lower, upper, at_slopes = self.row_scores(alpha)
-        slope_scores = self.sample.clusters.sum(at_slopes)
+        (lower, upper), slope_scores = self.scores(alpha)
         return Influence(self.sample, self.information.at(alpha), lower, upper, slope_scores)
 
     def meat(self, alpha: float) -> Array:
         """Return R repolr's meat, in which C stands for each row's own product of residuals."""
-        lower, upper, at_slopes = self.row_scores(alpha)
+        exog, entries = self.sample.exog, self.pairs.entries(alpha)
+        at_ends, at_slopes = [], np.zeros_like(exog)
+        for end in self._ends:
+            (kernel,) = end.sums.kernels(alpha, entries)
+            at_ends.append(end.weight * (kernel @ np.ones(len(exog))))
+            at_slopes -= end.weight[:, None] * apply_columns(kernel, exog)
+        lower, upper = at_ends
         at_intercepts = self.sample.rows.score_matrix(lower, upper, np.arange(len(lower) + 1))
         by_row = sparse.hstack([at_intercepts, sparse.csr_matrix(at_slopes)], format="csr")
         by_cluster = self.sample.clusters.membership @ by_row
@@ -161,7 +161,7 @@ class RepolrEquations:
         if all(component.weight_in_square for component in self.components):
             own = self.information.blocks(alpha, squared=True)
         else:
-            sets = self.pairs.matrix(self.pairs.entries(alpha))
+            sets = self.pairs.matrix(entries)
             rows = Component(sets, np.ones(len(lower)), lambda alpha, ones: ones)
             own = self._information([rows]).blocks(alpha)
         diagonal, off_diagonal, border, corner = own
@@ -199,6 +199,10 @@ class RepolrEquations:
             with suppress(np.linalg.LinAlgError):
                 return minimize_alpha(of_whole, MAX_ALPHA, _ALPHA_TOL / 4), True
         return minimize_alpha(of_slopes, MAX_ALPHA, _ALPHA_TOL / 4), False
+
+    @cached_property
+    def _ends(self) -> tuple[RowEnd, RowEnd]:
+        return row_ends(self.sample.rows, self.point, self.pairs)
 
     def _information(self, components: list[Component]) -> Information:
         point = self.point
@@ -245,8 +249,8 @@ def _fisher_scoring(
     bread, drift, fraction, previous = equations.information.at(alpha), 0.0, 1.0, None
     for _ in range(5 * control.maxiter):
         point = equations.point
-        lower, upper, at_slopes = equations.row_scores(alpha)
-        step, slope_step = bread.solve(sample.rows.scatter(lower, upper), at_slopes.sum(axis=0))
+        at_ends, at_slopes = equations.scores(alpha)
+        step, slope_step = bread.solve(sample.rows.scatter(*at_ends), at_slopes.sum(axis=0))
         gaps = np.diff(point.intercepts)
         change = np.diff(step) / gaps
         length = newton.step_size(point, step, slope_step)

@@ -19,7 +19,7 @@ from cpmgee.core.precision import Pairs
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct
 from cpmgee.estimators.base import Estimate, Specification
-from cpmgee.estimators.pair_sums import WIDE, row_ends
+from cpmgee.estimators.pair_sums import WIDE, row_ends, totals, totals_by_alpha
 from cpmgee.estimators.projected import ProjectedEstimator
 from cpmgee.estimators.repolr import Indicators, Information, minimize_alpha
 from cpmgee.estimators.residuals import ResidualModel
@@ -142,20 +142,16 @@ class OneStepEquations:
     def total(self, point: Point, step: Array) -> Array:
         """Return their sum, from which the intercepts have been projected out."""
         rows, size = self.sample.rows, len(point.eta)
-        as_partner, at_ends = np.zeros(size), np.empty((2, size))
+        as_partner, at_ends = np.empty(size), np.empty((2, size))
 
         def fill(prepared: _Prepared) -> None:
             block, pairs, entries = prepared
-            for end, target in zip(
-                row_ends(rows[block.span], point[block.span], pairs), at_ends, strict=True
-            ):
-                (kernel,) = end.sums.kernels(self.alpha, entries)
-                as_partner[block.span] += kernel.transposed_dot(end.weight)
-                target[block.span] = end.weight * (kernel @ np.ones(len(end.weight)))
+            ends = row_ends(rows[block.span], point[block.span], pairs)
+            at_ends[:, block.span], as_partner[block.span] = totals(ends, self.alpha, entries)
 
         threads.run(fill, self._blocks)
         through_b = self.estimator.projected_sum(point.intercepts, rows.scatter(*at_ends))
-        return -as_partner @ self.sample.exog - through_b
+        return -(as_partner @ self.sample.exog) - through_b
 
     def _terms(
         self, point: Point, projection: tuple[Array, Array], prepared: _Prepared
@@ -218,15 +214,12 @@ class VarianceCriterion:
 
     def __call__(self, alpha: float) -> float:
         """Return the criterion."""
-        bread, entries = self.information.at(alpha), self._pairs.entries(alpha)
+        bread, (at_ends, as_partner) = self.information.at(alpha), self._totals(alpha)
         cubics = (self._basis @ bread.shift).reshape(-1, self._exog.shape[1])
-        scores, wide = np.zeros_like(self._exog), self._exog.shape[1] > WIDE
-        for end, powers in zip(self._ends, self._powers, strict=True):
-            (kernel,) = end.sums.kernels(alpha, entries)
-            shift = (kernel @ np.ones(len(scores)))[:, None] * (
-                powers @ cubics if wide else apply_columns(powers, cubics)
-            )
-            scores -= end.weight[:, None] * (kernel.times(self._exog) + shift)
+        scores = as_partner[:, None] * self._exog
+        for own, powers in zip(at_ends, self._powers, strict=True):
+            wide = self._exog.shape[1] > WIDE
+            scores += own[:, None] * (powers @ cubics if wide else apply_columns(powers, cubics))
         scores = self._pairs.clusters.sum(scores)
         value = slogdet(scores.T @ scores)[1] - 2 * slogdet(bread.slope_block)[1]
         return float(value) if np.isfinite(value) else 1e10
@@ -236,6 +229,10 @@ class VarianceCriterion:
         if not upper > 0 or len(self._pairs.clusters) <= self._exog.shape[1] + 1:
             return 0.0
         return minimize_alpha(self, upper, 1e-4)
+
+    @cached_property
+    def _totals(self) -> Callable[[float], tuple[Array, Array]]:
+        return totals_by_alpha(self._ends)
 
     @cached_property
     def _basis(self) -> Array:

@@ -7,6 +7,7 @@ repolr equations" on the method page calls sd, an indicator's standard deviation
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -31,20 +32,21 @@ WIDE = 6
 class Kernel:
     """The (n, n) matrix of ``inv(K)_ts f(u_t - eta_s)``, for f = sd or its derivative.
 
-    It is a sparse matrix of the listed pairs, plus for large clusters a ``table`` of f on a grid.
+    It is its ``values`` at the listed pairs, plus for large clusters a ``table`` of f on a grid.
     """
 
-    listed: sparse.csr_matrix
+    pairs: Pairs
+    values: Array
     grid: _Grid | None
     table: Any
 
     @property
     def shape(self) -> tuple[int, int]:
         """The shape, (n, n)."""
-        return self.listed.shape
+        return len(self.pairs.starts) - 1, len(self.pairs.starts) - 1
 
     def __matmul__(self, values: Array) -> Array:
-        product = self.listed @ values
+        product = self.pairs.matrix(self.values) @ values
         if self.grid:
             product[self.grid.rows] += self.grid.spread(self.table, values[self.grid.rows])
         return product
@@ -53,11 +55,11 @@ class Kernel:
         """Multiply (n, p) values, which if p is over `WIDE` should be row-major."""
         if self.grid or exog.shape[1] <= WIDE:
             return apply_columns(self, exog)
-        return self.listed @ exog
+        return self.pairs.matrix(self.values) @ exog
 
     def transposed_dot(self, values: Array) -> Array:
         """Multiply (n,) values by its transpose."""
-        product = self.listed.T @ values
+        product = self.pairs.matrix(self.values, transposed=True) @ values
         if self.grid:
             product[self.grid.rows] += self.grid.gather(self.table, values[self.grid.rows])
         return product
@@ -83,11 +85,16 @@ class _Grid:
 
 @dataclass(frozen=True)
 class PairSums:
-    """The rows of some clusters, each with its point u (n,) and linear predictor eta (n,)."""
+    """The rows of some clusters, each with its point u (n,) and linear predictor eta (n,).
+
+    ``roots`` is exp(u / 2), and ``partners`` exp(-eta / 2) at the second row of each listed pair.
+    """
 
     pairs: Pairs
     points: Array
     eta: Array
+    roots: Array
+    partners: Array
 
     def kernels(self, alpha: float, entries: Array, derivative: bool = False) -> list[Kernel]:
         """Return the kernel of sd and, if asked, of its derivative, given the pairs' entries."""
@@ -99,13 +106,13 @@ class PairSums:
         if alpha and pairs.large is not None:
             rows, targets, sources, tables = self._interpolation
             grid = _Grid(rows, pairs.constant(alpha)[pairs.large], targets, sources)
-        return [Kernel(pairs.matrix(one), grid, tables[at]) for at, one in enumerate(listed)]
+        return [Kernel(pairs, one, grid, tables[at]) for at, one in enumerate(listed)]
 
     @cached_property
     def _listed(self) -> tuple[Array, Array]:
         """For each listed pair, sd and 1 - F. One exponential a row serves every pair."""
-        root_odds = np.repeat(np.exp(self.points / 2), np.diff(self.pairs.starts))
-        root_odds *= np.exp(-self.eta / 2).take(self.pairs.columns)
+        root_odds = self.roots.take(self.pairs.rows)
+        root_odds *= self.partners
         tail = np.square(root_odds)
         tail += 1.0
         root_odds *= np.reciprocal(tail, out=tail)
@@ -158,12 +165,46 @@ class RowEnd:
 
 def row_ends(rows: Rows, point: Point, pairs: Pairs) -> tuple[RowEnd, RowEnd]:
     """Return the lower and upper ends of the rows that the pairs span."""
+    own = np.exp(point.eta / -2)
+    partners = own.take(pairs.columns)
 
     def end(index: Array, score: Array) -> RowEnd:
-        points = point.intercepts[index]
-        z = points - point.eta
-        sums = PairSums(pairs, points, point.eta)
-        return RowEnd(index, score, score / indicator_sd(z), sums)
+        points = point.intercepts.take(index)
+        sums = PairSums(pairs, points, point.eta, np.exp(points / 2), partners)
+        root_odds = (sums.roots * own).clip(1e-300, 1e300)
+        return RowEnd(index, score, score * (root_odds + 1 / root_odds), sums)
 
     lower, upper = rows.intercept_indices()
     return end(lower, point.terms.lower_score), end(upper, point.terms.upper_score)
+
+
+def totals(ends: tuple[RowEnd, RowEnd], alpha: float, entries: Array) -> tuple[Array, Array]:
+    """Return what each row puts in the equations of its intercepts, (2, n), and of the slopes.
+
+    A cluster's slope equations are minus the sum of its x times the second result, (n,). That
+    takes no pass over the pairs for each slope.
+    """
+    ones = np.ones(len(ends[0].weight))
+    at_ends, as_partner = np.empty((2, len(ones))), np.zeros(len(ones))
+    for end, target in zip(ends, at_ends, strict=True):
+        (kernel,) = end.sums.kernels(alpha, entries)
+        np.multiply(end.weight, kernel @ ones, out=target)
+        as_partner += kernel.transposed_dot(end.weight)
+    return at_ends, as_partner
+
+
+def totals_by_alpha(ends: tuple[RowEnd, RowEnd]) -> Callable[[float], tuple[Array, Array]]:
+    """Return `totals` as a function of alpha, which visits the pairs only once if it can."""
+    pairs = ends[0].sums.pairs
+    if (diagonal := pairs.diagonal) is None:
+        return lambda alpha: totals(ends, alpha, pairs.entries(alpha))
+    # They are linear in inv(K). Under the identity they are the likelihood's scores.
+    alone = np.array([ends[0].score, ends[1].score, ends[0].score + ends[1].score])
+    shared = np.vstack(totals(ends, 0.5, pairs.entries(0.5))) - diagonal(0.5) * alone
+    shared /= pairs.clusters.spread(pairs.constant(0.5))
+
+    def mixed(alpha: float) -> tuple[Array, Array]:
+        both = diagonal(alpha) * alone + pairs.clusters.spread(pairs.constant(alpha)) * shared
+        return both[:2], both[2]
+
+    return mixed

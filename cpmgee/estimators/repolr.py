@@ -8,12 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, partial, reduce
 
 import numpy as np
 from scipy import sparse
 
-from cpmgee.arrays import BLOCK, Array, blocks, largest
+from cpmgee.arrays import BLOCK, Array, blocks, largest, take_rows
 from cpmgee.core import interpolation, threads
 from cpmgee.core.arrowhead import Arrowhead, Tridiagonal, tridiagonal_product
 from cpmgee.core.clusters import runs
@@ -21,11 +21,14 @@ from cpmgee.core.precision import Component, markov_inverse
 
 #: With more distinct gaps or sizes than this, their weights are interpolated on a log scale.
 EXACT_KEYS = 64
+#: The spacing at which functions of eta are interpolated, to about twelve digits.
+_ETA_STEP = 0.05
 
 
 def indicator_sd(z: Array) -> Array:
     """Return an indicator's standard deviation s = sqrt(F (1 - F)) at z, under the logit."""
-    return 0.5 / np.cosh(np.clip(z / 2, -700, 700))
+    root = np.exp(np.maximum(np.abs(z) / -2, -700.0))
+    return root / (1.0 + root * root)
 
 
 @dataclass(frozen=True)
@@ -41,42 +44,38 @@ class Indicators:
         """The diagonal and off-diagonal of inv(C)."""
         return markov_inverse(-np.diff(self.intercepts) / 2)
 
-    def sd(self, rows: slice) -> Array:
-        """Return s for these rows, (rows, m)."""
-        eta = self.eta[rows, None]
+    def sd(self, eta: Array) -> Array:
+        """Return s at (k,) linear predictors, (k, m)."""
         if max(largest(eta), largest(self.intercepts)) > 300:
-            return indicator_sd(self.intercepts - eta)
-        signs = np.array([0.5, -0.5])
-        twice_cosh = np.exp(eta * signs) @ np.exp(-signs[:, None] * self.intercepts)
+            return indicator_sd(self.intercepts - eta[:, None])
+        signs = np.array([[0.5], [-0.5]])
+        twice_cosh = np.exp(signs * eta).T @ np.exp(-signs * self.intercepts)
         return np.reciprocal(twice_cosh, out=twice_cosh)
 
     def sums(self, sets: sparse.csr_matrix) -> Iterator[tuple[slice, Array]]:
         """Yield runs of sets with their sums of s (1, x), as (1 + p, sets, m)."""
         width = (self.exog.shape[1] + 1) * len(self.intercepts)
         return threads.each(
-            partial(self._sums, sets), runs(sets.indptr, max(2 * BLOCK // width, 64)), 32
+            partial(self._sums, sets), runs(sets.indptr, max(2 * BLOCK // width, 256)), 16
         )
 
     def _sums(self, sets: sparse.csr_matrix, place: tuple[slice, slice]) -> tuple[slice, Array]:
-        (run, span), width, cuts = place, self.exog.shape[1] + 1, len(self.intercepts)
-        columns = sets.indices[span]
-        first, count = columns.min(), columns.max() + 1 - columns.min()
-        starts = sets.indptr[run.start : run.stop + 1] - span.start
-        local = sparse.csr_matrix(
-            (sets.data[span], columns - first, starts), (len(starts) - 1, count)
-        )
-        total = np.zeros((width * local.shape[0], cuts))
-        for block in blocks(count, max(cuts, width), 4 * BLOCK):
-            rows = slice(first + block.start, first + block.stop)
-            part = local if block.stop - block.start == count else local[:, block]
-            # One copy of the sets for each of (1, x), one under another, makes it one product.
-            values = np.vstack([part.data, part.data * self.exog[rows].T[:, part.indices]])
-            ends = np.append(0, np.add.outer(part.nnz * np.arange(width), part.indptr[1:]))
-            pattern = np.tile(part.indices, width), ends.astype(part.indices.dtype)
-            total += sparse.csr_matrix(
-                (values.ravel(), *pattern), (len(total), part.shape[1])
-            ) @ self.sd(rows)
-        return run, total.reshape(width, -1, cuts)
+        (run, span), width = place, self.exog.shape[1] + 1
+        columns, data = sets.indices[span], sets.data[span]
+        first, stop = columns.min(), columns.max() + 1
+        # One copy of the sets for each of (1, x), one under another, makes it one product.
+        values = np.vstack([data, data * take_rows(self.exog, columns).T])
+        ends = sets.indptr[run.start + 1 : run.stop + 1] - span.start
+        ends = np.append(0, np.add.outer(len(data) * np.arange(width), ends)).astype(columns.dtype)
+        pattern, shape = (np.tile(columns - first, width), ends), (len(ends) - 1, stop - first)
+        stacked = sparse.csr_matrix((values.ravel(), *pattern), shape)
+        eta = self.eta[first:stop]
+        if len(parts := list(blocks(len(eta), len(self.intercepts), 6 * BLOCK))) == 1:
+            total = stacked @ self.sd(eta)
+        else:  # A large cluster.
+            stacked = stacked.tocsc()
+            total = reduce(np.add, (stacked[:, at] @ self.sd(eta[at]) for at in parts))
+        return run, total.reshape(width, -1, len(self.intercepts))
 
 
 class Information:
@@ -98,8 +97,8 @@ class Information:
             for weight, (keys, pieces) in zip(weights, self._pieces, strict=True)
         )
         count, width = self._shape
-        ends = np.cumsum([count, count - 1, count * width])
-        diagonal, off, border, corner = np.split(total, ends)
+        diagonal, off, rest = total[:count], total[count : 2 * count - 1], total[2 * count - 1 :]
+        border, corner = rest[: count * width], rest[count * width :]
         return diagonal, off, border.reshape(width, count).T, corner.reshape(width, width)
 
     def at(self, alpha: float) -> Arrowhead:
@@ -116,46 +115,51 @@ def _pieces(indicators: Indicators, component: Component) -> tuple[Array, Array]
         logs, pool = interpolation.grid_nodes(np.log(component.keys), 0.125)
         keys = np.exp(logs)
     if component.sets.nnz == component.sets.shape[0]:
-        return keys, _single_row_pieces(indicators, (component.sets.power(2).T @ pool).tocsr())
+        return keys, _single_row_pieces(indicators, component.sets, pool)
     count, width = len(indicators.intercepts), indicators.exog.shape[1]
     diagonal, off_diagonal = indicators.precision
     pieces = np.zeros((len(keys), 2 * count - 1 + width * (count + width)))
     for run, sums in indicators.sums(component.sets):
         plain, scaled = sums[0], sums[1:]
         whitened = tridiagonal_product(diagonal, off_diagonal, scaled)
-        factors = [(plain, plain), (plain[:, 1:], plain[:, :-1])]
-        factors += [(plain, one) for one in whitened]
-        if len(keys) == 1:  # With nothing to keep apart, the sums need no temporaries.
-            parts = [np.einsum("ij,ij->j", *pair)[None] for pair in factors]
+        weights = interpolation.rows_of(pool, run).toarray().T
+        squares, products = weights @ (plain * plain), weights @ (plain[:, 1:] * plain[:, :-1])
+        border = -(weights @ (plain * whitened)).swapaxes(0, 1).reshape(len(keys), -1)
+        if len(keys) == 1:
             corner = np.tensordot(scaled, whitened, ([1, 2], [1, 2])).reshape(1, -1)
         else:
-            weights = pool[run].toarray().T
-            parts = [weights @ (first * second) for first, second in factors]
             corner = scaled.transpose(1, 0, 2) @ whitened.transpose(1, 2, 0)
             corner = weights @ corner.reshape(len(plain), width * width)
-        border = (-part for part in parts[2:])
-        pieces += np.hstack([parts[0] * diagonal, parts[1] * off_diagonal, *border, corner])
+        pieces += np.hstack([squares * diagonal, products * off_diagonal, border, corner])
     return keys, pieces
 
 
-def _single_row_pieces(indicators: Indicators, pool: sparse.csr_matrix) -> Array:
-    """Do as `_pieces` for sets of one row, where x factors out; ``pool`` is (n, keys)."""
-    keys, count, width = pool.shape[1], len(indicators.intercepts), indicators.exog.shape[1]
+def _single_row_pieces(
+    indicators: Indicators, sets: sparse.csr_matrix, pool: sparse.csr_matrix
+) -> Array:
+    """Do as `_pieces` for sets of one row, with ``pool`` (sets, keys).
+
+    There x factors out, and what is left is a function of eta alone, which is interpolated.
+    """
+    keys, width = pool.shape[1], indicators.exog.shape[1]
     diagonal, off_diagonal = indicators.precision
-    squares, products = np.zeros((keys, 1 + width, count)), np.zeros((keys, 1 + width, count - 1))
-    corner = np.zeros((keys, width, width))
-    dense = pool.toarray() if keys == 1 else None
-    for rows in blocks(len(indicators.eta), count, BLOCK // 4):
-        sd, exog = indicators.sd(rows), indicators.exog[rows]
-        shares = pool[rows].toarray() if dense is None else dense[rows]
+    nodes, to_rows = interpolation.grid_nodes(indicators.eta, _ETA_STEP)
+    sd = indicators.sd(nodes)
+    square, product = sd * sd * diagonal, sd[:, 1:] * sd[:, :-1] * off_diagonal
+    own = to_rows @ (square.sum(axis=1) + 2 * product.sum(axis=1))
+    if keys == 1:
+        by_row = np.bincount(sets.indices, sets.data**2, sets.shape[1])[:, None]
+    else:
+        by_row = (sets.power(2).T @ pool).tocsr()
+    moments, corner = np.zeros((keys, 1 + width, len(nodes))), np.zeros((keys, width, width))
+    for rows in blocks(len(own), keys * (1 + width)):
+        exog = indicators.exog[rows]
+        shares = by_row[rows] if keys == 1 else interpolation.rows_of(by_row, rows).toarray()
         weights = shares.T[:, None] * np.vstack([np.ones(len(exog)), exog.T])
-        square, product = sd * sd, sd[:, 1:] * sd[:, :-1]
-        squares += weights @ square
-        products += weights @ product
-        own = square @ diagonal + 2 * product @ off_diagonal
-        corner += weights[:, 1:] @ (exog * own[:, None])
-    squares *= diagonal
-    products *= off_diagonal
+        flat = weights.reshape(-1, len(exog)) @ interpolation.rows_of(to_rows, rows)
+        moments += flat.reshape(moments.shape)
+        corner += (weights[:, 1:] * own[rows]) @ exog
+    squares, products = moments @ square, moments @ product
     border = squares[:, 1:].copy()
     border[..., 1:] += products[:, 1:]
     border[..., :-1] += products[:, 1:]

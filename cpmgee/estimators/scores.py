@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from cpmgee.arrays import BLOCK, Array
 from cpmgee.core import threads
 from cpmgee.core.equations import WeightedResiduals
+from cpmgee.core.interpolation import rows_of
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct
 from cpmgee.estimators.base import Estimate, Specification
@@ -70,7 +70,7 @@ def _working_model(model: ResidualModel, structure: CovStruct, alpha: Any) -> tu
 
     def moments(place: int) -> tuple[Array, Array]:
         rows, inverse = inverses[place]
-        own = _rows_of(to_rows, rows) @ covariances
+        own = rows_of(to_rows, rows) @ covariances
         own /= sd[rows]
         scaled, solved = sd[rows] * exog[rows], inverse(own)
         return own.T @ (solved - own), solved.T @ scaled
@@ -85,17 +85,9 @@ def _working_model(model: ResidualModel, structure: CovStruct, alpha: Any) -> tu
 
     def fill(place: int) -> Array:
         rows, inverse = inverses[place]
-        explained = _rows_of(to_rows, rows) @ at_nodes
+        explained = rows_of(to_rows, rows) @ at_nodes
         left = sd[rows] * exog[rows] - explained / sd[rows]
         multipliers[rows] = exog[rows] + (inverse(left) - left) / sd[rows]
         return exog[rows].T @ (sd[rows] ** 2 * multipliers[rows] - explained)
 
     return multipliers, np.sum(list(threads.each(fill, range(len(pieces)))), axis=0)
-
-
-def _rows_of(matrix: sparse.csr_matrix, rows: slice) -> sparse.csr_matrix:
-    """Return a run of a matrix's rows, several times as fast as by slicing."""
-    starts = matrix.indptr[rows.start : rows.stop + 1]
-    entries = slice(starts[0], starts[-1])
-    parts = matrix.data[entries], matrix.indices[entries], starts - starts[0]
-    return sparse.csr_matrix(parts, (len(starts) - 1, matrix.shape[1]))
