@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -106,11 +107,7 @@ class Scaling:
             )
         constants = list(np.eye(width)[flat] / np.where(flat, centre, 1.0))
         kept, unit = np.flatnonzero(~flat), np.where(flat, 1.0, high - low)
-        triangle: Array = np.zeros((0, width))
-        for block in blocks(rows, width, max(2**16, 4 * width**2)):
-            stacked = np.vstack([triangle, (matrix[block] - centre) / unit])
-            triangle = _triangle(stacked)
-        triangle = np.pad(triangle, ((0, width - len(triangle)), (0, 0)))
+        triangle = _root(matrix, centre, unit, kept)
 
         while True:
             factor = _triangle(triangle[:, kept])
@@ -142,7 +139,9 @@ class Scaling:
         """Return the (n, p) design on the solver's scale, column-major."""
         exog = np.empty((len(matrix), len(self.kept)), order="F")
         for block in blocks(*matrix.shape):
-            exog[block] = (matrix[block].T[self.kept].T - self.centre) @ self.transform
+            columns = matrix[block].T[self.kept]
+            columns -= self.centre[:, None]
+            np.matmul(self.transform.T, columns, out=exog[block].T)
         return exog
 
     def undo(self, exog: Array) -> Array:
@@ -153,6 +152,28 @@ class Scaling:
         """Return (p, p) unit directions that give each column less its fit on the others."""
         scaled = self.transform / np.abs(self.transform).max(axis=1, keepdims=True, initial=0.0)
         return scaled.T / np.linalg.norm(scaled, axis=1)
+
+
+def _root(matrix: Array, centre: Array, unit: Array, kept: Array) -> Array:
+    """Return a square R whose columns have the inner products of ``(matrix - centre) / unit``.
+
+    A Cholesky factor loses twice the digits that QR does, so it serves only far from collinearity.
+    """
+    width = len(unit)
+
+    def parts() -> Iterator[Array]:
+        for block in blocks(len(matrix), width, max(2**16, 4 * width**2)):
+            yield (np.ascontiguousarray(matrix[block].T) - centre[:, None]) / unit[:, None]
+
+    root, own = np.zeros((width, width)), np.ix_(kept, kept)
+    products = sum((part @ part.T for part in parts()), root)[own]
+    lengths = np.sqrt(np.diag(products))
+    if np.linalg.eigvalsh(products / lengths / lengths[:, None]).min(initial=1.0) > 1e-3:
+        root[own] = np.linalg.cholesky(products).T
+        return root
+    for part in parts():
+        root = _triangle(np.vstack([root, part.T]))
+    return root
 
 
 def _triangle(matrix: Array) -> Array:
