@@ -31,6 +31,16 @@ def take_rows(matrix: Array, rows: Array) -> Array:
     return matrix.T.take(rows, axis=1).T
 
 
+def column_major(matrix: Array) -> Array:
+    """Do as `numpy.asfortranarray`, but by blocks, which is faster for a tall matrix."""
+    if matrix.flags.f_contiguous:
+        return matrix
+    found = np.empty(matrix.shape, order="F")
+    for block in blocks(len(matrix), 8 * matrix.shape[1]):
+        found[block] = matrix[block]
+    return found
+
+
 def take(values: Any, rows: slice | Array) -> Any:
     """Return some rows of a vector or a tall matrix, or None of None."""
     if values is None:
@@ -63,3 +73,12 @@ def row_dot(left: Array, right: Array) -> Array:
 def largest(values: Array) -> float:
     """Return the largest absolute value, or 0 if there is none."""
     return float(np.maximum(values.max(initial=0.0), -values.min(initial=0.0)))
+
+
+def keep_heap() -> None:
+    """Let the blocks' temporaries reuse their memory.
+
+    glibc returns freed memory to the system above twice the largest allocation yet freed, and
+    fetching it back costs a small fit a fifth of its time. This one is never touched.
+    """
+    np.empty(16 * BLOCK)

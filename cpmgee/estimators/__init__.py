@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cpmgee.arrays import keep_heap
 from cpmgee.core import threads
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct
@@ -50,6 +51,7 @@ def choose_method(method: str | None, needed: Mapping[str, str]) -> str:
 
 def solve(spec: Specification, sample: Sample) -> Estimate:
     """Fit, dropping any level between detection limits that turns out to have no mass."""
+    keep_heap()
     while True:
         try:
             # Trial steps may overflow; the solvers reject those.
