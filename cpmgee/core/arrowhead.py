@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from cpmgee.arrays import Array
+from cpmgee.arrays import Array, blocks
 
 
 @dataclass(frozen=True)
@@ -27,18 +27,18 @@ class Tridiagonal:
 
     @classmethod
     def factor(cls, diagonal: Array, off_diagonal: Array) -> Tridiagonal:
-        """Factorise, raising `numpy.linalg.LinAlgError` unless T is positive definite."""
+        """Factorise in place, raising `numpy.linalg.LinAlgError` unless T is positive definite."""
         if len(diagonal) > 1:
-            diagonal, off_diagonal, _ = lapack.dpttrf(diagonal, off_diagonal)
+            diagonal, off_diagonal, _ = lapack.dpttrf(diagonal, off_diagonal, True, True)
         if not (diagonal.min() > 0 and np.isfinite(diagonal.max())):
             raise np.linalg.LinAlgError("the tridiagonal block is not positive definite")
         return cls(diagonal, off_diagonal)
 
-    def solve(self, right: Array) -> Array:
-        """Return the solution of T x = right, for (m,) or (m, k)."""
+    def solve(self, right: Array, overwrite: bool = False) -> Array:
+        """Return the solution of T x = right, for (m,) or (m, k), perhaps in its place."""
         if len(self.pivots) == 1 or right.size == 0:
             return right / self.pivots[0]
-        return lapack.dpttrs(self.pivots, self.multipliers, right)[0]
+        return lapack.dpttrs(self.pivots, self.multipliers, right, overwrite)[0]
 
     def inverse_diagonal(self) -> Array:
         """Return the diagonal of the inverse."""
@@ -76,7 +76,10 @@ class Arrowhead:
     def solve(self, at_intercepts: Array, at_slopes: Array) -> tuple[Array, Array]:
         """Solve for a right-hand side given in its two parts, and return the same parts."""
         slopes = np.linalg.solve(self.slope_block, at_slopes - self.dual.T @ at_intercepts)
-        return self.intercept_block.solve(at_intercepts) - self.shift @ slopes, slopes
+        intercepts = self.intercept_block.solve(at_intercepts)
+        for block in blocks(len(intercepts), slopes[:1].size):
+            intercepts[block] -= self.shift[block] @ slopes
+        return intercepts, slopes
 
 
 def recurrence(inputs: Array, factors: Array) -> Array:

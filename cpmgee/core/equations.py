@@ -9,10 +9,11 @@ from typing import Protocol
 
 import numpy as np
 
-from cpmgee.arrays import BLOCK, Array, largest, take_rows
+from cpmgee.arrays import BLOCK, Array, column_major, largest, take_rows
 from cpmgee.core import likelihood, newton, threads
 from cpmgee.core.arrowhead import Arrowhead
 from cpmgee.core.clusters import Block
+from cpmgee.core.interpolation import distinct_nodes
 from cpmgee.core.likelihood import Point
 from cpmgee.core.links import Link
 from cpmgee.core.newton import Control, Solution
@@ -21,6 +22,8 @@ from cpmgee.core.scale import ScaledTerms
 
 #: From this many rows the solution is near its start, and can be approached without Jacobians.
 _APPROACHED_ROWS = 2000
+#: With more slopes than this, it is faster to scatter whole rows than a column at a time.
+_BY_COLUMN = 12
 
 
 @dataclass(frozen=True)
@@ -114,22 +117,30 @@ def differentiate(
     """
     rows, width = sample.rows, sample.n_slopes
     point, intercept_block = newton.settle_intercepts(rows, link, point)
-    shift = intercept_block.solve(likelihood.border(rows, point.terms))
-    scores = np.empty((len(sample.clusters), width))
-    left = np.zeros((rows.n_levels + 1, width), order="F")
-    corner = np.zeros((width, width))
+    shift = intercept_block.solve(likelihood.border(rows, point.terms), overwrite=True)
+    scores, corner = np.empty((len(sample.clusters), width)), np.zeros((width, width))
+    left = np.zeros((rows.n_levels - 1, width), order="C" if width > _BY_COLUMN else "F")
     for terms in equations(point):
-        span = terms.block.span
         scores[terms.block.run] = terms.block.clusters.sum(terms.scores)
         corner -= sum(first.T @ second for first, second in terms.by_slopes)
-        for column, target in enumerate(left.T):
-            np.subtract.at(target, rows.lower[span], terms.by_lower[:, column])
-            np.subtract.at(target, rows.upper[span], terms.by_upper[:, column])
-    slope_block = corner - left[1:-1].T @ shift
+        lower, upper = rows[terms.block.span].intercept_indices()
+        _subtract_at(left, lower, terms.by_lower)
+        _subtract_at(left, upper, terms.by_upper)
+    slope_block = corner - left.T @ shift
     if not (np.isfinite(slope_block).all() and np.isfinite(scores).all()):
         raise np.linalg.LinAlgError("the slope equations overflowed")
-    dual = intercept_block.solve(left[1:-1])
+    dual = intercept_block.solve(column_major(left), overwrite=True)
     return point, Arrowhead(intercept_block, shift, dual, slope_block), scores
+
+
+def _subtract_at(target: Array, index: Array, values: Array) -> None:
+    """Subtract each of (m, p) values from its row of the target."""
+    if target.shape[1] > _BY_COLUMN:
+        distinct, pooled = distinct_nodes(index)
+        target[distinct] -= pooled.T @ values
+    else:
+        for own, column in zip(target.T, values.T, strict=True):
+            np.subtract.at(own, index, column)
 
 
 def solve(

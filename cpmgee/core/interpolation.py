@@ -142,7 +142,7 @@ def natural_spline(knots: Array, values: Array) -> Array:
     if len(knots) > 1:
         rises, bends = np.diff(values, axis=0) / gaps, np.zeros(values.shape)
         if len(knots) > 2:
-            matrix = Tridiagonal.factor(2 * (gaps[1:] + gaps[:-1])[:, 0], gaps[1:-1, 0])
+            matrix = Tridiagonal.factor(2 * (gaps[1:] + gaps[:-1])[:, 0], gaps[1:-1, 0].copy())
             bends[1:-1] = matrix.solve(3 * np.diff(rises, axis=0))
         cubics[1:-1, 1] = rises - gaps * (2 * bends[:-1] + bends[1:]) / 3
         cubics[1:-1, 2], cubics[1:-1, 3] = bends[:-1], np.diff(bends, axis=0) / (3 * gaps)

@@ -88,23 +88,26 @@ def border(rows: Rows, terms: RowTerms) -> Array:
     matrix = np.empty((rows.n_levels - 1, rows.n_slopes), order="F")
 
     def fill(place: int) -> None:
-        column = rows.exog[:, place]
-        total = rows.scatter(terms.lower_info * column, terms.upper_info * column)
+        total = rows.scatter(terms.lower_info, terms.upper_info, rows.exog[:, place])
         np.negative(total, out=matrix[:, place])
 
     threads.together(len(rows), *(partial(fill, place) for place in range(rows.exog.shape[1])))
     if rows.scale_exog is not None and isinstance(terms, ScaledTerms):
         for target, column in zip(matrix.T[rows.exog.shape[1] :], rows.scale_exog.T, strict=True):
-            target[:] = rows.scatter(terms.lower_cross * column, terms.upper_cross * column)
+            target[:] = rows.scatter(terms.lower_cross, terms.upper_cross, column)
     return matrix
 
 
 def _intercept_block(rows: Rows, terms: RowTerms) -> Tridiagonal:
     """Return T, the intercepts' information, factorised."""
-    coupling = np.bincount(rows.lower, terms.coupling, rows.n_levels)
-    diagonal = rows.scatter(terms.lower_info, terms.upper_info) + coupling[:-1] + coupling[1:]
-    diagonal[rows.starts[1:-1] - 1] = 1.0
-    return Tridiagonal.factor(diagonal + 1e-300, -coupling[1:-1])
+    coupling = np.zeros(rows.n_levels + 1)
+    np.subtract.at(coupling, rows.lower, terms.coupling)
+    diagonal = rows.scatter(terms.lower_info, terms.upper_info)
+    diagonal -= coupling[:-2]
+    diagonal -= coupling[1:-1]
+    diagonal += 1e-300
+    diagonal[rows.seams] = 1.0
+    return Tridiagonal.factor(diagonal, coupling[1:-2])
 
 
 def _arrowhead(rows: Rows, terms: RowTerms) -> Arrowhead:

@@ -146,7 +146,7 @@ def approach(
             inverse += np.outer(moved - fall, moved @ inverse) / (moved @ fall)
         slope_step = inverse @ remainder
         change = rows.exog @ slope_step
-        gradient += rows.scatter(point.terms.lower_info * change, point.terms.upper_info * change)
+        gradient += rows.scatter(point.terms.lower_info, point.terms.upper_info, change)
         size = step_size(point, step := block.solve(gradient), slope_step)
         gain = float(gradient @ step)
         if not (damped or control.for_errors) and is_settled(size, slope_step, gain, control.tol):
@@ -183,7 +183,8 @@ def projected_scores(rows: Rows, multipliers: Array, point: Point, step: Array) 
 
 def step_size(point: Point, step: Array, slope_step: Array) -> float:
     """Measure a step. Intercepts count relatively, since the cauchit's grow with n."""
-    return max(largest(step / (1.0 + np.abs(point.intercepts))), largest(slope_step))
+    sizes = (step[run] / (1.0 + np.abs(point.intercepts[run])) for run in blocks(len(step), 4))
+    return float(np.max([*map(largest, sizes), largest(slope_step)]))
 
 
 def is_settled(size: float, slope_step: Array, gain: float, tol: float) -> bool:
@@ -198,8 +199,10 @@ def is_settled(size: float, slope_step: Array, gain: float, tol: float) -> bool:
 
 def ordered_fraction(rows: Rows, intercepts: Array, step: Array) -> float:
     """Return the largest of 1, 1/2, 1/4, ... of a step that keeps measured levels positive."""
-    shrink = -np.diff(step) / np.maximum(np.abs(np.diff(intercepts)), 1e-300)
-    seams = rows.starts[1:-1] - 1
+    ahead = (slice(run.start, run.stop + 1) for run in blocks(len(step), 4))
+    if all((np.diff(intercepts[run] + step[run]) > 0).all() for run in ahead):
+        return 1.0
+    shrink, seams = -np.diff(step) / np.maximum(np.abs(np.diff(intercepts)), 1e-300), rows.seams
     shrink[seams[seams < len(shrink)]] = shrink[seams[seams > 0] - 1] = 0.0
     if shrink.max(initial=0.0) < 1:
         return 1.0

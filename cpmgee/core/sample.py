@@ -59,6 +59,11 @@ class Rows:
         return int(self.starts[-1])
 
     @property
+    def seams(self) -> Array:
+        """The intercepts between one stratum and the next, which no row touches."""
+        return self.starts[1:-1] - 1
+
+    @property
     def n_slopes(self) -> int:
         """The number of slopes, those of the scale included."""
         return self.exog.shape[1] + (0 if self.scale_exog is None else self.scale_exog.shape[1])
@@ -107,11 +112,14 @@ class Rows:
         threads.run(fill, parts)
         return kind(*values)
 
-    def scatter(self, at_lower: Array, at_upper: Array) -> Array:
-        """Add up, for each intercept, what the rows put at their two intercepts."""
+    def scatter(self, at_lower: Array, at_upper: Array, times: Array | None = None) -> Array:
+        """Add up what the rows put at their two intercepts, each perhaps times its own factor."""
         total = np.zeros(self.n_levels + 1)
-        np.add.at(total, self.lower, at_lower)
-        np.add.at(total, self.upper, at_upper)
+        for run in blocks(len(self), 4):  # A row's two intercepts are neighbours in memory.
+            for end, values in ((self.lower, at_lower), (self.upper, at_upper)):
+                np.add.at(
+                    total, end[run], values[run] if times is None else values[run] * times[run]
+                )
         return total[1:-1]
 
     def score_matrix(self, at_lower: Array, at_upper: Array, starts: Array) -> sparse.csr_matrix:

@@ -169,11 +169,10 @@ class OneStepEquations:
             shift *= weight
             total, moved = (kernel @ ones)[:, None], derivative.times(exog)
             halves.append(-weight * kernel.times(exog) - total * shift)
-            changes.append(
-                weight * moved
-                + (derivative @ ones)[:, None] * shift
-                + (total * weight) * shift_slope
-            )
+            shift_slope *= total * weight
+            shift_slope += weight * moved
+            shift_slope += (derivative @ ones)[:, None] * shift
+            changes.append(shift_slope)
             as_partner += derivative.transposed_dot(end.weight)
             by_slopes.append((shift, moved))
         scores = halves[0] + halves[1]
@@ -182,10 +181,8 @@ class OneStepEquations:
             for end, half in zip(both, halves, strict=True)
         )
         by_slopes.append((as_partner[:, None] * exog - by_lower - by_upper, exog))
-        by_lower, by_upper = (
-            np.asfortranarray(one - own)
-            for one, own in zip((by_lower, by_upper), changes, strict=True)
-        )
+        by_lower -= changes[0]
+        by_upper -= changes[1]
         return SlopeTerms(block, scores, by_lower, by_upper, by_slopes)
 
 

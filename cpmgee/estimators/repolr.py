@@ -9,11 +9,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial, reduce
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cpmgee.arrays import BLOCK, Array, blocks, largest, take_rows
+from cpmgee.arrays import BLOCK, Array, blocks, largest
 from cpmgee.core import interpolation, threads
 from cpmgee.core.arrowhead import Arrowhead, Tridiagonal, tridiagonal_product
 from cpmgee.core.clusters import runs
@@ -64,7 +65,7 @@ class Indicators:
         columns, data = sets.indices[span], sets.data[span]
         first, stop = columns.min(), columns.max() + 1
         # One copy of the sets for each of (1, x), one under another, makes it one product.
-        values = np.vstack([data, data * take_rows(self.exog, columns).T])
+        values = np.vstack([data, data * self.exog[first:stop].T[:, columns - first]])
         ends = sets.indptr[run.start + 1 : run.stop + 1] - span.start
         ends = np.append(0, np.add.outer(len(data) * np.arange(width), ends)).astype(columns.dtype)
         pattern, shape = (np.tile(columns - first, width), ends), (len(ends) - 1, stop - first)
@@ -92,7 +93,7 @@ class Information:
         With ``squared``, the square of inv(K) takes the place of inv(K).
         """
         weights = [part.weight_in_square if squared else part.weight for part in self.components]
-        total = sum(
+        total: Any = sum(
             weight(alpha, keys) @ pieces  # type: ignore[misc]
             for weight, (keys, pieces) in zip(weights, self._pieces, strict=True)
         )
