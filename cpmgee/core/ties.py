@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from cpmgee.arrays import Array
+from cpmgee.arrays import Array, order_by_high_bits
 
 #: Numbers this close, for their size, are always the same: a few units in the last place.
 _LAST_PLACES = 4 * np.finfo(float).eps
 #: Subtraction leaves more noise than that. It is told from a true gap by being tiny both for
 #: the numbers' size and against the usual gap between values.
 _OF_SIZE, _OF_GAP = 1e-11, 1e-8
+#: From this many numbers it pays to sort them by their leading digits first.
+_MANY = 50_000
 
 
 def rank(values: Array) -> tuple[Array, Array]:
     """Return the distinct values, each the least of its kind, and every value's index in them."""
-    order = np.argsort(values)
-    ordered = values[order]
+    order, ordered = _sort(values)
     new = np.append(True, ordered[1:] != ordered[:-1])
     if values.dtype.kind == "f" and new.sum() > 1:
         distinct = ordered[new]
@@ -44,6 +45,17 @@ def count_at_or_below(ordered: Array, points: Array) -> Array:
     gaps = np.diff(ordered[np.isfinite(ordered)])
     count[close] += _same(points[close], following[close], gaps)
     return count
+
+
+def _sort(values: Array) -> tuple[Array, Array]:
+    """Return the order of some numbers, and the numbers in it."""
+    if len(values) < _MANY:
+        return (order := np.argsort(values)), values[order]
+    keys = values.astype(float).view(np.int64)
+    keys ^= (keys >> 63) & (2**63 - 1)  # Then they are in the order of the floats.
+    ordered = values.take(order := order_by_high_bits(keys))
+    rest = np.argsort(ordered, kind="stable")  # This sort is quick when little is out of order.
+    return order.take(rest), ordered.take(rest)
 
 
 def _same(lower: Array, upper: Array, gaps: Array) -> Array:
