@@ -16,8 +16,8 @@ from cpmgee.core.clusters import Block
 from cpmgee.core.interpolation import distinct_nodes
 from cpmgee.core.likelihood import Point
 from cpmgee.core.links import Link
-from cpmgee.core.newton import Control, Solution
-from cpmgee.core.sample import Sample
+from cpmgee.core.newton import Control, Solution, Total
+from cpmgee.core.sample import Rows, Sample
 from cpmgee.core.scale import ScaledTerms
 
 #: From this many rows the solution is near its start, and can be approached without Jacobians.
@@ -54,8 +54,8 @@ class SlopeEquations(Protocol):
     def __call__(self, point: Point) -> Iterator[SlopeTerms]:
         """Evaluate the equations, block by block."""
 
-    def total(self, point: Point, step: Array) -> Array:
-        """Return their sum alone, (p,), as it would be after a small step in the intercepts."""
+    def summed(self) -> tuple[Total, Rows | None]:
+        """Return the function that gives their sum alone, and any rows that it rearranged."""
 
 
 @dataclass(frozen=True)
@@ -74,9 +74,13 @@ class WeightedResiduals:
         """Evaluate the equations, block by block."""
         return threads.each(partial(self._block, point), row_blocks(self.sample))
 
-    def total(self, point: Point, step: Array) -> Array:
-        """Return the sum of w psi."""
-        return newton.projected_scores(self.sample.rows, self.multipliers, point, step)
+    def summed(self) -> tuple[Total, Rows | None]:
+        """Return the sum of w psi, for which the rows may stand in any order."""
+        rows = self.sample.rows
+        if not rows.has_many_levels:
+            return partial(newton.projected_scores, rows, self.multipliers), None
+        rows = rows[order := rows.level_order()]
+        return partial(newton.projected_scores, rows, take_rows(self.multipliers, order)), rows
 
     def _block(self, point: Point, block: Block) -> SlopeTerms:
         terms, weights = point.terms[block.span], self.multipliers[block.span]
@@ -160,7 +164,9 @@ def solve(
     steps, held = list[float](), [point]
     del point
     if len(rows) >= _APPROACHED_ROWS and sample.scale_exog is None:
-        steps, settled = newton.approach(rows, link, held, guess, equations.total, control)
+        total, rearranged = equations.summed()
+        steps, settled = newton.approach(rows, link, held, guess, total, control, rearranged)
+        del total, rearranged
         if settled:
             return Solution(held[0], None, True, steps), None
     state = differentiate(sample, link, equations, held.pop())

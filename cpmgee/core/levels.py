@@ -83,7 +83,7 @@ class Levels:
     def bounds(self, rank: Array, status: Array, stratum: Array | None) -> tuple[Array, Array]:
         """Index each row's lower and upper intercept in (-inf, intercepts, +inf)."""
         if stratum is None and not status.any():
-            level = np.empty(self.last[-1] // 2 + 1, dtype=np.intp)
+            level = np.empty(self.last[-1] // 2 + 1, dtype=np.int32)  # To save memory.
             level[self.last // 2] = np.arange(len(self))
             lower = level[rank]
             return lower, lower + 1

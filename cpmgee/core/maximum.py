@@ -17,32 +17,19 @@ from cpmgee.core.links import Link
 from cpmgee.core.newton import Control, Solution, approach, projected_scores, solve_from
 from cpmgee.core.sample import Rows
 
-#: Fewer intercepts than this stay in the processor's cache, in whatever order they are read.
-_CACHED_LEVELS = 150_000
 #: A large fit starts from one of about this many of its rows.
 _COARSE_ROWS = 10_000
 
 
 def maximize(rows: Rows, link: Link, control: Control, start: Array | None = None) -> Solution:
     """Find the nonparametric maximum likelihood estimate, from these intercepts if given."""
-    if rows.n_levels < _CACHED_LEVELS and len(rows) < threads.MANY_ROWS:
-        return _from_start(rows, link, control, start)
-    # In the order of their levels, the rows read and write the intercepts in sequence.
-    if rows.n_levels < _CACHED_LEVELS:
-        return _from_start(rows, link, control, start, _level_order(rows))
-    found = _from_start(rows[_level_order(rows)], link, control, start, range(len(rows)))
-    at, rest = (found.point.intercepts, found.point.slopes), list(vars(found).values())[1:]
-    del found
-    return Solution(Point.at(rows, link, *at), *rest)
-
-
-def _level_order(rows: Rows) -> Array:
-    level = rows.level
-    if rows.n_levels < 2**15:
-        return np.argsort(level.astype(np.int16), kind="stable")
-    # With the row's number in the low bits a plain sort does it, which is several times as fast.
-    bits = len(rows).bit_length()
-    return np.sort((level << bits) | np.arange(len(rows))) & ((1 << bits) - 1)
+    if not rows.has_many_levels:
+        order = rows.level_order() if len(rows) >= threads.MANY_ROWS else None
+        return _from_start(rows, link, control, start, order)
+    found = _from_start(rows[rows.level_order()], link, control, start, range(len(rows)))
+    at, outcome = (found.point.intercepts, found.point.slopes), vars(found) | {"point": None}
+    del found  # Its point is as large as the one made here.
+    return Solution(**outcome | {"point": Point.at(rows, link, *at)})
 
 
 def _from_start(
@@ -96,10 +83,8 @@ def _coarse(
         return None
     if not (found.converged and found.jacobian):
         return None
-    eta, weights = (
-        found.point.eta[:: 1 + len(some) // 2000],
-        take(some.weights, slice(None, None, 1 + len(some) // 2000)),
-    )
+    few = slice(None, None, 1 + len(some) // 2000)
+    eta, weights = found.point.eta[few], take(some.weights, few)
     ends = np.arcsinh([marginal[0] + eta.min() - 1, marginal[-1] + eta.max() + 1])
     grid = np.sinh(np.linspace(ends[0], ends[1], 200))
     cdf = np.average(link.cdf(grid[:, None] - eta), 1, weights).clip(1e-300, 1 - 1e-15)

@@ -20,6 +20,8 @@ _FLAT = 1e-10
 #: One that promises less than this changes the information by a few percent at most.
 _SMALL_GAIN = 1e-2
 _HALVINGS, _MOST_APPROACHES = 40, 15
+#: The slope equations' sum at a point, (p,), as it would be after a small step in the intercepts.
+Total = Callable[[Point, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -121,53 +123,59 @@ def approach(
     link: Link,
     held: list[Point],
     slope_block: Array,
-    equations: Callable[[Point, Array], Array],
+    equations: Total,
     control: Control,
+    rearranged: Rows | None = None,
 ) -> tuple[list[float], bool]:
     """Move the point in ``held`` to a solution, or close to it, without a Jacobian.
 
-    Returns the steps, and whether the last of them showed the point to be the solution.
-
-    A Jacobian costs p passes over the rows, and these steps a few. ``equations`` gives the slope
-    equations as they would be after a step in the intercepts, and ``slope_block`` is a guess at H,
+    A Jacobian costs p passes over the rows, and these steps a few. ``slope_block`` is a guess at H,
     which Broyden's rule improves. It stops once a step does not shrink; Newton's method goes on.
+    ``equations`` may take the same rows ``rearranged``.
+
+    Returns the steps, and whether the last of them showed the point to be the solution.
     """
-    steps, inverse, last = list[float](), np.linalg.inv(slope_block), None
+    steps, inverse, last, settled = list[float](), np.linalg.inv(slope_block), None, False
+    own, at = rearranged or rows, (held[0].intercepts, held[0].slopes)
+    if rearranged:
+        held.clear()
     while len(steps) < min(control.maxiter - 1, _MOST_APPROACHES):
+        held[:] = held or [Point.at(own, link, *at)]
         point = held[0]
         (block, damped), gradient = threads.together(
-            len(rows),
-            partial(intercept_block, rows, point.terms),
-            partial(intercept_gradient, rows, point.terms),
+            len(own),
+            partial(intercept_block, own, point.terms),
+            partial(intercept_gradient, own, point.terms),
         )
         remainder = equations(point, block.solve(gradient))
         if last is not None:
             moved, fall = last[0], inverse @ (last[1] - remainder)
             inverse += np.outer(moved - fall, moved @ inverse) / (moved @ fall)
-        slope_step = inverse @ remainder
-        change = rows.exog @ slope_step
-        gradient += rows.scatter(point.terms.lower_info, point.terms.upper_info, change)
+        slope_step, terms = inverse @ remainder, point.terms
+        gradient += own.scatter(terms.lower_info, terms.upper_info, own.exog @ slope_step)
         size = step_size(point, step := block.solve(gradient), slope_step)
-        gain = float(gradient @ step)
+        gain, shrinking = float(gradient @ step), size < (steps[-1] / 1.5 if steps else 1.0)
+        del point, terms, block, gradient  # They are as large as the next point's.
         if not (damped or control.for_errors) and is_settled(size, slope_step, gain, control.tol):
-            return [*steps, size], True
-        shrinking = size < (steps[-1] / 1.5 if steps else 1.0)
-        if damped or not shrinking or ordered_fraction(rows, point.intercepts, step) < 1:
+            steps, settled = [*steps, size], True
             break
-        at = point.intercepts + step, point.slopes + slope_step
-        del point, held[0], block, gradient, change, step  # They are as large as the next point's.
-        held.append(Point.at(rows, link, *at))
+        if damped or not shrinking or ordered_fraction(own, at[0], step) < 1:
+            break
+        at, last = (np.add(step, at[0], out=step), at[1] + slope_step), (slope_step, remainder)
+        held.clear()
         steps.append(size)
-        last = slope_step, remainder
         coming = size * min(1.0, size / steps[-2] if len(steps) > 1 else 1.0)
         if control.for_errors and coming < control.tol / 2:
             break  # The Jacobian, which is needed anyway, will confirm it.
-    return steps, False
+    if rearranged:
+        held.clear()
+    held[:] = held or [Point.at(rows, link, *at)]
+    return steps, settled
 
 
 def projected_scores(rows: Rows, multipliers: Array, point: Point, step: Array) -> Array:
     """Return the sum of w psi, to first order after a step in the intercepts."""
-    moves = np.pad(step, 1)
+    moves = np.concatenate([[0.0], step, [0.0]])
 
     def of_block(run: slice) -> Array:
         terms, (lower, upper) = (

@@ -8,12 +8,15 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from cpmgee.arrays import Array, blocks, centred_within, largest, take
+from cpmgee.arrays import Array, blocks, centred_within, largest, order_by_high_bits, take
 from cpmgee.core import threads
 from cpmgee.core.clusters import Clusters
 from cpmgee.core.levels import MISSED, Levels
 from cpmgee.core.links import Link, RowTerms
 from cpmgee.core.scale import ScaledTerms, scaled_terms
+
+#: Fewer intercepts than this stay in the processor's cache, in whatever order they are read.
+CACHED_LEVELS = 150_000
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,17 @@ class Rows:
     def level(self) -> Array:
         """Each row's level; for a censored row, the one next to its limit."""
         return np.where(self.lower == 0, self.upper - 1, self.lower)
+
+    @property
+    def has_many_levels(self) -> bool:
+        """Whether it pays to put the rows in `level_order`, and so read the intercepts in turn."""
+        return self.n_levels >= CACHED_LEVELS
+
+    def level_order(self) -> Array:
+        """Return the order that sorts the rows by level."""
+        if self.n_levels < 2**15:
+            return np.argsort(self.level.astype(np.int16), kind="stable")
+        return order_by_high_bits(self.level.astype(np.int64) << len(self).bit_length())
 
     def predictor(self, slopes: Array) -> Array:
         """Return the linear predictor eta, (n,)."""

@@ -15,6 +15,7 @@ from cpmgee.core import interpolation, threads
 from cpmgee.core.clusters import Block
 from cpmgee.core.equations import SlopeTerms, row_blocks
 from cpmgee.core.likelihood import Point
+from cpmgee.core.newton import Total
 from cpmgee.core.precision import Pairs
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct
@@ -139,8 +140,11 @@ class OneStepEquations:
         projection = self.estimator.project(point.intercepts)
         return threads.each(partial(self._terms, point, projection), self._blocks)
 
-    def total(self, point: Point, step: Array) -> Array:
-        """Return their sum, from which the intercepts have been projected out."""
+    def summed(self) -> tuple[Total, None]:
+        """Return their sum, which a step in the intercepts leaves alone: they are projected out."""
+        return lambda point, step: self._total(point), None
+
+    def _total(self, point: Point) -> Array:
         rows, size = self.sample.rows, len(point.eta)
         as_partner, at_ends = np.empty(size), np.empty((2, size))
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import CubicSpline
 
 from cpmgee import SeparationWarning
-from cpmgee.core import equations, interpolation, maximum, threads
+from cpmgee.core import equations, interpolation, maximum, sample, threads
 from tests.helpers import assert_same_fit, fit, study
 
 WIDE = "y ~ arm * (x + t) + z"
@@ -22,7 +22,7 @@ def large(monkeypatch):
     def switch():
         monkeypatch.setattr(threads, "MANY_ROWS", 100)
         monkeypatch.setattr(maximum, "_COARSE_ROWS", 300)
-        monkeypatch.setattr(maximum, "_CACHED_LEVELS", 500)
+        monkeypatch.setattr(sample, "CACHED_LEVELS", 500)
         monkeypatch.setattr(equations, "_APPROACHED_ROWS", 100)
 
     monkeypatch.setattr(equations, "_APPROACHED_ROWS", 10**9)
