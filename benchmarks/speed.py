@@ -131,9 +131,12 @@ def primary() -> pd.DataFrame:
 def refits() -> pd.DataFrame:
     """Refits of the primary setting."""
     data = simulated(4000)
-    resample = partial(fitted(data, **FITS["onestep"]).bootstrap, 20, 0, progress=False)
-    calls = {"onestep": ours(data, **FITS["onestep"]), "one bootstrap refit": resample}
-    return against_first(calls, 7, {"one bootstrap refit": 20})
+    res = fitted(data, **FITS["onestep"])
+    calls = {
+        "onestep": ours(data, **FITS["onestep"]),
+        "one bootstrap refit": partial(res.bootstrap, 20, 0, progress=False),
+    }
+    return against_first(calls, 15, {"one bootstrap refit": 20})
 
 
 def wide() -> pd.DataFrame:

@@ -59,6 +59,8 @@ class Link:
         The derivative of ``log_pdf``.
     grid_step : float
         The spacing at which F is interpolated to about eight digits.
+    concave : bool
+        Whether the log-likelihood is, and so has only one maximum.
     """
 
     name: str
@@ -70,6 +72,7 @@ class Link:
     log_pdf: _Function
     pdf_slope: _Function
     grid_step: float
+    concave: bool = True
 
     def pdf(self, z: Array) -> Array:
         """Return the density, which is 0 at an infinite ``z``."""
@@ -204,5 +207,6 @@ LINKS = {
         log_pdf=lambda z: -np.log(np.pi * (1.0 + z * z)),
         pdf_slope=lambda z: -2.0 * z / (1.0 + z * z),
         grid_step=0.05,
+        concave=False,
     ),
 }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -21,10 +21,45 @@ from cpmgee.core.sample import Rows
 _COARSE_ROWS = 10_000
 
 
-def maximize(rows: Rows, link: Link, control: Control, start: Array | None = None) -> Solution:
-    """Find the nonparametric maximum likelihood estimate, from these intercepts if given."""
+@dataclass(frozen=True)
+class Guide:
+    """A solution for similar rows, from which to start.
+
+    Attributes
+    ----------
+    marginal : (m,)
+        Increasing values of the link of those rows' empirical CDF.
+    intercepts : (m,)
+        The intercepts at those values.
+    slopes : (p,)
+    slope_block : (p, p) or None
+        A guess at H, if the solution is to be approached without Jacobians.
+    """
+
+    marginal: Array
+    intercepts: Array
+    slopes: Array
+    slope_block: Array | None = None
+
+    @classmethod
+    def of(cls, rows: Rows, link: Link, intercepts: Array, slopes: Array) -> Guide | None:
+        """Describe a solution, unless the start could change which maximum is found."""
+        if not (link.concave and _is_plain(rows)):
+            return None
+        return cls(_marginal(rows, link), intercepts, slopes)
+
+    def point(self, rows: Rows, link: Link, marginal: Array) -> Point:
+        """Return the point that gives other rows, with this ``marginal``, their own CDF."""
+        moves = np.interp(marginal, self.marginal, self.intercepts - self.marginal)
+        return Point.at(rows, link, marginal + moves, self.slopes)
+
+
+def maximize(
+    rows: Rows, link: Link, control: Control, start: Array | Guide | None = None
+) -> Solution:
+    """Find the nonparametric maximum likelihood estimate, from these intercepts or this guide."""
     if not rows.has_many_levels:
-        order = rows.level_order() if len(rows) >= threads.MANY_ROWS else None
+        order = rows.level_order() if len(rows) >= threads.MANY_ROWS and start is None else None
         return _from_start(rows, link, control, start, order)
     found = _from_start(rows[rows.level_order()], link, control, start, range(len(rows)))
     at, outcome = (found.point.intercepts, found.point.slopes), vars(found) | {"point": None}
@@ -33,44 +68,43 @@ def maximize(rows: Rows, link: Link, control: Control, start: Array | None = Non
 
 
 def _from_start(
-    rows: Rows, link: Link, control: Control, start: Array | None, order: Any = None
+    rows: Rows, link: Link, control: Control, start: Array | Guide | None, order: Any = None
 ) -> Solution:
-    """Solve from slopes of 0, or if the rows' ``order`` is given, perhaps from a coarse fit."""
-    first = _start(rows, link) if start is None else start
-    if rows.scale_exog is not None:
-        return _centred_first(rows, link, control, first)
-    if order is not None and start is None and (coarse := _coarse(rows, link, first, order)):
-        intercepts, slopes, slope_block = coarse
-        equations = partial(projected_scores, rows, rows.exog)
+    """Try any guide, or if the rows' ``order`` is given a coarse fit; then try slopes of 0."""
+    if not isinstance(start, np.ndarray):
+        marginal = _marginal(rows, link)
+        guide = start or (None if order is None else _coarse(rows, link, marginal, order))
         with suppress(np.linalg.LinAlgError):
-            near = [Point.at(rows, link, intercepts, slopes)]
-            steps = list[float]()
-            if rows.n_slopes > 4:
-                steps, settled = approach(rows, link, near, slope_block, equations, control)
-                if settled:
-                    return Solution(near[0], None, True, steps)
-            del coarse, intercepts
-            found = solve_from(rows, link, control, near.pop())
-            if found.converged:
-                return replace(found, steps=steps + found.steps)
-    return solve_from(rows, link, control, Point.at(rows, link, first, np.zeros(rows.n_slopes)))
+            if guide and (found := _guided(rows, link, control, guide, marginal)).converged:
+                return found
+        # An offset spreads the latent outcomes, and the intercepts must span them.
+        start = marginal if rows.offset is None else marginal * np.hypot(1.0, rows.offset.std())
+    if rows.scale_exog is not None:
+        return _centred_first(rows, link, control, start)
+    return solve_from(rows, link, control, Point.at(rows, link, start, np.zeros(rows.n_slopes)))
 
 
-def _coarse(
-    rows: Rows, link: Link, marginal: Array, order: Any
-) -> tuple[Array, Array, Array] | None:
-    """Fit some of the rows, evenly spread by level.
+def _guided(rows: Rows, link: Link, control: Control, guide: Guide, marginal: Array) -> Solution:
+    near, steps = [guide.point(rows, link, marginal)], list[float]()
+    if guide.slope_block is not None:
+        equations = partial(projected_scores, rows, rows.exog)
+        steps, settled = approach(rows, link, near, guide.slope_block, equations, control)
+        if settled:
+            return Solution(near[0], None, True, steps)
+    found = solve_from(rows, link, control, near.pop())
+    return replace(found, steps=steps + found.steps)
 
-    Returns the intercepts that give all the rows their CDF at its slopes, those slopes, and their
-    information; or None if that fit would be no cheaper, or fails.
-    """
+
+def _is_plain(rows: Rows) -> bool:
+    """Say whether the rows have one spread and one stratum, and one level each."""
+    same_spread = rows.scale_exog is None and rows.fixed_spread is None
+    return same_spread and len(rows.starts) == 2 and not (rows.upper - rows.lower > 1).any()
+
+
+def _coarse(rows: Rows, link: Link, marginal: Array, order: Any) -> Guide | None:
+    """Fit some of the rows, evenly spread by level; give None if that is no cheaper, or fails."""
     stride = len(rows) // max(_COARSE_ROWS, 150 * rows.n_slopes)
-    if (
-        stride < 3
-        or not rows.n_slopes
-        or len(rows.starts) > 2
-        or (rows.upper - rows.lower > 1).any()
-    ):
+    if stride < 3 or not rows.n_slopes or not _is_plain(rows):
         return None
     some = rows[np.asarray(order[stride // 2 :: stride])]
     kept, level = np.unique(some.lower, return_inverse=True)
@@ -88,8 +122,8 @@ def _coarse(
     ends = np.arcsinh([marginal[0] + eta.min() - 1, marginal[-1] + eta.max() + 1])
     grid = np.sinh(np.linspace(ends[0], ends[1], 200))
     cdf = np.average(link.cdf(grid[:, None] - eta), 1, weights).clip(1e-300, 1 - 1e-15)
-    intercepts = np.interp(marginal, link.ppf(cdf), grid)
-    return intercepts, found.point.slopes, found.jacobian.slope_block * len(rows) / len(some)
+    slope_block = found.jacobian.slope_block * len(rows) / len(some) if rows.n_slopes > 4 else None
+    return Guide(link.ppf(cdf), grid, found.point.slopes, slope_block)
 
 
 def _centred_first(rows: Rows, link: Link, control: Control, start: Array) -> Solution:
@@ -104,23 +138,16 @@ def _centred_first(rows: Rows, link: Link, control: Control, start: Array) -> So
     centred = replace(rows, scale_exog=rows.scale_exog - centre)
     rough = Control(control.maxiter, max(control.tol, 1e-3), for_errors=False)
     near = solve_from(centred, link, rough, Point.at(centred, link, start, np.zeros(rows.n_slopes)))
-    intercepts, (location, scale), steps = (
-        near.point.intercepts,
-        np.split(near.point.slopes, [width]),
-        near.steps,
-    )
+    intercepts, steps = near.point.intercepts, near.steps
+    location, scale = np.split(near.point.slopes, [width])
     del near, centred
     swell = np.exp(centre @ scale)
-    found = solve_from(
-        rows,
-        link,
-        control,
-        Point.at(rows, link, swell * intercepts, np.append(swell * location, scale)),
-    )
+    at = swell * intercepts, np.append(swell * location, scale)
+    found = solve_from(rows, link, control, Point.at(rows, link, *at))
     return replace(found, steps=steps + found.steps)
 
 
-def _start(rows: Rows, link: Link) -> Array:
+def _marginal(rows: Rows, link: Link) -> Array:
     """Return the link of the empirical CDF, with a censored row at its nearest level."""
     weights = (rows.upper - rows.lower < rows.n_levels) * 1.0
     if rows.weights is not None:
@@ -132,5 +159,4 @@ def _start(rows: Rows, link: Link) -> Array:
         intercepts[start : stop - 1] = link.ppf(cumulative[:-1] / cumulative[-1])
     if rows.fixed_spread is not None:
         intercepts *= np.median(rows.fixed_spread)
-    # An offset spreads the latent outcomes, and the intercepts must span them.
-    return intercepts if rows.offset is None else intercepts * np.hypot(1.0, rows.offset.std())
+    return intercepts

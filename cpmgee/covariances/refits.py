@@ -12,6 +12,7 @@ import numpy as np
 
 from cpmgee import estimators, limits, options
 from cpmgee.arrays import Array
+from cpmgee.core.maximum import Guide
 from cpmgee.core.sample import Sample
 from cpmgee.covariances.base import CovType
 from cpmgee.covariances.forms import Covariance, Factored
@@ -165,7 +166,10 @@ def _refit_all(
     spec, sample = estimate.spec.without_errors(), estimate.reported_sample
     batches = iter(lambda: list(islice(choices, _BATCH)), [])
     values = np.empty((count, len(z) + len(estimate.slopes)))
-    jobs = (delayed(_refit)(sample, spec, batch, values.shape[1]) for batch in batches)
+    guide = Guide.of(
+        estimate.sample.rows, spec.link, estimate.point.intercepts, estimate.point.slopes
+    )
+    jobs = (delayed(_refit)(sample, spec, guide, batch, values.shape[1]) for batch in batches)
     with (
         tqdm(
             total=count, desc="refits", disable=progress is False, delay=3 * (not progress)
@@ -190,7 +194,9 @@ def _refit_all(
     return values
 
 
-def _refit(sample: Sample, spec: Specification, batch: list[Array], width: int) -> Array:
+def _refit(
+    sample: Sample, spec: Specification, guide: Guide | None, batch: list[Array], width: int
+) -> Array:
     """Refit on each choice of clusters, and read the intercepts at the whole sample's levels."""
     values = np.full((len(batch), width), np.nan)
     for target, chosen in zip(values, batch, strict=True):
@@ -199,8 +205,9 @@ def _refit(sample: Sample, spec: Specification, batch: list[Array], width: int) 
         part = replace(part, exog=part.exog - centre)
         if len(part.levels) < 2 or _is_collinear(part):
             continue
+        near = guide and replace(guide, intercepts=guide.intercepts - centre @ guide.slopes)
         with suppress(NoSolutionError):
-            if (refit := estimators.solve(spec, part)).converged and width == part.n_slopes:
+            if (refit := estimators.solve(spec, part, near)).converged and width == part.n_slopes:
                 target[:] = refit.slopes
             elif refit.converged:
                 intercepts = refit.transformation.intercepts + centre @ refit.slopes[: len(centre)]

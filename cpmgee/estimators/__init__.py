@@ -9,6 +9,7 @@ import numpy as np
 
 from cpmgee.arrays import keep_heap
 from cpmgee.core import threads
+from cpmgee.core.maximum import Guide
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct
 from cpmgee.estimators.base import Estimate, Estimator, Specification
@@ -49,14 +50,14 @@ def choose_method(method: str | None, needed: Mapping[str, str]) -> str:
     return method
 
 
-def solve(spec: Specification, sample: Sample) -> Estimate:
+def solve(spec: Specification, sample: Sample, guide: Guide | None = None) -> Estimate:
     """Fit, dropping any level between detection limits that turns out to have no mass."""
     keep_heap()
     while True:
         try:
             # Trial steps may overflow; the solvers reject those.
             with np.errstate(all="ignore"), threads.own_cores(len(sample.rank)):
-                estimate = _solve_from_independence(spec, sample)
+                estimate = _solve_from_independence(spec, sample, guide)
         except np.linalg.LinAlgError as error:
             failed = METHODS[spec.method] if spec.cov_struct.correlated else MaximumLikelihood
             raise failed.failure(sample) from error
@@ -65,12 +66,12 @@ def solve(spec: Specification, sample: Sample) -> Estimate:
         sample = sample.without_levels(emptied)
 
 
-def _solve_from_independence(spec: Specification, sample: Sample) -> Estimate:
+def _solve_from_independence(spec: Specification, sample: Sample, guide: Guide | None) -> Estimate:
     method, structure = METHODS[spec.method], spec.cov_struct
     paired = structure.correlated and structure.units(sample.clusters).sizes.max() > 1
     if not (paired and method.has_work(sample)):
-        return MaximumLikelihood.solve(spec, sample)
-    first = MaximumLikelihood.solve(spec.without_errors(), sample)
+        return MaximumLikelihood.solve(spec, sample, guide)
+    first = MaximumLikelihood.solve(spec.without_errors(), sample, guide)
     if not first.converged or sample.levels.crossed(first.point.intercepts).any():
         return replace(first, spec=spec)
     held, steps = [first.point], first.steps

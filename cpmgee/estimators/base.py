@@ -17,6 +17,7 @@ from cpmgee.core.influence import Influence
 from cpmgee.core.levels import Levels
 from cpmgee.core.likelihood import Point
 from cpmgee.core.links import LINKS, Link
+from cpmgee.core.maximum import Guide
 from cpmgee.core.newton import Control
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct, Independence, Nested
@@ -224,9 +225,10 @@ class Estimate:
             return self.saved_transformation
         if self._intercept_sample is None:
             return Transformation(self.sample.levels, self.point.intercepts)
-        link, control = self.spec.link, self.spec.control
+        link, control, own = self.spec.link, self.spec.control, self.point.intercepts
+        start = Guide.of(self.sample.rows, link, own, np.zeros(0)) or own
         return transformation.solve(
-            self._intercept_sample, link, self.eta, self.spread, self.point.intercepts, control
+            self._intercept_sample, link, self.eta, self.spread, start, control
         )
 
     @property

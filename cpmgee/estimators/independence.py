@@ -24,9 +24,9 @@ class MaximumLikelihood(Estimator):
     uses_correlation = False
 
     @classmethod
-    def solve(cls, spec: Specification, sample: Sample, start: Point | None = None) -> Estimate:
-        """Maximise the likelihood, which needs no start."""
-        found = maximum.maximize(sample.rows, spec.link, spec.control)
+    def solve(cls, spec: Specification, sample: Sample, start: Any = None) -> Estimate:
+        """Maximise the likelihood. It needs no start, but may be given a `Guide`."""
+        found = maximum.maximize(sample.rows, spec.link, spec.control, start)
         influence = None
         if found.jacobian and spec.control.for_errors:
             influence = _influence(sample, found.point, found.jacobian)

@@ -21,6 +21,7 @@ from cpmgee.core.influence import Influence
 from cpmgee.core.levels import Levels
 from cpmgee.core.likelihood import Point
 from cpmgee.core.links import Link
+from cpmgee.core.maximum import Guide
 from cpmgee.core.newton import Control
 from cpmgee.core.sample import Sample
 from cpmgee.exceptions import NoSolutionError
@@ -54,7 +55,12 @@ def reweighted(sample: Sample, clusters: Clusters, row_sums: Array) -> Sample | 
 
 
 def solve(
-    sample: Sample, link: Link, eta: Array, spread: Array | None, start: Array, control: Control
+    sample: Sample,
+    link: Link,
+    eta: Array,
+    spread: Array | None,
+    start: Array | Guide,
+    control: Control,
 ) -> Transformation:
     """Maximise the weighted likelihood over the intercepts, with eta and any sigma held fixed.
 

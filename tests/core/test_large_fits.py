@@ -63,6 +63,21 @@ def test_refits_that_skip_the_jacobian_reach_the_same_solutions(method, large):
     assert_allclose(short.intercepts_bse, plain.intercepts_bse, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"cov_struct": "exchangeable", "decimals": 0}, {"link": "cloglog", "offset": "t"}],
+    ids=str,
+)
+def test_a_start_from_the_full_fit_changes_no_refit(options, monkeypatch):
+    data = study()
+    guided = fit(data, **options).bootstrap(10, rng=0, progress=False)
+    monkeypatch.setattr(maximum.Guide, "of", lambda *solution: None)
+    cold = fit(data, **options).bootstrap(10, rng=0, progress=False)
+    assert_same_fit(guided, cold)
+    assert_allclose(guided.intercepts_bse, cold.intercepts_bse, rtol=1e-6)
+    assert not np.array_equal(guided.replicates, cold.replicates)
+
+
 def test_a_rare_category_and_separation_survive_the_coarse_start(large):
     data = study(1200)
     data = data.assign(
