@@ -16,6 +16,8 @@ BELOW, MEASURED, ABOVE, MISSED = -1, 0, 1, 2
 OPEN_END = 2**60
 #: The room that each stratum has when the positions of all are laid end to end.
 _ROOM = 2**40
+#: With more rows than this, the memory that narrow indices save is worth converting them at use.
+_MANY_ROWS = 2 * 10**6
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,8 @@ class Levels:
     def bounds(self, rank: Array, status: Array, stratum: Array | None) -> tuple[Array, Array]:
         """Index each row's lower and upper intercept in (-inf, intercepts, +inf)."""
         if stratum is None and not status.any():
-            level = np.empty(self.last[-1] // 2 + 1, dtype=np.int32)  # To save memory.
+            kind = np.int32 if len(rank) > _MANY_ROWS else np.intp
+            level = np.empty(self.last[-1] // 2 + 1, dtype=kind)
             level[self.last // 2] = np.arange(len(self))
             lower = level[rank]
             return lower, lower + 1

@@ -207,8 +207,8 @@ def is_settled(size: float, slope_step: Array, gain: float, tol: float) -> bool:
 
 def ordered_fraction(rows: Rows, intercepts: Array, step: Array) -> float:
     """Return the largest of 1, 1/2, 1/4, ... of a step that keeps measured levels positive."""
-    ahead = (slice(run.start, run.stop + 1) for run in blocks(len(step), 4))
-    if all((np.diff(intercepts[run] + step[run]) > 0).all() for run in ahead):
+    runs = (slice(run.start, run.stop + 1) for run in blocks(len(step), 4))
+    if all((one[1:] > one[:-1]).all() for one in (intercepts[run] + step[run] for run in runs)):
         return 1.0
     shrink, seams = -np.diff(step) / np.maximum(np.abs(np.diff(intercepts)), 1e-300), rows.seams
     shrink[seams[seams < len(shrink)]] = shrink[seams[seams > 0] - 1] = 0.0

@@ -136,8 +136,8 @@ class RepolrEquations:
 
     def scores(self, alpha: float) -> tuple[Array, Array]:
         """Return the parts of U: each row's at its intercepts (2, n), and each cluster's (N, p)."""
-        at_ends, as_partner = totals(self._ends, alpha, self.pairs.entries(alpha))
-        return at_ends, -self.sample.clusters.sum(as_partner[:, None] * self.sample.exog)
+        found = totals(self._ends, alpha, self.pairs.entries(alpha))
+        return found[:2], -self.sample.clusters.sum(found[2, :, None] * self.sample.exog)
 
     def influence(self, alpha: float) -> Influence:
         """Return the linearisation whose bread is M."""

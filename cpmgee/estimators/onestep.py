@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 from numpy.linalg import slogdet
 from scipy import sparse
 
-from cpmgee.arrays import Array, apply_columns, take_rows
+from cpmgee.arrays import Array, apply_columns, blocks, take_rows
 from cpmgee.core import interpolation, threads
 from cpmgee.core.clusters import Block
 from cpmgee.core.equations import SlopeTerms, row_blocks
@@ -91,29 +92,29 @@ class OneStep(ProjectedEstimator):
 
     def project(self, points: Array) -> tuple[Array, Array]:
         """Return b and its derivative at increasing points, each (len(points), p)."""
-        values, slopes = np.empty((2, len(points), self.projection.shape[1]))
-        ends, origins = self._pieces(points)
-        for place in np.flatnonzero(np.diff(ends)):
-            run, cubic = slice(ends[place], ends[place + 1]), self._cubics[place]
-            gaps = points[run] - origins[place]
-            powers = np.array([np.ones(len(gaps)), gaps, square := gaps * gaps, square * gaps]).T
-            values[run], slopes[run] = powers @ cubic, powers[:, :3] @ (cubic[1:] * _DEGREES)
-        return values, slopes
+        both, cubics = np.empty((2, len(points), self.projection.shape[1])), self._cubics
+        paired = np.zeros((len(cubics), 2, *cubics.shape[1:]))
+        paired[:, 0], paired[:, 1, :3] = cubics, cubics[:, 1:] * _DEGREES
+        ends, powers = self._pieces(points)
+        for place, (start, stop) in enumerate(pairwise(ends.tolist())):
+            np.matmul(powers[:, start:stop].T, paired[place], out=both[:, start:stop])
+        return both[0], both[1]
 
     def projected_sum(self, points: Array, weights: Array) -> Array:
         """Return the weighted sum of b at increasing points, (p,)."""
-        ends, origins = self._pieces(points)
-        gaps, used = points - np.repeat(origins, np.diff(ends)), np.flatnonzero(np.diff(ends))
         total = np.zeros(self.projection.shape[1])
-        for degree in range(4):
-            total += np.add.reduceat(weights, ends[used]) @ self._cubics[used, degree]
-            weights = weights * gaps
+        for run in blocks(len(points), 4):
+            ends, powers = self._pieces(points[run])
+            used = ends[1:] > ends[:-1]
+            moments = np.add.reduceat(powers * weights[run], ends[:-1][used], axis=1)
+            total += np.einsum("dk,kdp->p", moments, self._cubics[used])
         return total
 
     def _pieces(self, points: Array) -> tuple[Array, Array]:
-        """Return where each piece of b starts among the points, then their count; and its knot."""
-        ends = np.concatenate([[0], np.searchsorted(points, self.knots), [len(points)]])
-        return ends, np.append(self.knots[0], self.knots)
+        """Return where each piece of b starts among the points, then their count; and `_powers`."""
+        ends = np.concatenate([[0], points.searchsorted(self.knots), [len(points)]])
+        origins = np.concatenate([self.knots[:1], self.knots])
+        return ends, _powers(points - origins.repeat(ends[1:] - ends[:-1]))
 
     @cached_property
     def _cubics(self) -> Array:
@@ -145,17 +146,16 @@ class OneStepEquations:
         return lambda point, step: self._total(point), None
 
     def _total(self, point: Point) -> Array:
-        rows, size = self.sample.rows, len(point.eta)
-        as_partner, at_ends = np.empty(size), np.empty((2, size))
+        rows, found = self.sample.rows, np.empty((3, len(point.eta)))
 
         def fill(prepared: _Prepared) -> None:
             block, pairs, entries = prepared
             ends = row_ends(rows[block.span], point[block.span], pairs)
-            at_ends[:, block.span], as_partner[block.span] = totals(ends, self.alpha, entries)
+            found[:, block.span] = totals(ends, self.alpha, entries)
 
         threads.run(fill, self._blocks)
-        through_b = self.estimator.projected_sum(point.intercepts, rows.scatter(*at_ends))
-        return -(as_partner @ self.sample.exog) - through_b
+        through_b = self.estimator.projected_sum(point.intercepts, rows.scatter(*found[:2]))
+        return -(found[2] @ self.sample.exog) - through_b
 
     def _terms(
         self, point: Point, projection: tuple[Array, Array], prepared: _Prepared
@@ -215,13 +215,11 @@ class VarianceCriterion:
 
     def __call__(self, alpha: float) -> float:
         """Return the criterion."""
-        bread, (at_ends, as_partner) = self.information.at(alpha), self._totals(alpha)
+        bread, (matrix, powers, sources) = self.information.at(alpha), self._terms
         cubics = (self._basis @ bread.shift).reshape(-1, self._exog.shape[1])
-        scores = as_partner[:, None] * self._exog
-        for own, powers in zip(at_ends, self._powers, strict=True):
-            wide = self._exog.shape[1] > WIDE
-            scores += own[:, None] * (powers @ cubics if wide else apply_columns(powers, cubics))
-        scores = self._pairs.clusters.sum(scores)
+        np.multiply(self._totals(alpha).take(sources), powers, out=matrix.data)
+        values = np.concatenate([self._exog, cubics])
+        scores = matrix @ values if values.shape[1] > WIDE else apply_columns(matrix, values)
         value = slogdet(scores.T @ scores)[1] - 2 * slogdet(bread.slope_block)[1]
         return float(value) if np.isfinite(value) else 1e10
 
@@ -232,7 +230,7 @@ class VarianceCriterion:
         return minimize_alpha(self, upper, 1e-4)
 
     @cached_property
-    def _totals(self) -> Callable[[float], tuple[Array, Array]]:
+    def _totals(self) -> Callable[[float], Array]:
         return totals_by_alpha(self._ends)
 
     @cached_property
@@ -241,18 +239,28 @@ class VarianceCriterion:
         return interpolation.natural_spline(self.knots, np.eye(len(self.knots)))
 
     @cached_property
-    def _powers(self) -> list[sparse.csr_matrix]:
-        """For each end, the (n, 4 * pieces) matrix that evaluates those cubics there."""
-        matrices = []
-        for end in self._ends:
-            points = end.sums.points
-            piece = np.searchsorted(self.knots, points, "right")
-            gaps = points - self.knots[np.maximum(piece - 1, 0)]
-            powers = np.column_stack([np.ones(len(gaps)), gaps, gaps * gaps, gaps * gaps * gaps])
-            pattern = (4 * piece[:, None] + np.arange(4)).ravel(), np.arange(0, powers.size + 1, 4)
-            shape = (len(points), 4 * len(self._basis))
-            matrices.append(sparse.csr_matrix((powers.ravel(), *pattern), shape))
-        return matrices
+    def _terms(self) -> tuple[sparse.csr_matrix, Array, Array]:
+        """The matrix that takes the rows' x, with those cubics under them, to the clusters' scores.
+
+        A row has nine entries: four powers at each of its ends, and 1 for its x. Those are given
+        next, and then which of the `totals` multiplies each.
+        """
+        size, points = len(self._exog), np.array([end.sums.points for end in self._ends])
+        piece = self.knots.searchsorted(points, "right")
+        powers, (columns, sources) = np.ones((9, size)), np.empty((2, 9, size), dtype=np.intp)
+        powers[:8] = _powers(points - self.knots[np.maximum(piece - 1, 0)]).reshape(8, size)
+        columns[:8] = (size + 4 * piece + np.arange(4)[:, None, None]).reshape(8, size)
+        columns[8] = np.arange(size)
+        sources[:] = columns[8] + size * np.array([[0], [1]] * 4 + [[2]])
+        starts, width = 9 * self._pairs.clusters.starts, size + 4 * len(self._basis)
+        pattern = (np.empty(powers.size), columns.T.ravel(), starts)
+        matrix = sparse.csr_matrix(pattern, (len(starts) - 1, width))
+        return matrix, powers.T.ravel(), sources.T.ravel()
+
+
+def _powers(gaps: Array) -> Array:
+    """Return the powers 0 to 3 of some gaps from a knot, along a new first axis."""
+    return np.array([np.ones(gaps.shape), gaps, square := gaps * gaps, square * gaps])
 
 
 def thin(intercepts: Array) -> Array:

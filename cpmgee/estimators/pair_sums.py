@@ -178,33 +178,28 @@ def row_ends(rows: Rows, point: Point, pairs: Pairs) -> tuple[RowEnd, RowEnd]:
     return end(lower, point.terms.lower_score), end(upper, point.terms.upper_score)
 
 
-def totals(ends: tuple[RowEnd, RowEnd], alpha: float, entries: Array) -> tuple[Array, Array]:
-    """Return what each row puts in the equations of its intercepts, (2, n), and of the slopes.
+def totals(ends: tuple[RowEnd, RowEnd], alpha: float, entries: Array) -> Array:
+    """Return (3, n): what each row puts in its two intercepts' equations, and its total as partner.
 
-    A cluster's slope equations are minus the sum of its x times the second result, (n,). That
-    takes no pass over the pairs for each slope.
+    A cluster's slope equations are minus the sum of its x times the last. That takes no pass over
+    the pairs for each slope.
     """
     ones = np.ones(len(ends[0].weight))
-    at_ends, as_partner = np.empty((2, len(ones))), np.zeros(len(ones))
-    for end, target in zip(ends, at_ends, strict=True):
+    found = np.zeros((3, len(ones)))
+    for place, end in enumerate(ends):
         (kernel,) = end.sums.kernels(alpha, entries)
-        np.multiply(end.weight, kernel @ ones, out=target)
-        as_partner += kernel.transposed_dot(end.weight)
-    return at_ends, as_partner
+        found[place] = end.weight * (kernel @ ones)
+        found[2] += kernel.transposed_dot(end.weight)
+    return found
 
 
-def totals_by_alpha(ends: tuple[RowEnd, RowEnd]) -> Callable[[float], tuple[Array, Array]]:
+def totals_by_alpha(ends: tuple[RowEnd, RowEnd]) -> Callable[[float], Array]:
     """Return `totals` as a function of alpha, which visits the pairs only once if it can."""
     pairs = ends[0].sums.pairs
     if (diagonal := pairs.diagonal) is None:
         return lambda alpha: totals(ends, alpha, pairs.entries(alpha))
     # They are linear in inv(K). Under the identity they are the likelihood's scores.
     alone = np.array([ends[0].score, ends[1].score, ends[0].score + ends[1].score])
-    shared = np.vstack(totals(ends, 0.5, pairs.entries(0.5))) - diagonal(0.5) * alone
-    shared /= pairs.clusters.spread(pairs.constant(0.5))
-
-    def mixed(alpha: float) -> tuple[Array, Array]:
-        both = diagonal(alpha) * alone + pairs.clusters.spread(pairs.constant(alpha)) * shared
-        return both[:2], both[2]
-
-    return mixed
+    shared, cluster = totals(ends, 0.5, pairs.entries(0.5)), pairs.clusters.index
+    shared = (shared - diagonal(0.5) * alone) / pairs.constant(0.5)[cluster]
+    return lambda alpha: diagonal(alpha) * alone + pairs.constant(alpha)[cluster] * shared
