@@ -118,7 +118,8 @@ def read_groups(frame: Frame, given: Any) -> dict[str, pd.Series]:
     elif isinstance(given, list | tuple) and given:
         columns = all(np.ndim(one) == 1 and len(one) == len(frame) for one in given[:2])
         if columns or (len(given) != len(frame) and any(isinstance(one, str) for one in given[:9])):
-            parts = list(given) if len(given) < 10 else parts
+            named = columns or all(np.ndim(one) or str(one) in frame for one in given[9:])
+            parts = list(given) if named else parts
     found = {}
     for place, one in enumerate(parts, 1):
         name = one if isinstance(one, str) else getattr(one, "name", None)

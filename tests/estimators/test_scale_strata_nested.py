@@ -231,3 +231,12 @@ def test_the_true_spread_is_found():
     assert (
         abs(found["estimate"] - np.exp(0.5 + np.exp(0.72) * stats.norm.ppf(0.9))) < 3 * found["se"]
     )
+
+
+def test_groups_may_be_nested_to_any_depth():
+    data = extended()
+    outer = {f"outer{depth}": data["site"] for depth in range(10)}
+    res = fit(data.assign(**outer), groups=[*outer, "id"])
+    assert_same_fit(res, fit(data, groups=["site", "id"]))
+    with pytest.raises(InputError, match="groups has 12 values"):
+        fit(data, groups=list("abcdefghijkl"))
