@@ -13,7 +13,8 @@ from cpmgee.exceptions import DetectionLimitWarning, InputError, quoted, warn
 _NINES = [99, 99.9, 888, 997, 998, 999, 999.9, 8888, 9998, 9999, 99999, 999999, 9999999, 99999999]
 #: Numbers that often stand for a missing value.
 _CODES = np.array([-1, -9, *_NINES, *(-code for code in _NINES)])
-_PADDING = r"\s|(?<![\d.])0+(?=\d)|(?<=\d)\.0$"
+_UNSEEN = "[\x00-\x1f\x7f-\x9f\u00ad\u200b-\u200f\u202a-\u202e\u2060\ufeff]"
+_PADDING = rf"{_UNSEEN}|</?\w+>|\s|(?<![\d.])0+(?=\d)|(?<=\d)\.0$"
 _FLAGS = "-1 where the outcome is below the value given, +1 where it is above, and 0 if measured"
 
 
@@ -52,7 +53,7 @@ def check_values(column: pd.Series, what: str) -> None:
 
 
 def check_labels(column: pd.Series, what: str, kind: str) -> None:
-    """Warn of labels that differ only in case, spaces or zeros. ``kind`` is what each one makes."""
+    """Warn of labels that look like one. ``kind`` is what each of them makes."""
     if not tidying.is_categorical(column):
         return
     labels = pd.Series(tidying.used_categories(column).categories, dtype=object)
@@ -62,8 +63,8 @@ def check_labels(column: pd.Series, what: str, kind: str) -> None:
             alike = labels[folded[twins].sort_values(kind="stable").index]
             other = ", or wrap the column in C() if they do differ" * (kind == "category")
             warn(
-                f"{what} has labels that differ only in case, spaces or zeros, and each is a "
-                f"{kind} of its own: {quoted(alike)}. Make them uniform{other}."
+                f"{what} has labels that differ only in case, spaces, zeros or hidden marks, and "
+                f"each is a {kind} of its own: {quoted(alike)}. Make them uniform{other}."
             )
 
 

@@ -60,6 +60,14 @@ def test_a_message_that_names_the_cause(text, reading, message):
         fit_file(text, **reading)
 
 
+@pytest.mark.parametrize("marked", ["P\x1a7", "P\u200e7", "P\u00ad7", "<b>P7</b>"])
+def test_an_id_with_a_hidden_mark_warns(marked):
+    data = study()
+    ids = "P" + data["id"].astype(str)
+    with pytest.warns(CPMGEEWarning, match="hidden marks.*a cluster of its own"):
+        fit(data.assign(id=ids.mask((data["id"] == 7) & (data["visit"] == 1), marked)))
+
+
 def test_labels_that_differ_in_case_warn():
     with pytest.warns(CPMGEEWarning, match="differ only in case.*'A', 'a'"):
         fit_file(TEXT.replace(",a,", ",A,", 30))
