@@ -200,8 +200,9 @@ class Sample:
 
     def within_strata(self, values: Array) -> Array:
         """Return (n, k) values less their mean over the observed rows of each stratum."""
-        stratum = np.zeros(len(values), dtype=np.intp) if self.stratum is None else self.stratum
-        return centred_within(values, stratum, self.observed)
+        if self.stratum is None:
+            return values - self.observed @ values / self.observed.sum()
+        return centred_within(values, self.stratum, self.observed)
 
     def resample(self, chosen: Array) -> Sample:
         """Return the chosen clusters as a sample of their own, with their own levels."""
