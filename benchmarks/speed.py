@@ -125,18 +125,20 @@ def primary() -> pd.DataFrame:
     calls = {"statsmodels' linear GEE": peer(data, "GEE")}
     calls |= {name: ours(data, **options) for name, options in FITS.items()}
     calls["iterated, 300 bins"] = ours(data, **FITS["onestep"], method="iterated", bins=300)
-    return against_first(calls, 15)
+    return against_first(calls, 31)
 
 
 def refits() -> pd.DataFrame:
     """Refits of the primary setting."""
     data = simulated(4000)
     res = fitted(data, **FITS["onestep"])
+    fit = ours(data, **FITS["onestep"])
     calls = {
-        "onestep": ours(data, **FITS["onestep"]),
+        "onestep": lambda: [fit() for _ in range(20)],
         "one bootstrap refit": partial(res.bootstrap, 20, 0, progress=False),
+        "one jackknife refit": partial(res.get_robustcov_results, "jackknife", progress=False),
     }
-    return against_first(calls, 15, {"one bootstrap refit": 20})
+    return against_first(calls, 3, dict(zip(calls, (20, 20, res.n_groups), strict=True)))
 
 
 def wide() -> pd.DataFrame:
