@@ -48,44 +48,55 @@ class Guide:
             return None
         return cls(_marginal(rows, link), intercepts, slopes)
 
-    def point(self, rows: Rows, link: Link, marginal: Array) -> Point:
-        """Return the point that gives other rows, with this ``marginal``, their own CDF."""
+    def point(self, rows: Rows, link: Link) -> Point:
+        """Return the point that gives other rows their own empirical CDF."""
+        marginal = _marginal(rows, link)
         moves = np.interp(marginal, self.marginal, self.intercepts - self.marginal)
         return Point.at(rows, link, marginal + moves, self.slopes)
 
 
 def maximize(
-    rows: Rows, link: Link, control: Control, start: Array | Guide | None = None
+    rows: Rows,
+    link: Link,
+    control: Control,
+    start: Array | None = None,
+    guide: Guide | None = None,
 ) -> Solution:
-    """Find the nonparametric maximum likelihood estimate, from these intercepts or this guide."""
+    """Find the nonparametric maximum likelihood estimate.
+
+    It starts from the ``guide``, or on many rows from a coarse fit. If there is none, or that leads
+    nowhere, it starts from slopes of 0 and any intercepts given as ``start``.
+    """
     if not rows.has_many_levels:
-        order = rows.level_order() if len(rows) >= threads.MANY_ROWS and start is None else None
-        return _from_start(rows, link, control, start, order)
-    found = _from_start(rows[rows.level_order()], link, control, start, range(len(rows)))
+        if guide is None and start is None and len(rows) >= threads.MANY_ROWS:
+            guide = _coarse(rows, link, rows.level_order())
+        return _from_start(rows, link, control, start, guide)
+    ordered = rows[rows.level_order()]
+    if guide is None and start is None:
+        guide = _coarse(ordered, link, range(len(rows)))
+    found = _from_start(ordered, link, control, start, guide)
     at, outcome = (found.point.intercepts, found.point.slopes), vars(found) | {"point": None}
-    del found  # Its point is as large as the one made here.
+    del found, ordered  # They are as large as the point that is made here.
     return Solution(**outcome | {"point": Point.at(rows, link, *at)})
 
 
 def _from_start(
-    rows: Rows, link: Link, control: Control, start: Array | Guide | None, order: Any = None
+    rows: Rows, link: Link, control: Control, start: Array | None, guide: Guide | None
 ) -> Solution:
-    """Try any guide, or if the rows' ``order`` is given a coarse fit; then try slopes of 0."""
-    if not isinstance(start, np.ndarray):
-        marginal = _marginal(rows, link)
-        guide = start or (None if order is None else _coarse(rows, link, marginal, order))
-        with suppress(np.linalg.LinAlgError):
-            if guide and (found := _guided(rows, link, control, guide, marginal)).converged:
-                return found
-        # An offset spreads the latent outcomes, and the intercepts must span them.
-        start = marginal if rows.offset is None else marginal * np.hypot(1.0, rows.offset.std())
+    with suppress(np.linalg.LinAlgError):
+        if guide and (found := _guided(rows, link, control, guide)).converged:
+            return found
+    if start is None:
+        start = _marginal(rows, link)
+        if rows.offset is not None:  # It spreads the latent outcomes, which the intercepts span.
+            start *= np.hypot(1.0, rows.offset.std())
     if rows.scale_exog is not None:
         return _centred_first(rows, link, control, start)
     return solve_from(rows, link, control, Point.at(rows, link, start, np.zeros(rows.n_slopes)))
 
 
-def _guided(rows: Rows, link: Link, control: Control, guide: Guide, marginal: Array) -> Solution:
-    near, steps = [guide.point(rows, link, marginal)], list[float]()
+def _guided(rows: Rows, link: Link, control: Control, guide: Guide) -> Solution:
+    near, steps = [guide.point(rows, link)], list[float]()
     if guide.slope_block is not None:
         equations = partial(projected_scores, rows, rows.exog)
         steps, settled = approach(rows, link, near, guide.slope_block, equations, control)
@@ -101,7 +112,7 @@ def _is_plain(rows: Rows) -> bool:
     return same_spread and len(rows.starts) == 2 and not (rows.upper - rows.lower > 1).any()
 
 
-def _coarse(rows: Rows, link: Link, marginal: Array, order: Any) -> Guide | None:
+def _coarse(rows: Rows, link: Link, order: Any) -> Guide | None:
     """Fit some of the rows, evenly spread by level; give None if that is no cheaper, or fails."""
     stride = len(rows) // max(_COARSE_ROWS, 150 * rows.n_slopes)
     if stride < 3 or not rows.n_slopes or not _is_plain(rows):
@@ -112,14 +123,15 @@ def _coarse(rows: Rows, link: Link, marginal: Array, order: Any) -> Guide | None
         return None
     some = replace(some, lower=level, upper=level + 1, starts=np.array([0, len(kept)]))
     try:
-        found = _from_start(some, link, Control(12, 1e-3), None)
+        found = _from_start(some, link, Control(12, 1e-3), None, None)
     except np.linalg.LinAlgError:
         return None
     if not (found.converged and found.jacobian):
         return None
     few = slice(None, None, 1 + len(some) // 2000)
     eta, weights = found.point.eta[few], take(some.weights, few)
-    ends = np.arcsinh([marginal[0] + eta.min() - 1, marginal[-1] + eta.max() + 1])
+    tails = link.ppf(np.array([1, len(rows) - 1]) / len(rows))
+    ends = np.arcsinh([tails[0] + eta.min() - 1, tails[1] + eta.max() + 1])
     grid = np.sinh(np.linspace(ends[0], ends[1], 200))
     cdf = np.average(link.cdf(grid[:, None] - eta), 1, weights).clip(1e-300, 1 - 1e-15)
     slope_block = found.jacobian.slope_block * len(rows) / len(some) if rows.n_slopes > 4 else None

@@ -226,9 +226,9 @@ class Estimate:
         if self._intercept_sample is None:
             return Transformation(self.sample.levels, self.point.intercepts)
         link, control, own = self.spec.link, self.spec.control, self.point.intercepts
-        start = Guide.of(self.sample.rows, link, own, np.zeros(0)) or own
+        guide = Guide.of(self.sample.rows, link, own, np.zeros(0))
         return transformation.solve(
-            self._intercept_sample, link, self.eta, self.spread, start, control
+            self._intercept_sample, link, self.eta, self.spread, own, guide, control
         )
 
     @property

@@ -26,7 +26,7 @@ class MaximumLikelihood(Estimator):
     @classmethod
     def solve(cls, spec: Specification, sample: Sample, start: Any = None) -> Estimate:
         """Maximise the likelihood. It needs no start, but may be given a `Guide`."""
-        found = maximum.maximize(sample.rows, spec.link, spec.control, start)
+        found = maximum.maximize(sample.rows, spec.link, spec.control, guide=start)
         influence = None
         if found.jacobian and spec.control.for_errors:
             influence = _influence(sample, found.point, found.jacobian)

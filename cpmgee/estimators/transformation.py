@@ -59,7 +59,8 @@ def solve(
     link: Link,
     eta: Array,
     spread: Array | None,
-    start: Array | Guide,
+    start: Array,
+    guide: Guide | None,
     control: Control,
 ) -> Transformation:
     """Maximise the weighted likelihood over the intercepts, with eta and any sigma held fixed.
@@ -74,7 +75,7 @@ def solve(
         try:
             with np.errstate(all="ignore"):
                 rows = replace(sample.rows, fixed_spread=spread)
-                found = maximum.maximize(rows, link, control, intercepts)
+                found = maximum.maximize(rows, link, control, intercepts, guide)
         except np.linalg.LinAlgError:
             break
         if (emptied := sample.levels.emptied(found.point.intercepts)).any():

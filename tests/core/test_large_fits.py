@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import CubicSpline
 
 from cpmgee import SeparationWarning
-from cpmgee.core import equations, interpolation, maximum, sample, threads
+from cpmgee.core import equations, interpolation, levels, maximum, sample, threads
 from tests.helpers import assert_same_fit, fit, study
 
 WIDE = "y ~ arm * (x + t) + z"
@@ -23,6 +23,7 @@ def large(monkeypatch):
         monkeypatch.setattr(threads, "MANY_ROWS", 100)
         monkeypatch.setattr(maximum, "_COARSE_ROWS", 300)
         monkeypatch.setattr(sample, "CACHED_LEVELS", 500)
+        monkeypatch.setattr(levels, "_MANY_ROWS", 100)
         monkeypatch.setattr(equations, "_APPROACHED_ROWS", 100)
 
     monkeypatch.setattr(equations, "_APPROACHED_ROWS", 10**9)
@@ -47,6 +48,7 @@ def test_short_cuts_reach_newtons_solution(options, large):
     large()
     res = fit(data, **options)
     assert_same_fit(res, plain)
+    assert_allclose(res.intercepts_bse, plain.intercepts_bse, rtol=1e-5)
     assert (
         res.fit_history["step"][0] != pytest.approx(plain.fit_history["step"][0])
         or "scale" in options

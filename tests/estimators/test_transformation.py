@@ -1,8 +1,10 @@
 """The reported intercepts. `dense.check_equations` holds their influences to the definition."""
 
 import pickle
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special
@@ -99,3 +101,11 @@ def test_a_level_between_limits_follows_the_weights(alone):
     for one in (res, pickle.loads(pickle.dumps(res))):
         assert one.predict({"x": 0}, "prob").iloc[0, 0] == pytest.approx(best.x, abs=1e-4)
         assert len(one.intercepts_bse) == len(res.levels) - 1
+
+
+def test_an_intercept_far_out_is_solved_from_where_it_stood():
+    data = pd.DataFrame({"y": [1, 1, 2, 1, 0], "x": [-7e4, 0, 1, 0, 0], "id": [5, 3, 3, 3, 5]})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        res = fit(data, "y ~ x", time=None, cov_struct="unstructured", link="cloglog")
+    assert np.isfinite(res.intercepts).all() and res.intercepts.is_monotonic_increasing
