@@ -22,7 +22,7 @@ from cpmgee.core.precision import Component, markov_inverse
 
 #: With more distinct gaps or sizes than this, their weights are interpolated on a log scale.
 EXACT_KEYS = 64
-#: The spacing at which functions of eta are interpolated, to about twelve digits.
+#: The spacing at which functions of eta are interpolated, to over ten digits.
 _ETA_STEP = 0.05
 
 

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 from scipy.interpolate import CubicSpline
 
 from cpmgee import Autoregressive, Exchangeable, NoSolutionError
 from cpmgee.core import equations
+from cpmgee.core.clusters import Clusters
 from cpmgee.cov_struct import exchangeable
 from cpmgee.estimators import onestep, repolr
 from tests import dense
@@ -87,6 +89,26 @@ def test_interpolated_sums_in_large_clusters_equal_the_exact_ones(monkeypatch):
     exact = fit(data, cov_struct=Exchangeable(0.6), cov_type="bias_reduced")
     assert 0 < np.max(np.abs(quick.params - exact.params) / exact.bse) < 1e-3
     assert_allclose(quick.bse, exact.bse, rtol=1e-3)
+
+
+@pytest.mark.parametrize("structure", [Exchangeable(), Autoregressive()], ids=str)
+def test_the_information_interpolated_in_eta_equals_the_whole_one(structure):
+    rng = np.random.default_rng(0)
+    clusters = Clusters(np.array([0, 1, 4, 8, 10]), rng.random(10).cumsum())
+    exog, eta, cuts = rng.normal(size=(10, 2)), 4 * rng.normal(size=10), np.array([-6, 0, 0.01, 3])
+    ours = repolr.Information(repolr.Indicators(exog, eta, cuts), structure.components(clusters))
+    diagonal, off_diagonal, border, corner = ours.blocks(0.6)
+
+    sd = np.sqrt(special.expit(cuts - eta[:, None]) * special.expit(eta[:, None] - cuts))
+    design = sd.reshape(-1, 1) * np.hstack([np.tile(np.eye(4), (10, 1)), -exog.repeat(4, axis=0)])
+    gaps = np.abs(clusters.time - clusters.time[:, None])
+    lags = gaps if structure.uses_gaps else gaps > 0
+    between = 0.6**lags * (clusters.index == clusters.index[:, None])
+    within = np.exp(-np.abs(cuts - cuts[:, None]) / 2)
+    whole = design.T @ np.linalg.solve(np.kron(between, within), design)
+    assert_allclose(diagonal, np.diag(whole)[:4], rtol=1e-10)
+    assert_allclose(off_diagonal, np.diag(whole, 1)[:3], rtol=1e-10)
+    assert_allclose(np.vstack([border, corner]), whole[:, 4:], rtol=1e-10)
 
 
 def test_interpolated_weights_for_many_gaps_equal_the_exact_ones(monkeypatch):
