@@ -5,9 +5,11 @@ The calls of each comparison take turns in a process of their own, and each one'
 
 from __future__ import annotations
 
+import argparse
 import multiprocessing
 import os
 import platform
+import re
 import shutil
 import subprocess
 import sys
@@ -25,7 +27,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
-from benchmarks.report import markdown, publish
+from benchmarks.report import markdown, publish, sections
 from cpmgee import cpmgee, datasets
 
 Call = Callable[[], Any]
@@ -86,9 +88,9 @@ def peer(data: pd.DataFrame, name: str, bins: int = 0) -> Call:
     return lambda: fit().bse
 
 
-def medians(calls: dict[str, Call], rounds: int) -> dict[str, float]:
+def medians(calls: dict[Any, Call], rounds: int) -> dict[Any, float]:
     """Run the calls in turn, and return each one's median time."""
-    times: dict[str, list[float]] = {name: [] for name in calls}
+    times: dict[Any, list[float]] = {name: [] for name in calls}
     for name, call in [*calls.items()] * rounds:
         start = time.perf_counter()
         call()
@@ -206,18 +208,16 @@ def imports() -> pd.DataFrame:
 
 def growth() -> pd.DataFrame:
     """Seconds against rows."""
-    rows = []
-    for size in (10**power for power in range(3, 8)):
+    found: dict[Any, float] = {}
+    for size in (10**power for power in range(3, 7)):
         data = simulated(size)
-        calls = {name: ours(data, **options) for name, options in FITS.items()}
-        calls = (
-            calls | {"clustered logit": peer(data, "Logit", 2)}
-            if size <= MILLION
-            else {"scores": calls["scores"]}
-        )
-        found = medians(calls, 3 if size > 10**5 else 9)
-        rows.append({"rows": size, **{name: f"{one:.3g}" for name, one in found.items()}})
-    return pd.DataFrame(rows)
+        calls = {(size, name): ours(data, **options) for name, options in FITS.items()}
+        calls[size, "clustered logit"] = peer(data, "Logit", 2)
+        if size == MILLION:  # These two sizes take turns, so that their ratio can be read.
+            calls[10 * size, "scores"] = ours(simulated(10 * size), **FITS["scores"])
+        found |= medians(calls, 5 if size == MILLION else 9)
+    table = pd.Series(found).map("{:.3g}".format).unstack()[[*FITS, "clustered logit"]]
+    return table.reset_index(names="rows")
 
 
 def _peak(rows: int, covariates: int, method: str) -> float:
@@ -273,6 +273,9 @@ def _apart(function: Callable[..., Any], *args: Any) -> Any:
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="a pattern for the tables to replace")
+    only, published = parser.parse_args().only, sections("speed")
     versions = ", ".join(f"{one.__name__.split('.')[0]} {one.__version__}" for one in (np, pd, sm))
     machine = f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}"
     parts = [f"Measured on {machine}, {versions}."]
@@ -290,7 +293,10 @@ if __name__ == "__main__":
         [memory],
         [peers],
     ]:
-        table = function() if function is memory else _apart(function, *args)
-        parts.append(f"## {', '.join([function.__doc__.rstrip('.'), *args])}\n\n{markdown(table)}")
-        print(parts[-1], flush=True)
+        heading = ", ".join([function.__doc__.rstrip("."), *args])
+        if re.search(only, heading):
+            table = function() if function is memory else _apart(function, *args)
+            published[heading] = markdown(table)
+            print(heading, published[heading], sep="\n\n", flush=True)
+        parts.append(f"## {heading}\n\n{published[heading]}")
     publish("speed", "\n\n".join(parts))
