@@ -8,6 +8,7 @@ import json
 import pkgutil
 import re
 
+import cpmgee
 from tests.helpers import REFERENCE, ROOT, reference
 
 #: Classes that the package makes and users do not, so their constructors are internal.
@@ -52,6 +53,11 @@ def test_released_names_keep_their_arguments_order_and_defaults():
             positional = inspect.signature(pkgutil.resolve_name(path)).parameters.values()
             count = sum(one.kind == one.POSITIONAL_OR_KEYWORD for one in positional)
             assert now[: min(count, len(released))] == released[:count], path
+
+
+def test_the_version_is_past_the_last_release_and_is_the_one_cited():
+    assert tuple(map(int, cpmgee.__version__.split("."))) > (0, 1, 0)
+    assert f"\nversion: {cpmgee.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 if __name__ == "__main__":
