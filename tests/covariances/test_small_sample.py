@@ -146,7 +146,8 @@ def test_every_result_follows_it_and_is_saved():
     band = (
         res.plot_conditional("x", at={"x": [0.5, 1], "t": 0.4, "arm": "a"}).axes[0].collections[0]
     )
-    assert res.predict_mean(NEW)["ci_upper"][0] in band.get_paths()[0].vertices.round(99)
+    top = res.predict_mean(NEW)["ci_upper"][0]
+    assert np.isclose(band.get_paths()[0].vertices[:, 1], top, rtol=1e-9, atol=0).any()
     assert res.plot_transformation() and res.plot_effects() and res.predict_mean(NEW[:0]).empty
     tests = res.test_proportional_odds(2), res.test_working_correlation()
     assert all(one.pvalue > 0.01 for one in tests) and tests[0].table["df_denom"].max() < 20
