@@ -1,6 +1,6 @@
 """Cumulative probability models for clustered continuous outcomes."""
 
-from cpmgee import datasets
+from cpmgee import datasets, moved
 from cpmgee.cov_struct import (
     AR1,
     Autoregressive,
@@ -10,7 +10,6 @@ from cpmgee.cov_struct import (
     Serial,
     Unstructured,
 )
-from cpmgee.dropout import dropout_weights
 from cpmgee.exceptions import (
     CPMGEEWarning,
     DetectionLimitWarning,
@@ -20,10 +19,10 @@ from cpmgee.exceptions import (
     SeparationWarning,
     SizeLimitError,
 )
-from cpmgee.model import CPMGEE, cpmgee
-from cpmgee.results.pooled_results import PooledResults, pool
+from cpmgee.missing.pooling import PooledResults, pool
+from cpmgee.missing.weights import dropout_weights
+from cpmgee.model import CPMGEE, cpmgee, load
 from cpmgee.results.results import CPMGEEResults, compare
-from cpmgee.storage.archive import load
 from cpmgee.version import __version__ as __version__
 
 __all__ = [
@@ -51,3 +50,5 @@ __all__ = [
     "load",
     "pool",
 ]
+
+moved.register()

@@ -1,8 +1,11 @@
-"""The front end: read the call, choose the estimator, return the results."""
+"""The front end: read a call or open a saved fit, and return the results."""
 
 from __future__ import annotations
 
+import copyreg
 import inspect
+import io
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import wraps
@@ -24,9 +27,11 @@ from cpmgee.design.frame import Frame
 from cpmgee.design.record import Design
 from cpmgee.design.unlabelled import read_arrays
 from cpmgee.estimators.base import Specification
-from cpmgee.exceptions import check_choice
-from cpmgee.fit import Fit
+from cpmgee.exceptions import check_choice, warn
+from cpmgee.fits.gee import Fit
+from cpmgee.questions.checks.cautions import outdated
 from cpmgee.results.results import CPMGEEResults, announce
+from cpmgee.storage import container, fields
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -382,3 +387,67 @@ class CPMGEE:
             model.link, model.cov_struct, sample, bool(sample.status.any())
         )
         return model
+
+
+def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = None) -> CPMGEEResults:
+    """Open a fit that `CPMGEEResults.save` wrote.
+
+    A saved fit holds a formula, which is Python code that predictions evaluate, and it imports
+    the modules that the formula names. Open only files that you trust.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+    namespace : dict, optional
+        Functions of your own that the formula calls, by name; a file cannot hold them. By
+        default they are looked for among the caller's names. Only predictions need them, and
+        they are checked against the fitted rows.
+
+    Returns
+    -------
+    CPMGEEResults
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is not a saved fit, or comes from a newer release.
+
+    Warns
+    -----
+    CPMGEEWarning
+        If the fit has numbers from an older release that a refit would correct.
+    """
+    with open(path, "rb") as file:
+        return _results(container.read(file, repr(os.fspath(path)), namespace or {}, fields.to_fit))
+
+
+def from_bytes(content: bytes) -> CPMGEEResults:
+    """Open the content of a file. Pickles refer to this function by its name and module."""
+    return _results(container.read(io.BytesIO(content), "This pickle", {}, fields.to_fit))
+
+
+def model_from_bytes(content: bytes) -> CPMGEE:
+    """Do the same for a model that has not been fitted."""
+    return CPMGEE._restore(*container.read(io.BytesIO(content), "This pickle", {}, fields.to_model))
+
+
+def _results(fit: Fit) -> CPMGEEResults:
+    for caution in outdated(fit):
+        warn(caution.text)
+    return CPMGEEResults(CPMGEE._restore(fit.design, fit.estimate.sample, fit.estimate.spec), fit)
+
+
+def _reduce_results(res: CPMGEEResults) -> tuple[Any, ...]:
+    container.write(fields.of_fit(res._fit), res._fit.design, file := io.BytesIO())
+    return from_bytes, (file.getvalue(),)
+
+
+def _reduce_model(model: CPMGEE) -> tuple[Any, ...]:
+    spec, design = Specification(model.link, model.method, model.cov_struct), model._design
+    container.write(fields.of_model(design, model._sample, spec), design, file := io.BytesIO())
+    return model_from_bytes, (file.getvalue(),)
+
+
+copyreg.pickle(CPMGEEResults, _reduce_results)
+copyreg.pickle(CPMGEE, _reduce_model)

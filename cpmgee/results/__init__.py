@@ -1,1 +1,1 @@
-"""Estimates with their labels: tests, predictions, tables, checks, plots and files."""
+"""The public classes: docstrings, and short calls to questions, tables and figures."""

@@ -12,10 +12,10 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from cpmgee.arrays import Array
 from cpmgee.covariances.effective_df import slope_directions
 from cpmgee.exceptions import InputError, quoted
-from cpmgee.fit import Fit
-from cpmgee.results import shortfall
-from cpmgee.results.rendering import TableReport
-from cpmgee.results.wald import joint_tests, wald
+from cpmgee.fits.gee import Fit
+from cpmgee.formats.table import TableReport
+from cpmgee.questions import shortfall
+from cpmgee.questions.slopes.wald import joint_tests, wald
 
 
 class TermTests(WaldTestResults, TableReport):

@@ -14,23 +14,20 @@ import pandas as pd
 from cpmgee.cov_struct import CovStruct
 from cpmgee.covariances import Bootstrap, read_cov_type
 from cpmgee.exceptions import warn
-from cpmgee.file_format import container
-from cpmgee.fit import Fit
-from cpmgee.results import (
-    agreement,
-    calibration,
-    checks,
-    coefficients,
-    diagnostic_plots,
-    effects,
-    journal,
-    plots,
-)
-from cpmgee.results.cautions import cautions
-from cpmgee.results.labels import Labels
-from cpmgee.results.rendering import FitSummary, Table
-from cpmgee.results.reporting import Reporting
-from cpmgee.results.summary import summary
+from cpmgee.figures import conditional as plots
+from cpmgee.figures import diagnostics as diagnostic_plots
+from cpmgee.fits.gee import Fit
+from cpmgee.formats.fit_summary import FitSummary
+from cpmgee.formats.table import Table
+from cpmgee.questions.checks import agreement, calibration
+from cpmgee.questions.checks import proportional_odds as checks
+from cpmgee.questions.checks.cautions import cautions
+from cpmgee.questions.slopes import coefficients, effects
+from cpmgee.results.base import Reporting
+from cpmgee.storage import container
+from cpmgee.tables import effects as journal
+from cpmgee.tables.labels import Labels
+from cpmgee.tables.summary import summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,1 +1,1 @@
-"""Saved fits as results: `load`, and pickling."""
+"""Saved fits: a `Fit` to a file and back."""

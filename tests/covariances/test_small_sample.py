@@ -11,7 +11,7 @@ from benchmarks.small_samples import clustered, lognormal, unequal
 from cpmgee import FewClustersWarning, cpmgee
 from cpmgee.covariances import effective_df
 from cpmgee.inference import diagnostics
-from cpmgee.results import shortfall
+from cpmgee.questions import shortfall
 from tests import dense
 from tests.helpers import every_estimator, fit, study
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import cpmgee
 from cpmgee import CPMGEEWarning, InputError, load
-from cpmgee.file_format import container
+from cpmgee.storage import container
 from tests.helpers import REFERENCE, ROOT, assert_same_fit, every_estimator, fit, study
 from tests.reference.saved.write import FORMULA, numbers, retests
 

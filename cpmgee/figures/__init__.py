@@ -1,0 +1,1 @@
+"""Answers drawn: the marks, and one function for each figure."""

@@ -1,0 +1,186 @@
+"""Figures of what a fit estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cpmgee.covariances.effective_df import cut_directions
+from cpmgee.covariances.forms import standard_error
+from cpmgee.design.covariates import Covariates
+from cpmgee.exceptions import InputError
+from cpmgee.figures import marks
+from cpmgee.fits.gee import Fit
+from cpmgee.questions.predictions import at_rows as predictions
+from cpmgee.questions.predictions.targets import Target, read_target
+from cpmgee.questions.slopes import coefficients, effects
+from cpmgee.tables import effects as journal
+from cpmgee.tables.labels import Labels, SlopeName
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: The most levels that a curve over the outcome passes through.
+_LEVELS_DRAWN = 600
+#: The arguments that each quantity takes.
+_ARGUMENTS = {
+    "median": ["discrete"],
+    "quantile": ["q", "discrete"],
+    "cdf": ["y"],
+    "exceedance": ["y"],
+}
+
+
+def conditional(
+    fit: Fit,
+    x: str,
+    by: str | None,
+    which: Any,
+    q: Any,
+    y: Any,
+    at: Any,
+    discrete: bool | None,
+    labels: Labels,
+    alpha: float,
+    ax: Any,
+) -> Figure:
+    """Plot quantities against the covariate or outcome ``x``, a curve for each value of ``by``."""
+    covariates, outcome = fit.design.covariates, fit.design.outcome
+    wanted = [which] if isinstance(which, str) else list(which)
+    whole = x == outcome.name and set(wanted) <= {"cdf", "exceedance"}
+    groups: list[dict[str, Any]] = [{}]
+    if by:
+        groups = [{by: one} for one in pd.Series(at.pop(by) if by in at else _span(covariates, by))]
+    along = at.pop(x) if x in at else _outcomes_drawn(fit) if whole else _span(covariates, x, 100)
+    along = along if whole else covariates.grid({x: along})[x]
+    if any(np.ndim(value) for value in at.values()) or x == by or not wanted:
+        raise InputError(
+            "A plot varies x, and one other covariate as by; at= gives one value for each of the "
+            "rest."
+        )
+    curves = []
+    for one in wanted:
+        given = {"q": q, "y": along if whole else y, "discrete": discrete}
+        if len(wanted) > 1:  # Each panel takes the arguments that are its own.
+            given = {
+                k: value if k in _ARGUMENTS.get(one, ()) else None for k, value in given.items()
+            }
+        target = read_target(fit, one, **given, also=("linear",))
+        settings = [at | group | ({} if whole else {x: along}) for group in groups]
+        tables = [_curves(fit, setting, target, whole, alpha) for setting in settings]
+        if all(table["estimate"].isna().all() for own in tables for _, table in own):
+            raise InputError(
+                f"The detection limits leave the {one} undetermined all along {x!r}. Plot a "
+                "quantile or a probability within them."
+            )
+        every = zip(groups, tables, strict=True)
+        curves.append((target, [(group | k, table) for group, own in every for k, table in own]))
+
+    figure, axes = marks.panels(ax, len(wanted))
+    named = outcome.categories is not None if whole else covariates.is_discrete(x)
+    for axis, (target, series) in zip(axes, curves, strict=True):
+        for place, (setting, table) in enumerate(series):
+            name, steps = labels.settings(setting), whole or bool(discrete and target.discrete)
+            if named:
+                spots = marks.dodged(np.arange(len(along)), place, len(series))
+                marks.points(axis, spots, table, place, name)
+            else:
+                marks.curve(axis, marks.along_axis(along), table, place, name, steps)
+        if named:
+            marks.name_ticks(axis.xaxis, [labels.value(x, one) for one in along])
+        if outcome.categories is not None and target.discrete:
+            marks.name_ticks(axis.yaxis, outcome.categories)
+        name = labels.name(x) if named else marks.with_unit(labels, x, along)
+        marks.label(axis, name, target.words(fit, labels))
+    held = covariates.grid(at).drop(columns=[x, by], errors="ignore")
+    note = labels.settings({name: held[name].iloc[0] for name in held})
+    note = f"At {note}. " * bool(note) + f"Intervals are pointwise, {100 * (1 - alpha):g}%."
+    return marks.finish(figure, axes, note, own=ax is None)
+
+
+def _curves(
+    fit: Fit, setting: Mapping[str, Any], target: Target, whole: bool, alpha: float
+) -> list[tuple[dict[str, Any], pd.DataFrame]]:
+    """Return a table for each value of q or y, or one along them all, with what tells it apart."""
+    rows = fit.design.covariates.design_rows(fit.design.covariates.grid(setting))
+    table = predictions.with_intervals(fit, rows, target, alpha)
+    if whole or (count := len(target.values)) == 1:
+        return [({}, marks.plottable(table))]
+    parts = (table.iloc[start::count] for start in range(count))
+    return [
+        ({str(target.column): one[target.column].iloc[0]}, marks.plottable(one)) for one in parts
+    ]
+
+
+def forest(
+    fit: Fit, changes: Mapping[str, Any], at: Any, labels: Labels, alpha: float, ax: Any
+) -> Figure:
+    """Plot the effects on the link's own scale, with their numbers beside them."""
+    covariates, scale = fit.design.covariates, effects.effect_scale(fit)
+    if not covariates.n_location:
+        raise InputError("The model has no slopes to plot.")
+    found = effects.read_changes(covariates, changes, at)
+    names = list(map(labels.versus, SlopeName.of(covariates)))[: covariates.n_location]
+    if found:
+        names = [journal.change_words(one, labels) for one in found]
+        alone = [journal.change_words(replace(one, scene={}), labels) for one in found]
+        names = [  # A change that is shown in several scenes heads them.
+            (": ".join(own), labels.settings(one.scene)) if alone.count(own) > 1 else name
+            for one, own, name in zip(found, alone, names, strict=True)
+        ]
+    rows = np.array([one.row for one in found]) if found else effects.slope_rows(covariates)
+    table = effects.estimates(fit, rows, alpha, check=bool(found))
+    note = effects.spread_note(fit, not found) if covariates.scale_variables else ""
+    if np.isnan(rows).all():
+        raise InputError(f"{note} Plot its values' means or quantiles with marginal().")
+    return marks.forest(table, names, abs(scale.sign), scale.words, alpha, None, note, ax)
+
+
+def transformation(fit: Fit, labels: Labels, alpha: float, ax: Any) -> Figure:
+    """Plot the intercepts at the mean covariates against the levels, a curve for each stratum."""
+    intercepts, outcome = fit.estimate.transformation.intercepts, fit.design.outcome
+    support, strata = fit.support, fit.design.covariates.strata
+    figure, (axis,) = marks.panels(ax)
+    cuts, count = coefficients.real_intercepts(fit), len(support.starts) - 1
+    values, first = np.unique(support.high[cuts], return_index=True)
+    named = outcome.categories is not None or len(values) < 10
+    for place, (start, stop) in enumerate(pairwise(support.starts)):
+        index = start + marks.thinned(stop - start - 1, _LEVELS_DRAWN)
+        se = standard_error(fit.covariance.intercepts[0][index])
+        at_mean = np.zeros((len(se), len(fit.origin))), np.full(len(se), place), count
+        errors = fit.covariance.errors(se, partial(cut_directions, *at_mean))
+        table = pd.DataFrame(errors.interval(intercepts[index], alpha))
+        name = labels.settings({strata.name: strata.labels[place]}) if strata else ""
+        if named:
+            spots = marks.dodged(np.searchsorted(values, support.high[index]), place, count)
+            marks.points(axis, spots, table, place, name)
+        else:
+            marks.curve(axis, support.high[index], table, place, name, steps=True)
+    if named:
+        marks.name_ticks(axis.xaxis, outcome.labels(fit.estimate.levels)[cuts[first]])
+    scale = f"Transformed outcome ({fit.estimate.spec.link_name} scale)"
+    marks.label(axis, labels.name(outcome.name), scale)
+    return marks.finish(figure, [axis], own=ax is None)
+
+
+def _span(covariates: Covariates, name: str, count: int | None = None) -> Any:
+    """Return a covariate's values if few, else ``count`` over its range or its quartiles."""
+    covariates.check_name(name)
+    column = covariates.variables[name]
+    if covariates.is_discrete(name) or (count is None and column.nunique() <= 6):
+        return covariates.observed_values(name)
+    if count is None:
+        return list(column.quantile([0.25, 0.5, 0.75]).drop_duplicates())
+    low, high = column.min(), column.max()
+    return pd.Series(low + (high - low) * np.linspace(0, 1, count)).clip(upper=high)
+
+
+def _outcomes_drawn(fit: Fit) -> Any:
+    ends = np.sort(fit.support.high)[marks.thinned(len(fit.support.high), _LEVELS_DRAWN)]
+    return fit.design.outcome.decode(np.unique(ends[np.isfinite(ends)]))

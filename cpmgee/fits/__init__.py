@@ -1,0 +1,1 @@
+"""The kinds of fit, and the protocol through which questions see them."""

@@ -1,0 +1,196 @@
+"""The record of fits to imputed data sets, and the checks that they estimate the same thing."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpmgee.arrays import Array
+from cpmgee.covariances.forms import Errors
+from cpmgee.design import columns as tidying
+from cpmgee.design.covariates import Covariates, DesignRows
+from cpmgee.design.expression import expression
+from cpmgee.exceptions import InputError, quoted, warn
+from cpmgee.fits.gee import Fit
+from cpmgee.inference import rubin
+
+#: The rows at which two fits' terms are compared.
+_ROWS_COMPARED = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class PooledFit(Fit):
+    """Fits of one model to each of M completed data sets.
+
+    The slopes, their errors and their tests are pooled, on the first fit's solver's scale. The
+    design's variables are all the data sets' together, so that a typical value does not depend on
+    their order. The other fields are the first fit's: any other quantity must come from `members`.
+    """
+
+    fits: tuple[Fit, ...]
+
+    @classmethod
+    def of(cls, fits: Sequence[Fit]) -> PooledFit:
+        """Join fits, or refuse them with the reason."""
+        _check(fits)
+        first, design = fits[0], fits[0].design
+        given = {one.name: getattr(design.covariates, one.name) for one in fields(Covariates)}
+        stacked = _Stacked(**given, parts=tuple(one.design.covariates for one in fits))
+        design = replace(design, covariates=stacked)
+        return cls(design, first.estimate, first.cov_type, fits=tuple(fits))
+
+    @property
+    def members(self) -> tuple[Fit, ...]:
+        """The fit to each data set."""
+        return self.fits
+
+    @property
+    def uses_t(self) -> bool:
+        """Pooled intervals always use t."""
+        return True
+
+    @cached_property
+    def slopes(self) -> Array:
+        """The mean of the fits' slopes."""
+        every = zip(self._maps, self.fits, strict=True)
+        return np.mean([to_own @ one.slopes for to_own, one in every], axis=0)
+
+    def pooled(self, combinations: Array) -> rubin.Pooled:
+        """Apply Rubin's rules to (m, p) combinations of the solver's slopes."""
+        own = [(one, combinations @ to) for to, one in zip(self._maps, self.fits, strict=True)]
+        estimates = [rows @ one.slopes for one, rows in own]
+        return rubin.pool(estimates, [one.errors(rows) for one, rows in own])
+
+    def errors(self, combinations: Array) -> Errors:
+        """Return the pooled errors."""
+        return self.pooled(combinations).errors
+
+    def joint(self, combinations: Array) -> tuple[Array, Any]:
+        """Pool the fits' own tests."""
+        own = [(one, combinations @ to) for to, one in zip(self._maps, self.fits, strict=True)]
+        matrices, dfs = zip(*(one.joint(rows) for one, rows in own), strict=True)
+        return rubin.joint([rows @ one.slopes for one, rows in own], matrices, dfs)
+
+    def each(self, rows: DesignRows) -> Iterator[tuple[Fit, DesignRows]]:
+        """Carry new rows to each fit's scale. A fit's own rows have its own imputed values."""
+        covariates = self.design.covariates
+        for one in self.fits:
+            if rows.fitted and not one.design.index.equals(rows.index):
+                raise InputError("The fits have different rows, so give new rows to predict for.")
+            if rows.fitted:
+                yield one, one.own_rows()
+                continue
+            own = one.design.covariates
+            exog = (covariates.scaling.undo(rows.exog) - own.scaling.centre) @ one.transform
+            offset = rows.offset + covariates.offset_centre - own.offset_centre
+            yield one, replace(rows, exog=exog, offset=offset)
+
+    @cached_property
+    def _maps(self) -> list[Array]:
+        """For each fit, the (p, p) matrix that takes its solver's slopes to the first fit's."""
+        size = np.abs(self.transform).max(axis=1, keepdims=True, initial=0.0)
+        return [np.linalg.solve(self.transform / size, one.transform / size) for one in self.fits]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Stacked(Covariates):
+    """The first fit's covariates, with the variables of all the fits."""
+
+    parts: tuple[Covariates, ...]
+
+    @cached_property
+    def variables(self) -> Mapping[str, pd.Series]:
+        """Each variable's values in one data set after another."""
+        return {
+            name: pd.concat([one.variables[name] for one in self.parts], ignore_index=True)
+            for name in self.parts[0].variables
+        }
+
+
+def _check(fits: Sequence[Fit]) -> None:
+    if len(fits) < 2:
+        raise InputError(
+            f"Pooling needs a fit to each of at least two imputed data sets, and has {len(fits)}."
+        )
+    first = _description(fits[0])
+    for number, fit in enumerate(fits, 1):
+        if not fit.estimate.converged:
+            raise InputError(
+                f"Fit {number} did not converge, so it cannot be pooled. Its own warning says why; "
+                "leaving it out would bias the result."
+            )
+        for what, value in _description(fit).items():
+            if value != first[what]:
+                hint = " Merge any category that some data sets lack." * (what == "slopes")
+                raise InputError(
+                    f"Fits 1 and {number} differ in their {what} ({quoted(first[what], 12)}; "
+                    f"against {quoted(value, 12)}). Fit one formula, with the same options, to "
+                    f"every completed data set.{hint}"
+                )
+        if number > 1 and (
+            terms := _unlike_terms(fits[0].design.covariates, fit.design.covariates)
+        ):
+            raise InputError(
+                f"Fits 1 and {number} define {quoted(terms)} differently, so their slopes mean "
+                "different things. Knots and centres are learnt from each data set: fix them in "
+                "the formula, as in cr(x, knots=[2, 5], lower_bound=0, upper_bound=9), "
+                "bs(x, knots=[2, 5], lower_bound=0, upper_bound=9) or I(x - 50), and leave out "
+                "constraints='center'."
+            )
+    if len(sizes := sorted({len(fit.design.rows) for fit in fits})) > 1:
+        warn(
+            f"The fits use from {sizes[0]:,} to {sizes[-1]:,} rows. Rubin's rules are for "
+            "completions of one data set, so they should all use the same rows."
+        )
+
+
+def _description(fit: Fit) -> dict[str, list[Any]]:
+    """Return what pooled fits must have in common."""
+    spec, outcome, covariates = fit.estimate.spec, fit.design.outcome, fit.design.covariates
+    return {
+        "outcome": [outcome.name],
+        "outcome's categories": [] if outcome.categories is None else list(outcome.categories),
+        "slopes": covariates.slope_names,
+        "variables": list(covariates.variables),
+        "strata": list(covariates.strata.labels) if covariates.strata else [],
+        "levels of groups": list(fit.estimate.sample.clusters.names),
+        "offset": [covariates.offset_name],
+        "link": [spec.link_name],
+        "working correlation": [spec.cov_struct.name],
+        "method": [spec.method] * spec.cov_struct.correlated,
+        "covariance type": [fit.cov_type.name],
+        "bias correction": [fit.estimate.corrected_slopes is not None],
+    }
+
+
+def _unlike_terms(first: Covariates, other: Covariates) -> list[str]:
+    """Return the terms to which two fits give different values at the same rows."""
+    computed = [
+        name
+        for name, codes in first.term_factors.items()
+        if not all(expression(code).bare for code in codes)
+    ]
+    if not computed:
+        return []
+    size = len(first.exog)
+    rows = np.unique(np.linspace(0, size - 1, min(size, _ROWS_COMPARED)).astype(int))
+    columns = {name: tidying.take(one, first.order[rows]) for name, one in first.variables.items()}
+    try:
+        matrix, complete = other.source.at(columns, np.ones(len(rows), dtype=bool))
+    except InputError:  # The rows lie outside its knots, or a term cannot go to new rows at all.
+        return [
+            name
+            for name in computed
+            if not all(
+                first.variables[v].equals(other.variables[v]) for v in first.term_variables[name]
+            )
+        ]
+    expected = first.scaling.undo(first.exog[rows[complete]])
+    spread = np.abs(np.linalg.inv(first.scaling.transform)).max(axis=0)
+    same = np.abs(matrix[:, other.scaling.kept] - expected) <= 1e-8 * (spread + np.abs(expected))
+    return [name for name in computed if not same[:, first.terms[name]].all()]

@@ -1,0 +1,1 @@
+"""`Table` and its kin, with one writer for each format. They know nothing of fits."""

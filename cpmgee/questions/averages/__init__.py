@@ -1,0 +1,1 @@
+"""The same quantities averaged over a population, and their comparisons."""

@@ -1,0 +1,161 @@
+"""One fit's population averages in each cell of a grid, and comparisons between the cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cpmgee import limits
+from cpmgee.arrays import Array
+from cpmgee.covariances.forms import Errors
+from cpmgee.design.covariates import DesignRows
+from cpmgee.fits.gee import Fit
+from cpmgee.inference.average import Average
+from cpmgee.inference.distribution import QuantityEstimates
+from cpmgee.inference.gradient import Gradient
+from cpmgee.inference.quantities import LinearPredictor, Quantity
+from cpmgee.questions.averages.population import Population
+from cpmgee.questions.predictions import at_rows as predictions
+from cpmgee.questions.predictions.targets import Target, distributions, warn_if_short
+
+#: Up to this many elements, the designs of all the cells are built at once and kept.
+_KEPT = 2**22
+
+
+@dataclass(frozen=True)
+class Comparisons:
+    """Estimates of m comparisons, on the scale where no effect is 0, with their gradient."""
+
+    fit: Fit
+    estimate: Array
+    gradient: Gradient
+    which: str
+
+    @cached_property
+    def errors(self) -> Errors:
+        """The final errors."""
+        errors = self.gradient.errors(self.fit.covariance, long_tailed=self.which == "mean")
+        infinite = self.fit.is_separated(self.gradient.at_slopes) & (self.which == "linear")
+        return Errors(np.where(infinite | np.isnan(self.estimate), np.nan, errors.se), errors.df)
+
+    def covariance(self) -> Array:
+        """Return their covariance, (m, m), which is NaN for those that have no error."""
+        known, se = np.flatnonzero(np.isfinite(self.errors.se)), self.errors.se
+        matrix = np.full((len(se),) * 2, np.nan)
+        matrix[np.ix_(known, known)] = self.gradient[known].correlation(self.fit.covariance)
+        return matrix * se * se[:, None]
+
+    def warn_if_short(self, what: str) -> None:
+        """Warn if few clusters inform them."""
+        if len(known := np.flatnonzero(self.errors.se > 0)):
+            warn_if_short(self.fit, what, lambda: self.gradient[known], self.which == "mean")
+
+
+class Cells:
+    """The K cells: every setting of the covariates, for one value of q or y after another."""
+
+    def __init__(self, fit: Fit, settings: pd.DataFrame, target: Target, over: str) -> None:
+        self.fit, self._settings, self._target = fit, settings, target
+        self._count = len(settings) * len(target.values)
+        self.check_size(self._count)
+        self._population = Population(fit, over, list(settings))
+        self._small = len(settings) * len(self._population) * (len(fit.slopes) + 8) <= _KEPT
+        self._averages, self._quantities = dict[int, Average](), dict[int, Quantity]()
+
+    def check_size(self, count: int) -> None:
+        """Refuse more estimates than there is room to linearise."""
+        length = len(self.fit.support.low) + len(self.fit.design.group_labels)
+        advice = "Ask for fewer values, or compare each with a reference."
+        limits.MARGINAL_ROWS.check(count, "The marginal table", advice)
+        limits.MARGINAL_CELLS.check(count * length, "The marginal table", advice)
+
+    def average(self, cell: int) -> Average:
+        """Return the average distribution under a cell's setting."""
+        place, size = cell % len(self._settings), len(self._population)
+        if place in self._averages:
+            return self._averages[place]
+        if self._small:
+            rows = self._every_row[place * size : (place + 1) * size]
+        else:
+            rows = self._population.at(self._settings.iloc[[place]])
+        found = Average.of(distributions(self.fit, rows), self._population.weights)
+        return self._averages.setdefault(place, found) if self._small else found
+
+    def quantity(self, cell: int) -> Quantity:
+        """Return the quantity in a cell."""
+        if cell in self._quantities:
+            return self._quantities[cell]
+        fit, values = self.fit, self._target.values[[cell // len(self._settings)]]
+        if self._target.which == "linear":
+            shift = fit.design.covariates.offset_centre - float(fit.origin @ fit.slopes)
+            found: Quantity = LinearPredictor(self.average(cell), fit.origin, shift)
+        else:
+            found = replace(self._target, values=values).of(fit, self.average(cell))
+        return self._quantities.setdefault(cell, found) if self._small else found
+
+    def answer(self, alpha: float, warn: bool) -> QuantityEstimates:
+        """Return every cell's estimate with its own interval."""
+        answers, pointers = [], []
+        for quantity in map(self.quantity, range(self._count)):
+            answers.append(predictions.answered(self.fit, quantity, alpha))
+            if warn and answers[-1].columns["se"][0] > 0:
+                pointers.append(predictions.pointer(quantity)())
+        if pointers:
+            is_mean = self._target.which == "mean"
+            warn_if_short(self.fit, "average", lambda: Gradient.stack(pointers), is_mean)
+        return QuantityEstimates.joined(answers)
+
+    def combined(self, weights: Array, logs: bool) -> Comparisons:
+        """Return (m, K) combinations of the cells' estimates, or of their logs."""
+        estimate, gradient = self.linearised
+        if logs:
+            positive = np.where(estimate > 0, estimate, np.nan)
+            estimate, gradient = np.log(positive), gradient * (1 / positive)
+        total = np.where(weights != 0, weights * estimate, 0.0).sum(axis=1)
+        total[np.abs(total) < 1e-13 * (np.abs(weights) @ np.abs(np.nan_to_num(estimate)))] = 0.0
+        return Comparisons(self.fit, total, gradient.combined(weights), self._target.which)
+
+    def probabilistic_index(self, pairs: list[tuple[int, int]]) -> Comparisons:
+        """Return the logit of P(A > B) + P(A = B) / 2, for each pair of cells (A, B).
+
+        That is A's mean of B's mid-ranks, and also 1 less B's mean of A's.
+        """
+        ranks, estimates, parts = dict[tuple[int, int], Array](), [], []
+        for a, b in pairs:
+            first, second = self.average(a), self.average(b)
+            first, second = first.beside(second), second.beside(first)
+            # With strata the levels depend on the pair, and otherwise the ranks can be kept.
+            keys = [
+                (one, other * (first.places is not None)) for one, other in ((a, b + 1), (b, a + 1))
+            ]
+            for key, one in zip(keys, (first, second), strict=True):
+                ranks[key] = ranks[key] if key in ranks else one.mid_ranks()
+            estimates.append(first.expectation(ranks[keys[1]])[0])
+            opposite = second.expectation_gradient(ranks[keys[0]]) * np.array([-1.0])
+            parts.append(first.expectation_gradient(ranks[keys[1]]) + opposite)
+        index = np.clip(estimates, 1e-15, 1 - 1e-15)
+        gradient = Gradient.stack(parts) * (1 / (index * (1 - index)))
+        index[np.abs(index - 0.5) < 1e-8] = (
+            0.5  # As for two cells that are the same by construction.
+        )
+        return Comparisons(self.fit, special.logit(index), gradient, "index")
+
+    @cached_property
+    def linearised(self) -> tuple[Array, Gradient]:
+        """Every cell's estimate, (K,), and their gradient."""
+        estimates, parts = [], []
+        for quantity in map(self.quantity, range(self._count)):
+            estimates.append(quantity.estimate[0])
+            if np.isnan(estimates[-1]):  # Limits hide it, so any gradient will hold its place.
+                parts.append(quantity.at.z_gradient(np.zeros(1, dtype=int)))
+            else:
+                parts.append(quantity.gradient())
+        return np.array(estimates), Gradient.stack(parts)
+
+    @cached_property
+    def _every_row(self) -> DesignRows:
+        return self._population.at(self._settings)

@@ -1,0 +1,134 @@
+"""Whether the slopes under a working correlation agree with those under independence."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from cpmgee.arrays import Array
+from cpmgee.exceptions import Caution, FewClustersWarning, InputError, quoted, warn
+from cpmgee.fits.gee import Fit
+from cpmgee.formats.table import Table, TableReport
+from cpmgee.inference import diagnostics
+
+#: A difference whose error is under this share of the slope's own is the solver's rounding.
+_NO_VARIANCE = 1e-5
+#: A term clearly disagrees at a p-value under this, over the number of terms, if a slope of its
+#: also differs by this many of its own standard errors.
+_CLEAR_P, _CLEAR_SHIFT = 0.01, 1.0
+
+
+class WorkingCorrelationTest(TableReport):
+    """The result of `CPMGEEResults.test_working_correlation`. Print it to see the table.
+
+    Attributes
+    ----------
+    table : Table
+        For each slope: its ``working`` and ``independence`` estimates, and their ``difference``
+        with its ``se`` and ``pvalue``.
+    statistic, pvalue : float
+        Those of the overall F test.
+    df_num, df_denom : float
+    disagreeing : list of str
+        The terms whose difference is both clear and large beside their standard errors.
+    """
+
+    def __init__(
+        self, table: Table, overall: tuple[float, int, float, float], disagreeing: list[str]
+    ) -> None:
+        self.table, self.disagreeing = table, disagreeing
+        self.statistic, self.df_num, self.df_denom, self.pvalue = overall
+
+    def __repr__(self) -> str:
+        overall = (
+            f"F({self.df_num}, {self.df_denom:.4g}) = {self.statistic:.4g}, p = {self.pvalue:.3g}"
+        )
+        return f"{self.as_text()}\nOverall: {overall}"
+
+
+def working_correlation_test(fit: Fit) -> WorkingCorrelationTest:
+    """Compare the two fits, or say why they cannot be."""
+    if not fit.estimate.spec.cov_struct.correlated or not fit.transform.size:
+        raise InputError(
+            "The test compares a fit's slopes with those under independence, so it needs a slope "
+            "and a working correlation, such as Exchangeable() or Serial()."
+        )
+    if (test := _compare(fit)) is None:
+        raise InputError(
+            "The test needs a fit that has converged; the summary says why this has not."
+        )
+    if np.isnan(test.pvalue):
+        count = len(fit.design.group_labels)
+        warn(f"{count} clusters cannot support the overall test, which is NaN.", FewClustersWarning)
+    return test
+
+
+def cautions(fit: Fit) -> Iterator[Caution]:
+    """Note a clear disagreement. It costs an independence fit, so only the summary asks."""
+    applied = fit.estimate.estimator.uses_correlation and fit.transform.size
+    if applied and (test := _compare(fit)) and test.disagreeing:
+        better = fit.estimate.estimator.under_dropout
+        advice = f" Under dropout, {better} is less biased." if better else ""
+        yield Caution(
+            f"The independence fit clearly disagrees about {quoted(test.disagreeing)}: see "
+            "test_working_correlation(). The usual causes are dropout that depends on the "
+            "outcome, and a covariate that responds to earlier outcomes. These estimates depend "
+            "on the working correlation and on its alpha, whose own noise only the jackknife and "
+            f"the bootstrap allow for.{advice}"
+        )
+
+
+def _compare(fit: Fit) -> WorkingCorrelationTest | None:
+    """Test the difference, whose influence is the difference of the two fits' influences."""
+    estimate, covariates = fit.estimate, fit.design.covariates
+    other = diagnostics.independence_fit(estimate.sample.with_all_levels(), estimate.spec.link_name)
+    if other is None or not estimate.converged:
+        return None
+    own, gap = estimate.influence.on_slopes, estimate.point.slopes - other.slopes
+    moves = own - other.influence.on_slopes
+    floor = max(_NO_VARIANCE * float(np.linalg.norm(own)), 100 * estimate.spec.control.tol)
+
+    def test(combinations: Array) -> tuple[float, int, float, float]:
+        basis = np.linalg.qr((combinations / np.abs(combinations).max(axis=1)[:, None]).T)[0]
+        clusters: float = len(moves)
+        if np.ndim(fit.slope_errors.df):  # Count only the clusters that inform these slopes.
+            clusters = 1 + fit.errors(basis.T).df.min()
+        return _hotelling(gap @ basis, moves @ basis, floor, clusters)
+
+    transform = fit.transform
+    columns = {"working": estimate.point.slopes, "independence": other.slopes, "difference": gap}
+    table = Table({name: transform @ one for name, one in columns.items()}, covariates.slope_names)
+    table["se"] = np.hypot.reduce(moves @ transform.T, axis=0)  # Squares could overflow.
+    table["pvalue"] = [test(row[None])[3] for row in transform]
+    large = table["difference"].abs().to_numpy() > _CLEAR_SHIFT * fit.slope_errors.se
+    clear = _CLEAR_P / len(covariates.terms)
+    disagreeing = [
+        name
+        for name, slopes in covariates.terms.items()
+        if large[slopes].any() and test(transform[slopes])[3] < clear
+    ]
+    return WorkingCorrelationTest(table, test(transform), disagreeing)
+
+
+def _hotelling(
+    gap: Array, moves: Array, floor: float, clusters: float
+) -> tuple[float, int, float, float]:
+    """Test that (k,) differences are 0, given the clusters' (N, k) influences on them.
+
+    In a balanced design the two fits can coincide in some directions, which are left out.
+    """
+    _, errors, directions = np.linalg.svd(moves, full_matrices=False)
+    if not (count := int((errors > floor).sum())):
+        return 0.0, 0, clusters, 1.0
+    if clusters <= len(gap) + 1:
+        return np.nan, count, 0, np.nan
+    wald = np.sum((directions[:count] @ gap / errors[:count]) ** 2)
+    statistic = float(wald * (clusters - count) / (count * (clusters - 1)))
+    return (
+        statistic,
+        count,
+        clusters - count,
+        float(special.fdtrc(count, clusters - count, statistic)),
+    )

@@ -1,0 +1,128 @@
+"""Observed beside fitted probabilities, within groups of rows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cpmgee import options
+from cpmgee.arrays import Array
+from cpmgee.design import columns as tidying
+from cpmgee.exceptions import InputError
+from cpmgee.figures import marks
+from cpmgee.fits.gee import Fit
+from cpmgee.formats.table import Table
+from cpmgee.formats.text import short
+from cpmgee.questions.checks import proportional_odds as checks
+from cpmgee.questions.predictions import at_rows as predictions
+from cpmgee.questions.predictions.targets import distributions, read_rows
+from cpmgee.tables.labels import Labels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def table(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
+    """Return the share of rows above each cut, as observed and as fitted, in each group."""
+    options.check_count("bins", bins, 1)
+    critical, estimate = fit.covariance.critical_value(alpha), fit.estimate
+    name, column = _read_by(fit, by)
+    known, sample = column.notna().to_numpy(), estimate.reported_sample
+    if sample.stratum is not None:  # Every stratum is cut at the same outcomes.
+        sample = replace(sample, stratum=None).with_all_levels()
+    at, ends = distributions(fit, fit.own_rows()), fit.design.outcome.ends(sample.levels)[1]
+    if not known.any():
+        raise InputError(f"by is missing in every row of the fit, so {name!r} makes no groups.")
+    group, labels = _groups(column[known], bins)
+    rows = fit.design.rows[known]
+    weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
+    weights = weights / np.bincount(group, weights)[group]
+    cells, cell = np.unique(sample.clusters.index[rows] * len(labels) + group, return_inverse=True)
+
+    def squares(values: Array) -> Array:
+        """Sum, within each group, the squares of the clusters' totals."""
+        return np.bincount(cells % len(labels), np.bincount(cell, values) ** 2)
+
+    found = {}
+    for cut in checks.read_cuts(fit, sample, cuts, least=1)[:, 0]:
+        above = sample.rows.lower[rows] > cut
+        fitted = 1 - at.cdf(at.locate(np.full(len(at), ends[cut]))[0])[known]
+        observed = np.bincount(group, weights * above).clip(0, 1)
+        variance = squares(weights * (above - observed[group]))
+        # The number of independent rows that the group is worth; with no spread, its clusters.
+        size = observed * (1 - observed) / np.maximum(variance, 1e-300)
+        size = np.where(
+            variance > 1e-20, np.minimum(size, np.bincount(group)), 1 / squares(weights)
+        )
+        found[cut] = Table({"rows": np.bincount(group), "observed": observed}, labels).assign(
+            **_wilson(observed, size, critical),
+            fitted=np.bincount(group, weights * fitted),
+        )
+    if not found:
+        raise InputError("The detection limits leave no cut at which every row's side is known.")
+    keys = fit.design.outcome.labels(sample.levels)[list(found)]
+    return Table(pd.concat(found.values(), keys=list(keys), names=["cut", name]))
+
+
+def plot(fit: Fit, by: Any, cuts: Any, bins: int, labels: Labels, alpha: float, ax: Any) -> Figure:
+    """Draw `table`: the observed shares as points on their intervals, the fitted as lines."""
+    found, outcome = table(fit, by, cuts, bins, alpha), labels.name(fit.design.outcome.name)
+    figure, (axis,) = marks.panels(ax)
+    parts = [(cut, part.droplevel(0)) for cut, part in found.groupby(level=0, sort=False)]
+    groups, column = parts[0][1].index, found.index.names[1]
+    named = groups.dtype.kind not in "iufmM"
+    x = np.arange(len(groups)) if named else marks.along_axis(groups)
+    for place, (cut, part) in enumerate(parts):
+        spots, name = marks.dodged(x, place, len(parts)), f"{outcome} {_above(cut)}"
+        marks.points(axis, spots, part.rename(columns={"observed": "estimate"}), place, name)
+        marks.trace(axis, spots, part["fitted"], place, joined=not named and len(x) > 1)
+    if named:
+        marks.name_ticks(axis.xaxis, [labels.value(column, one) for one in groups])
+    axis.set_ylim(-0.02, 1.02)
+    title = "Observed (points) and fitted (lines)"
+    marks.label(axis, marks.with_unit(labels, column, groups), "Share of rows", title)
+    return marks.finish(figure, [axis], own=ax is None)
+
+
+def _above(level: Any) -> str:
+    """Say in symbols that an outcome is above a level, which may be hidden by a limit."""
+    words = short(level).split(" ")
+    hidden = isinstance(level, str) and words[0] in ("<", "between")
+    return f"\u2265 {words[-1]}" if hidden else f"> {short(level)}"
+
+
+def _read_by(fit: Fit, by: Any) -> tuple[str, pd.Series]:
+    """Return a name, and a value for each row used, in the caller's order."""
+    design = fit.design
+    if by is None and design.time_name is None:
+        eta = predictions.predict(fit, read_rows(fit, None), "linear")
+        return "Linear predictor", eta.reset_index(drop=True)
+    by = design.time_name if by is None else by
+    name = by if isinstance(by, str) else str(getattr(by, "name", None) or "Group")
+    return name, design.column(by, "by")
+
+
+def _groups(column: pd.Series, bins: int) -> tuple[Array, pd.Index]:
+    """Return each row's group and the groups' labels: the values if few, else the bins' means.
+
+    The least value, such as the time of the first visit, is a bin of its own if many rows have it.
+    """
+    group, values = pd.factorize(column, sort=True)
+    if tidying.is_categorical(column) or len(values) <= bins:
+        return group, pd.Index(np.asarray(values) if tidying.is_categorical(column) else values)
+    counts = np.bincount(group)
+    place = (np.cumsum(counts) - counts / 2) * bins // len(group)
+    place[0] -= counts[0] >= len(group) / (2 * bins)
+    group = np.unique(place, return_inverse=True)[1][group]
+    return group, pd.Index(column.groupby(group).mean())
+
+
+def _wilson(share: Array, size: Array, critical: float) -> dict[str, Array]:
+    """Return Wilson's interval for a share of this many independent rows."""
+    spread = critical**2 / size
+    margin = np.sqrt(spread * share * (1 - share) + spread**2 / 4)
+    lower, upper = ((share + spread / 2 + side * margin) / (1 + spread) for side in (-1, 1))
+    return {"ci_lower": lower.clip(0, share), "ci_upper": upper.clip(share, 1)}

@@ -1,0 +1,169 @@
+"""What a reader must know before trusting a fit: its warnings, and the notes in its summary."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from cpmgee.design.formula import split_sides
+from cpmgee.estimators.base import Estimate
+from cpmgee.exceptions import Caution, CPMGEEWarning, SeparationWarning, quoted
+from cpmgee.fits.gee import Fit
+from cpmgee.questions import shortfall
+from cpmgee.questions.slopes.effects import spread_note
+
+#: The standard error of log sigma, between 0 and the data, at which the slopes' intervals suffer.
+_NOISY_ORIGIN = 0.2
+#: The slopes' relative bias, as a multiple of the strata per row. It is from the simulations.
+_STRATUM_BIAS = 1.2
+
+
+def cautions(fit: Fit) -> Iterator[Caution]:
+    """Yield everything that needs saying about a fit."""
+    yield from _convergence(fit)
+    yield from shortfall.of_slopes(fit)
+    yield from _weights(fit.estimate, fit.design.mean_weight)
+    if fit.estimate.spec.cov_struct.correlated:
+        yield from _correlation(fit.estimate)
+    yield from _scale(fit)
+    yield from _strata(fit)
+    yield from outdated(fit)
+    finite = ~fit.is_separated(fit.transform)  # Separation has its own warning.
+    yield from fit.cov_type.cautions(fit.covariance, fit.slope_errors.se[finite])
+    if fit.estimate.corrected_slopes is not None:
+        yield Caution("The slopes have the jackknife's correction for bias, and keep their errors.")
+    yield from map(Caution, fit.design.notes)
+
+
+def _convergence(fit: Fit) -> Iterator[Caution]:
+    estimate, separated = fit.estimate, fit.is_separated(fit.transform)
+    skipped = estimate.spec.cov_struct.correlated and not estimate.estimator.uses_correlation
+    also = " The working correlation was not applied." if skipped else ""
+    if estimate.separation_direction is not None:
+        terms = [name for name, at in fit.design.covariates.terms.items() if separated[at].any()]
+        yield Caution(
+            f"Separation: {quoted(terms)} can order some outcomes perfectly, so no finite slope "
+            "fits best, and the one shown has no standard error. Merge sparse categories or "
+            f"remove the term.{also}",
+            SeparationWarning,
+        )
+    elif not estimate.converged:
+        yield Caution(
+            f"The fit did not converge in {len(estimate.steps)} steps, and its results are not "
+            "reliable. Raise maxiter, use fewer terms, or try "
+            f"{estimate.estimator.fallback}.{also}",
+            ConvergenceWarning,
+        )
+
+
+def _weights(estimate: Estimate, mean_weight: float) -> Iterator[Caution]:
+    weights, clusters = estimate.sample.weights, estimate.units
+    if weights is None:
+        return
+    whole = np.allclose(weights * mean_weight, np.rint(weights * mean_weight), 1e-12)
+    counts = " If they count identical rows, pass them as freq_weights= instead."
+    yield Caution(
+        f"Standard errors treat the weights as known.{counts * (whole and mean_weight > 1)}"
+    )
+    varying = not np.allclose(weights, weights[clusters.starts[clusters.index]], rtol=1e-9)
+    gone = estimate.sample.observed.all() and np.ptp(clusters.sizes)
+    if estimate.estimator.uses_correlation and varying and gone:
+        yield Caution(
+            "The weights vary within clusters of unequal size, and no row has weight 0. If they "
+            "are dropout weights, the slopes are biased: a working correlation needs every "
+            "planned visit. Keep the missed ones as rows of weight 0, as dropout_weights does, or "
+            "use Independence().",
+            CPMGEEWarning,
+        )
+
+
+def _correlation(estimate: Estimate) -> Iterator[Caution]:
+    if estimate.units.sizes.max() == 1:
+        yield Caution(
+            "Every cluster has one row, so the working correlation does nothing. Is groups= right?",
+            CPMGEEWarning,
+        )
+    elif not estimate.estimator.uses_correlation:
+        if estimate.converged:
+            yield Caution("With no slopes, the working correlation does nothing.")
+    elif estimate.weakened:
+        yield Caution(
+            "The equations had no solution at the estimated working correlation, so a weaker one "
+            "was used."
+        )
+    else:
+        yield from estimate.spec.cov_struct.cautions(estimate.alpha, estimate.units)
+        yield from estimate.estimator.cautions(estimate)
+
+
+def _scale(fit: Fit) -> Iterator[Caution]:
+    if (scale := fit.estimate.sample.scale_exog) is None:
+        return
+    yield Caution(
+        f"The rows named 'scale:' are log ratios of spread. {spread_note(fit, False)} The other "
+        "slopes are on the latent scale where the spread's covariates are 0."
+    )
+    # Those slopes swell with sigma at the data, and so does their error with that one's.
+    centre = scale.mean(axis=0)
+    noise = fit.covariance.slope_errors(np.append(0 * fit.slopes[: -len(centre)], centre)[None])[0]
+    outside = (centre @ centre) > 2 * (np.square(scale - centre).sum(axis=1)).max()
+    if outside and noise > _NOISY_ORIGIN and fit.design.covariates.n_location:
+        yield Caution(
+            f"0 lies far outside the data of {quoted(fit.design.covariates.scale_variables)}, so "
+            "the slopes are an extrapolation, and their intervals and tests are unreliable. Centre "
+            "the covariates in scale=, as in I(age - 50). Predictions are not affected.",
+            CPMGEEWarning,
+        )
+
+
+def _strata(fit: Fit) -> Iterator[Caution]:
+    estimate, stratum = fit.estimate, fit.estimate.sample.stratum
+    if stratum is None:
+        return
+    counts, units = np.bincount(stratum, estimate.sample.observed), estimate.units
+    bias, errors = _STRATUM_BIAS * (len(counts) - 1) / counts.sum(), fit.slope_errors.se
+    if (bias * np.abs(fit.transform @ fit.slopes) > errors / 2).any():
+        yield Caution(
+            f"The strata have only {counts.mean():.0f} rows on average, and each has its own "
+            f"intercepts. That makes the slopes about {bias:.0%} too large, which their intervals "
+            "do not allow for. Merge strata, or put the variable in the formula instead.",
+            CPMGEEWarning,
+        )
+    spanned = (stratum != stratum[units.starts[units.index]]).any()
+    if spanned and estimate.estimator.uses_correlation and np.ptp(units.sizes):
+        yield Caution(
+            "Clusters span strata, and each stratum's intercepts come from its own rows. So if "
+            "dropout depends on the outcome, a stratum's means and quantiles describe only those "
+            "who reached it, unless the fit has dropout weights."
+        )
+
+
+def outdated(fit: Fit) -> Iterator[Caution]:
+    """Warn of the numbers of a format 1 file that a refit would correct."""
+    estimate, formula = fit.estimate, fit.design.covariates.formula
+    spec, clusters, wrong = estimate.spec, estimate.units, []
+    left = split_sides(formula.text)[0] if formula.text else formula.outcome
+    if left.strip("()") != formula.outcome.strip("()"):
+        yield Caution(
+            f"This fit was first saved in format 1, and is of {formula.outcome!r} alone, not of "
+            f"{left!r} as its formula says. Fit it again from the data.",
+            CPMGEEWarning,
+        )
+    if spec.weight_intercepts or not estimate.estimator.uses_correlation:
+        return
+    if clusters.count_gaps_under(spec.cov_struct.least_gap):
+        wrong.append("its slopes, since rows very close in time may swamp them")
+    if estimate.estimator.intercept_sample(estimate) is not None:
+        wrong.append(
+            "its means, quantiles and probabilities, since its intercepts ignore the working "
+            "correlation and so are biased under dropout"
+        )
+    if wrong:
+        yield Caution(
+            "This fit was first saved in format 1, and keeps the numbers that it had then. A refit "
+            f"would correct {'; and '.join(wrong)}. Call res.model.fit() with the options that it "
+            "was given before, and save the result.",
+            CPMGEEWarning,
+        )

@@ -1,0 +1,277 @@
+"""Checks of a fitted model that respect its clusters."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cpmgee import options
+from cpmgee.arrays import Array, row_dot
+from cpmgee.core import likelihood
+from cpmgee.core.links import LINKS
+from cpmgee.core.sample import Sample
+from cpmgee.covariances.bias_reduced import deletion_influence
+from cpmgee.covariances.effective_df import slope_directions
+from cpmgee.covariances.forms import Errors
+from cpmgee.covariances.robust import Robust
+from cpmgee.design.covariates import Covariates
+from cpmgee.design.record import Design
+from cpmgee.exceptions import FewClustersWarning, InputError, check_choice, quoted, warn
+from cpmgee.figures import marks
+from cpmgee.fits.gee import Fit
+from cpmgee.formats.table import Table, TableReport
+from cpmgee.inference import diagnostics
+from cpmgee.inference.distribution import Support
+from cpmgee.questions import shortfall
+from cpmgee.questions.predictions import at_rows as predictions
+from cpmgee.questions.predictions.targets import read_rows
+from cpmgee.questions.slopes import coefficients
+from cpmgee.tables.labels import Labels, SlopeName
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class ProportionalOddsTest(TableReport):
+    """The result of `CPMGEEResults.test_proportional_odds`. Print it, or call `plot`.
+
+    Attributes
+    ----------
+    table : Table
+        ``statistic`` (an F), ``df_num``, ``df_denom`` and ``pvalue``: overall, then by term.
+    statistic, pvalue : float
+        Those of the overall test.
+    note : str
+        If the test rejects, which terms it rejects and what to try. Every rendering shows it.
+    slopes : Table
+        Each slope's ``estimate``, ``se``, ``ci_lower`` and ``ci_upper`` at each cut.
+    """
+
+    _names: Sequence[SlopeName] = ()  # A pickle of the first release has none.
+
+    def __init__(self, table: Table, slopes: Table, common: pd.Series, design: Design) -> None:
+        self.table, self.slopes = table, slopes
+        self.statistic, self.pvalue = table[["statistic", "pvalue"]].iloc[0]
+        self._common, self._outcome = common, design.outcome.name
+        self._names = SlopeName.of(design.covariates)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def plot(self, ax: Any = None, *, labels: Mapping[Any, str] | None = None) -> Figure:
+        """Plot each slope across the cuts, with 95% intervals, against its one value.
+
+        That value, the dashed line, is the independence fit's, since the cuts are fitted so.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            One for each slope.
+        labels : dict, optional
+            As for `CPMGEEResults.table`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        names, (figure, axes) = Labels(labels), marks.panels(ax, len(self._common))
+        titles = list(map(names.versus, self._names)) or [(one, "") for one in self._common.index]
+        for axis, (name, common), title in zip(axes, self._common.items(), titles, strict=True):
+            rows = self.slopes.loc[name]
+            marks.points(axis, np.arange(len(rows)), rows, 0, "Binary fit at the cut, 95% CI")
+            axis.axhline(common, label="Common slope of the independence fit", **marks.GUIDE)
+            marks.name_ticks(axis.xaxis, rows.index)
+            x = f"Cut point of {names.name(self._outcome)}"
+            marks.label(axis, x, "Slope", ": ".join(filter(None, title)))
+        return marks.finish(figure, axes, own=ax is None)
+
+
+def response_residuals(fit: Fit) -> pd.Series:
+    """Return the outcome less its fitted mean; NaN for a censored row."""
+    sample, rows = fit.estimate.sample, fit.design.rows
+    outcome = np.where(sample.status, np.nan, fit.design.outcome.values[sample.rank])[rows]
+    return outcome - predictions.predict(fit, read_rows(fit, None), "mean")
+
+
+def probability_residuals(fit: Fit) -> pd.Series:
+    """Return the fitted P(Y < y) - P(Y > y), in the order of the caller's rows."""
+    residuals = diagnostics.probability_residuals(fit.estimate)
+    return pd.Series(residuals[fit.design.rows], fit.design.index)
+
+
+def correlation_by_lag(fit: Fit, max_lag: int = 10, alpha: float = 0.05) -> Table:
+    """Tabulate the correlation of `probability_residuals` by the time between rows."""
+    options.check_count("max_lag", max_lag, 1)
+    names = ["lag", "mean_gap", "pairs", "correlation", "se"]
+    table = Table(diagnostics.lag_correlations(fit.estimate, max_lag), columns=names)
+    interval = Errors(table["se"], fit.covariance.df).interval(table["correlation"], alpha)
+    limits = {end: interval[end].clip(-1, 1) for end in ("ci_lower", "ci_upper")}
+    return table.astype({"lag": int, "pairs": int}).assign(**limits).set_index("lag")
+
+
+def proportional_odds(fit: Fit, cuts: Any) -> ProportionalOddsTest:
+    """Compare the slopes of binary fits at several cuts."""
+    estimate, covariates = fit.estimate, fit.design.covariates
+    if covariates.scale_variables:
+        raise InputError(
+            "A scale term already makes the slopes differ between cut points, so the test does not "
+            "apply. Test the fit without scale=, or check this one with plot_calibration()."
+        )
+    chosen, width = read_cuts(fit, estimate.reported_sample, cuts), len(estimate.slopes)
+    levels = _cut_names(fit, chosen, cuts)
+    tried = {at: diagnostics.binary_fit(estimate, cut) for at, cut in enumerate(chosen) if width}
+    good = {cut: binary for cut, binary in tried.items() if binary is not None}
+    if len(good) < 2:
+        raise InputError(
+            "The test compares slopes between cut points, so it needs a slope and two cuts "
+            f"with no separation, inside any detection limits. This fit has {width} "
+            f"slopes and {len(good)} such cuts among the {len(chosen)} tried."
+        )
+    if lost := [levels[cut] for cut in tried if cut not in good]:
+        warn(
+            f"A term separates the outcomes at the cuts {quoted(lost)}, so the test leaves "
+            "those out."
+        )
+    # The cuts are fitted under independence, so that fit's design says what the clusters know.
+    pooled = diagnostics.independence_fit(estimate.reported_sample, estimate.spec.link_name)
+    plain = Fit(fit.design, pooled or estimate, fit.cov_type)
+    correlation = diagnostics.correlation_between_cuts(list(good.values()))
+    of_gaps = replace(plain, estimate=replace(plain.estimate, resid_corr=correlation))
+    rescaled = bool(np.ndim(fit.slope_errors.df))
+    slopes = np.array([binary.slopes for binary in good.values()])
+    influence = (lambda one: one.influence.on_slopes) if rescaled else deletion_influence
+    moves = np.array([influence(binary) for binary in good.values()])
+    sets = [np.arange(width), *covariates.terms.values()]
+    tests = [
+        _equal_across_cuts(of_gaps, slopes, moves, fit.transform[one], rescaled) for one in sets
+    ]
+    if np.isfinite(tests[0][3]):
+        _, count, df, _ = tests[0]
+        critical = special.fdtri(count, df, 0.95) * count * (df + count - 1) / df
+        directions = slope_directions(np.eye(width))
+        shortfall.warn_of_test(plain, "the overall test", directions, critical, -1, len(good) - 1)
+    names = ["statistic", "df_num", "df_denom", "pvalue"]
+    table = Table(tests, ["overall", *covariates.terms], names)
+    if table["pvalue"].isna().any():
+        message = "clusters cannot support every test; those are NaN. Try fewer cuts."
+        warn(f"{moves.shape[1]} {message}", FewClustersWarning)
+    index = pd.MultiIndex.from_product([covariates.slope_names, levels[list(good)]])
+    se = np.linalg.norm(moves @ fit.transform.T, axis=1).T.ravel()
+    directions = slope_directions(np.repeat(fit.transform, len(good), axis=0))
+    errors = (plain if rescaled else fit).covariance.errors(se, lambda: directions)
+    by_cut = Table(errors.interval((fit.transform @ slopes.T).ravel(), 0.05), index)
+    common = coefficients.by_slope(fit, fit.transform @ plain.estimate.slopes)
+    by_cut = by_cut.rename_axis(["slope", "cut"])
+    test = ProportionalOddsTest(table, by_cut, common, fit.design)
+    test.note = _advice(covariates, table["pvalue"])
+    return test
+
+
+def compare_links(fit: Fit, links: list[str] | None) -> Table:
+    """Rank the links by their independence log-likelihoods."""
+    sample = fit.estimate.sample.with_all_levels()
+    values = pd.DataFrame(index=range(len(sample.clusters)))
+    for name in links or LINKS:
+        other = diagnostics.independence_fit(sample, check_choice("link", name, LINKS))
+        values[name] = sample.clusters.sum(other.point.terms.log_prob) if other else np.nan
+    totals = values.sum(skipna=False).sort_values(ascending=False)
+    se = values.sub(values[totals.index[0]], axis=0).std() * np.sqrt(len(values))
+    return Table({"llf": totals, "difference": totals - totals.iloc[0], "se": se}, totals.index)
+
+
+def qic(fit: Fit) -> pd.Series:
+    """Return QIC, QICu and CIC, which needs a covariance that compares clusters."""
+    estimate, deviance = fit.estimate, -2 * fit.estimate.point.loglike
+    robust = fit.covariance if fit.cov_type.compares_clusters else Robust().covariance(estimate)
+    information = likelihood.information(estimate.sample.rows, estimate.point.terms)[0].slope_block
+    cic, width = float(np.sum(information * robust.slopes)), len(estimate.slopes)
+    return pd.Series({"qic": deviance + 2 * cic, "qicu": deviance + 2 * width, "cic": cic})
+
+
+def cluster_influence(fit: Fit, standardized: bool = False) -> Table:
+    """Return each cluster's influence on the slopes, and its Cook's distance."""
+    moves = deletion_influence(fit.estimate)
+    distance = row_dot(moves @ np.linalg.pinv(fit.covariance.slopes), moves)
+    values = moves @ fit.transform.T / (fit.slope_errors.se if standardized else 1.0)
+    table = Table(values, fit.design.group_labels, fit.design.covariates.slope_names)
+    return table.assign(cooks_distance=distance / max(moves.shape[1], 1))
+
+
+def _equal_across_cuts(
+    plain: Fit, slopes: Array, moves: Array, combinations: Array, rescaled: bool
+) -> tuple[float, int, float, float]:
+    """Test that some combinations of (cuts, p) slopes with (cuts, N, p) influences are the same.
+
+    Returns Hotelling's F, its two degrees of freedom and the p-value: a chi-squared test with this
+    many constraints rejects too often.
+    """
+    basis = np.linalg.qr((combinations / np.abs(combinations).max(axis=1)[:, None]).T)[0]
+    gaps, moves = np.diff(slopes @ basis, axis=0).ravel(), np.hstack(np.diff(moves @ basis, axis=0))
+    (clusters, count), variance = moves.shape, moves.T @ moves
+    df, extremes = max(clusters - count, 0), np.linalg.eigvalsh(variance)[[0, -1]]
+    if df <= 1 or extremes[0] <= 1e-12 * extremes[1]:
+        return np.nan, count, df, np.nan
+    if not rescaled:
+        variance = variance * (clusters - 1) / df
+    else:
+        try:
+            variance, df = plain.covariance.joint(
+                variance, slope_directions(basis.T), len(slopes) - 1
+            )
+        except np.linalg.LinAlgError:
+            return np.nan, count, 0, np.nan
+    statistic = gaps @ np.linalg.solve(variance, gaps) / count
+    return statistic, count, df, special.fdtrc(count, df, statistic)
+
+
+def read_cuts(fit: Fit, sample: Sample, cuts: Any, least: int = 2) -> Array:
+    """Return the intercepts, (cuts, S), that a count of cuts or a list of outcomes stands for."""
+    if not np.ndim(cuts):
+        options.check_count("cuts", cuts, least)
+        return diagnostics.spread_cuts(sample, cuts)
+    support = Support(*fit.design.outcome.ends(sample.levels), sample.levels.starts)
+    values, strata = fit.design.outcome.encode(cuts), range(len(support.starts) - 1)
+    chosen = np.column_stack([support.locate(values, stratum)[0] for stratum in strata])
+    if not (usable := np.isin(chosen, diagnostics.usable_cuts(sample)).all(axis=1)).all():
+        raise InputError(
+            f"The cuts {quoted(np.asarray(cuts)[~usable])} do not split the rows"
+            f"{' of every stratum' * (len(strata) > 1)} in two: they lie outside the observed "
+            "outcomes, or beyond a detection limit."
+        )
+    return np.unique(chosen, axis=0)
+
+
+def _cut_names(fit: Fit, chosen: Array, given: Any) -> pd.Index:
+    """Name cuts by their outcome, or if each stratum has its own, by the rows at or under them."""
+    sample, labels = fit.estimate.reported_sample, fit.design.outcome.labels(fit.estimate.levels)
+    if chosen.shape[1] < 2 or np.ndim(given):
+        return labels[chosen[np.arange(len(chosen)), fit.support.high[chosen].argmax(axis=1)]]
+    above = (diagnostics.lies_above(sample, cut)[sample.observed] for cut in chosen)
+    return pd.Index([f"{1 - one.mean():.1%}" for one in above])
+
+
+def _advice(covariates: Covariates, pvalues: pd.Series) -> str:
+    """Name the terms whose slopes differ between the cuts, and the models that allow for it."""
+    by_term = pvalues.iloc[1:].dropna().sort_values()
+    if by_term.empty or not (pvalues.iloc[0] < 0.05 or by_term.iloc[0] < 0.05 / len(by_term)):
+        return ""
+    terms = list(by_term.index[by_term < 0.05]) or [by_term.index[0]]
+    read = [name for term in terms for name in covariates.term_variables[term]]
+    groups = [one for one in read if covariates.is_discrete(one) or covariates.is_indicator(one)]
+    formula = json.dumps("~ " + " + ".join(terms), ensure_ascii=False)
+    groups = [] if covariates.strata else groups[:1]
+    stratified = [
+        f', or strata="{one}" to give each value its own transformation' for one in groups
+    ]
+    return (
+        f"The slopes of {quoted(terms)} differ between the cut points. If they rise or fall "
+        f"steadily in plot(), try scale={formula} to let the spread change"
+        f"{''.join(stratified)}. Another link may also help: see "
+        "compare_links()."
+    )

@@ -1,0 +1,1 @@
+"""Means, quantiles and probabilities at given rows, and their contrasts."""

@@ -1,0 +1,156 @@
+"""Means, quantiles and probabilities at chosen covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from cpmgee import limits, options
+from cpmgee.arrays import Array, blocks
+from cpmgee.core.levels import MEASURED
+from cpmgee.core.sample import padded
+from cpmgee.design.covariates import DesignRows
+from cpmgee.design.outcome import describe
+from cpmgee.exceptions import check_choice, warn
+from cpmgee.fits.gee import Fit
+from cpmgee.formats.table import Table
+from cpmgee.inference import rubin
+from cpmgee.inference.distribution import QuantityEstimates
+from cpmgee.inference.gradient import Gradient
+from cpmgee.inference.quantities import Quantile, Quantity
+from cpmgee.questions.predictions import pooling
+from cpmgee.questions.predictions.targets import (
+    QUANTITIES,
+    Target,
+    distributions,
+    read_target,
+    warn_if_short,
+)
+
+
+def predict(
+    fit: Fit,
+    rows: DesignRows,
+    which: str,
+    q: Any = None,
+    y: Any = None,
+    discrete: bool | None = None,
+) -> Any:
+    """Return point predictions: a Series, or for "prob" a frame with a column for each level."""
+    which = check_choice("which", which, (*QUANTITIES, "linear", "prob"))
+    if which == "prob":
+        tables = (_level_probabilities(*one) for one in fit.each(rows))
+        return next(tables) if len(fit.members) == 1 else pooling.probabilities(fit, tables)
+    if which == "linear":
+        target = Target(which, np.zeros(1))
+        found = np.mean([linear_predictor(*one) for one in fit.each(rows)], axis=0)
+    else:
+        target, found = read_target(fit, which, q, y, discrete), np.empty(0)
+        if len(rows.exog):
+            found = np.mean([target.at(*one).estimate for one in fit.each(rows)], axis=0)
+        target.warn_undetermined(found)
+    return target.table(fit, rows, {"estimate": found})["estimate"].rename(None)
+
+
+def with_intervals(fit: Fit, rows: DesignRows, target: Target, alpha: float) -> Table:
+    """Return predictions of any quantity with their intervals."""
+    return (_linear_table if target.which == "linear" else table)(fit, rows, target, alpha)
+
+
+def table(fit: Fit, rows: DesignRows, target: Target, alpha: float) -> Table:
+    """Return estimates with their intervals, and what is known where limits hide them."""
+    options.check_fraction("alpha", alpha)
+    answers: list[QuantityEstimates] = []
+    for member, own in fit.each(rows):
+        answer = QuantityEstimates.undetermined(np.empty(0), np.empty(0), member.covariance)
+        if target.average or len(own.exog):
+            answer = answered(member, quantity := target.at(member, own), alpha)
+            if not answers and np.isfinite(answer.columns["estimate"]).any():
+                warn_if_short(member, "prediction", pointer(quantity), target.which == "mean")
+        answers.append(answer)
+    return target.table(fit, rows, reported(fit, target, answers, alpha))
+
+
+def answered(fit: Fit, quantity: Quantity, alpha: float) -> QuantityEstimates:
+    """Return a quantity's estimates, with a warning if a quantile is at the edge of the data."""
+    if isinstance(quantity, Quantile):
+        _warn_extreme(fit, quantity)
+    return quantity.answer(alpha)
+
+
+def pointer(quantity: Quantity) -> Callable[[], Gradient]:
+    """Return a gradient that points as the quantity's does; for a quantile, its CDF's serves."""
+    return quantity.cdf_gradient if isinstance(quantity, Quantile) else quantity.gradient
+
+
+def reported(
+    fit: Fit, target: Target, answers: list[QuantityEstimates], alpha: float
+) -> dict[str, Array]:
+    """Return the columns of a table from the answers of the fit's members."""
+    answer = pooling.quantities(fit, target.which, answers, alpha)
+    columns = dict(answer.columns)
+    if target.which != "linear" and any(one.support.hidden.any() for one in fit.members):
+        words = fit.design.outcome.describe if target.which == "quantile" else describe
+        hidden = np.isnan(columns["estimate"])
+        columns["bound"] = np.full(len(hidden), "", object)
+        columns["bound"][hidden] = list(map(words, answer.at_least[hidden], answer.at_most[hidden]))
+    target.warn_undetermined(columns["estimate"])
+    return columns
+
+
+def linear_predictor(fit: Fit, rows: DesignRows) -> Array:
+    """Return ``x'params + offset`` for the complete rows."""
+    eta = fit.location(rows.exog - fit.origin) @ fit.slopes + rows.offset
+    return eta + fit.design.covariates.offset_centre
+
+
+def _linear_table(fit: Fit, rows: DesignRows, target: Target, alpha: float) -> Table:
+    target.check_rows(rows)
+    estimates, errors = [], []
+    for member, own in fit.each(rows):
+        exog, eta = member.location(own.exog - member.origin), linear_predictor(member, own)
+        estimates.append(eta.mean(keepdims=True) if target.average else eta)
+        errors.append(member.errors(exog.mean(axis=0, keepdims=True) if target.average else exog))
+    pooled = rubin.pool(estimates, errors)
+    return target.table(fit, rows, pooled.errors.interval(pooled.estimate, alpha))
+
+
+def _level_probabilities(fit: Fit, rows: DesignRows) -> Table:
+    """Return each row's probability of every level; with strata, of every level that any has."""
+    support, at = fit.support, distributions(fit, rows)
+    _, first, column = np.unique([support.low, support.high], True, True, axis=1)
+    advice = "Predict for fewer rows, or use predict_cdf at the outcomes that matter."
+    limits.PROBABILITY_CELLS.check(len(rows.index) * len(first), 'which="prob"', advice)
+    found, places = np.zeros((len(rows.index), len(first))), np.flatnonzero(rows.complete)
+    found[~rows.complete], shrink = np.nan, at.shrink
+    for stratum, (start, stop) in enumerate(pairwise(support.starts)):
+        own = np.flatnonzero(np.ones(len(at)) if at.stratum is None else at.stratum == stratum)
+        ends = padded(at.intercepts[start : stop - 1])
+        for some in (own[block] for block in blocks(len(own), len(ends))):
+            z = (ends - at.eta[some, None]) * shrink[some, None]
+            cells = np.ix_(places[some], column.ravel()[start:stop])
+            found[cells] = np.exp(at.link.log_prob(z[:, :-1], z[:, 1:]))
+    return Table(
+        found, rows.index, fit.design.outcome.labels(fit.estimate.levels)[first], copy=False
+    )
+
+
+def _warn_extreme(fit: Fit, quantile: Quantile) -> None:
+    """Warn of a quantile at the edge of a continuous outcome, where the data run out."""
+    sample, at, level = fit.estimate.reported_sample, quantile.at, quantile.level
+    for edge, end in enumerate(at.ends):
+        if not (level == end).any():
+            continue
+        measured = sample.rows.level[sample.status == MEASURED]
+        if (
+            np.bincount(measured, minlength=len(sample.levels))[at.sources(level[level == end])]
+            == 1
+        ).any():
+            warn(
+                f"A quantile lies at the {'largest' if edge else 'smallest'} observed outcome. The "
+                "model cannot reach beyond the data, so that estimate and its interval are cut "
+                "short."
+            )

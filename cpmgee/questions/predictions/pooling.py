@@ -1,0 +1,120 @@
+"""The table of a pooled fit, from the tables of its members. A single fit's stays as it is."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from cpmgee import limits
+from cpmgee.arrays import Array
+from cpmgee.covariances.forms import Errors
+from cpmgee.exceptions import InputError, warn
+from cpmgee.fits.gee import Fit
+from cpmgee.formats.table import Table
+from cpmgee.inference import rubin
+from cpmgee.inference.contrasts import tested
+from cpmgee.inference.distribution import QuantityEstimates
+from cpmgee.inference.quantities import log_interval
+
+
+def quantities(
+    fit: Fit, which: str, answers: list[QuantityEstimates], alpha: float
+) -> QuantityEstimates:
+    """Pool estimates on their own scale, and give their intervals the form of a single fit's."""
+    if len(answers) == 1:
+        return answers[0]
+    tables = [one.columns for one in answers]
+    estimates, own = [one["estimate"] for one in tables], _errors(fit, tables)
+    estimate, errors, _ = rubin.pool(estimates, own)
+    if which in ("cdf", "exceedance"):
+        columns = _on_link_scale(fit, which == "exceedance", estimate, errors, alpha)
+    elif which == "quantile":
+        columns = _from_limits(fit, tables, estimate, errors, alpha)
+    elif which == "mean" and "df" in tables[0] and _outcome_range(fit)[0] >= 0:
+        columns = log_interval(estimate, errors, alpha)
+    else:
+        columns = errors.interval(estimate, alpha)
+    at_least = np.min([one.at_least for one in answers], axis=0)
+    return QuantityEstimates(columns, at_least, np.max([one.at_most for one in answers], axis=0))
+
+
+def contrasts(
+    fit: Fit, tables: list[dict[str, Array]], ratio: bool, alpha: float
+) -> dict[str, Array]:
+    """Pool differences, or the logs of ratios."""
+    if len(tables) == 1:
+        return tables[0]
+    if ratio:
+        tables = [
+            one | {"estimate": np.log(one["estimate"]), "se": one["se"] / one["estimate"]}
+            for one in tables
+        ]
+    estimate, errors, _ = rubin.pool([one["estimate"] for one in tables], _errors(fit, tables))
+    return tested(estimate, errors, ratio, alpha)
+
+
+def probabilities(fit: Fit, tables: Iterable[Table]) -> Table:
+    """Average the probabilities of the levels, each of which is 0 in a fit that lacks it."""
+    total, outcome = None, fit.design.outcome
+    for table in tables:
+        if total is None or table.columns.equals(total.columns):
+            total = table if total is None else total + table
+            continue
+        if any(one.support.hidden.any() for one in fit.members):
+            raise InputError(
+                "The fits have different levels, and detection limits hide some of them, so the "
+                "levels cannot be matched. Use predict_cdf."
+            )
+        levels = total.columns.append(table.columns).unique()
+        places = np.argsort(outcome.encode(np.asarray(levels)))
+        advice = "Predict for fewer rows, or use predict_cdf at the outcomes that matter."
+        limits.PROBABILITY_CELLS.check(len(table) * len(levels), 'which="prob"', advice)
+        total, table = (
+            one.reindex(columns=levels[places], fill_value=0.0) for one in (total, table)
+        )
+        total = total + table
+    return Table(pd.DataFrame(total) / len(fit.members))
+
+
+def _errors(fit: Fit, tables: list[dict[str, Array]]) -> list[Errors]:
+    every = zip(fit.members, tables, strict=True)
+    return [Errors(one["se"], one.get("df", member.covariance.df)) for member, one in every]
+
+
+def _outcome_range(fit: Fit) -> tuple[float, float]:
+    supports = [one.support for one in fit.members]
+    return min(one.low.min() for one in supports), max(one.high.max() for one in supports)
+
+
+def _on_link_scale(
+    fit: Fit, exceedance: bool, estimate: Array, errors: Errors, alpha: float
+) -> dict[str, Array]:
+    link = fit.estimate.spec.link
+    z = link.ppf(np.clip(1 - estimate if exceedance else estimate, 1e-300, 1 - 1e-16))
+    margin = errors.critical_value(alpha) * errors.se / (link.pdf(z) + 1e-300)
+    ends = np.sort([(link.sf if exceedance else link.cdf)(z + at) for at in (-margin, margin)], 0)
+    return errors.columns(estimate, errors.se, *np.where(errors.se == 0, estimate, ends))
+
+
+def _from_limits(
+    fit: Fit, tables: list[dict[str, Array]], estimate: Array, errors: Errors, alpha: float
+) -> dict[str, Array]:
+    """Pool each side of the quantiles' intervals on its own, so that they stay lopsided."""
+    if (np.isnan(errors.se) & ~np.isnan(estimate)).any():
+        warn(
+            "In some imputation a quantile's interval reaches past a detection limit, so the "
+            "pooled quantile has no interval. Pool probabilities instead."
+        )
+    own, estimates, limits_ = _errors(fit, tables), [one["estimate"] for one in tables], []
+    for side, end in ((-1, "ci_lower"), (1, "ci_upper")):
+        halves = [
+            Errors(
+                np.abs(one[end] - one["estimate"]) / its.critical_value(alpha) + 0 * its.se, None
+            )
+            for one, its in zip(tables, own, strict=True)
+        ]
+        reach = errors.critical_value(alpha) * rubin.pool(estimates, halves).errors.se
+        limits_.append(np.clip(estimate + side * reach, *_outcome_range(fit)))
+    return errors.columns(estimate, errors.se, *limits_)

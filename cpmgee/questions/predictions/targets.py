@@ -1,0 +1,250 @@
+"""What a prediction asks for: which quantity, and at which rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpmgee import limits, options
+from cpmgee.arrays import Array
+from cpmgee.core.levels import MEASURED
+from cpmgee.covariances import Robust
+from cpmgee.design.covariates import DesignRows
+from cpmgee.exceptions import DetectionLimitWarning, InputError, check_choice, warn
+from cpmgee.fits.gee import Fit
+from cpmgee.formats.table import Table
+from cpmgee.formats.text import short
+from cpmgee.inference.average import Average, Weights
+from cpmgee.inference.distribution import Distributions
+from cpmgee.inference.gradient import Gradient
+from cpmgee.inference.quantities import Mean, Probability, Quantile, Quantity
+from cpmgee.questions import shortfall
+from cpmgee.tables.labels import Labels
+
+QUANTITIES = ("mean", "median", "quantile", "cdf", "exceedance")
+#: A level is an atom if it holds more than this share of the rows.
+_ATOM = 0.1
+#: A check for short intervals looks at this many of the estimates, and for means at this many.
+_CHECKED, _CHECKED_MEANS = 50, 3
+
+
+@dataclass(frozen=True)
+class Target:
+    """A quantity of the outcome's distribution.
+
+    Attributes
+    ----------
+    which : str
+    values : (k,)
+        The probabilities q or the outcomes y at which it is taken; one dummy for a mean.
+    column : {"q", "y"} or None
+        The column that shows those values, if a list of them was given.
+    discrete : bool
+        Whether a quantile is a level, and not interpolated between levels.
+    average : bool
+        Whether it is of the rows' average distribution, and not of each row's.
+    by_default : bool
+        Whether ``discrete`` was left to the package.
+    """
+
+    which: str
+    values: Array
+    column: str | None = None
+    discrete: bool = False
+    average: bool = False
+    by_default: bool = False
+
+    def at(self, fit: Fit, rows: DesignRows) -> Quantity:
+        """Return the quantity at these rows."""
+        self.check_rows(rows)
+        if len(self.values) > 1 and not self.average:
+            count, advice = len(rows.index) * len(self.values), "Give fewer rows or fewer values."
+            limits.PREDICTIONS.check(count, "The prediction", advice)
+            limits.PREDICTION_CELLS.check(count * rows.exog.shape[1], "The prediction", advice)
+        each = distributions(fit, rows)
+        return self.of(fit, Average.of(each, Weights.equal(len(each))) if self.average else each)
+
+    def of(self, fit: Fit, at: Distributions | Average) -> Quantity:
+        """Return the quantity of these distributions."""
+        if self.which == "mean":
+            return Mean(at)
+        paired, values = at.pair(self.values)
+        if self.which == "quantile":
+            quantile = Quantile(paired, values, self.discrete)
+            if self.by_default and not self.discrete:
+                _warn_of_atom(fit, quantile)
+            return quantile
+        return Probability(paired, values, self.which == "exceedance")
+
+    def check_rows(self, rows: DesignRows) -> None:
+        """Refuse to average over rows with a missing value."""
+        if self.average and not (len(rows.complete) and rows.complete.all()):
+            raise InputError(
+                f"An average needs complete rows, and {(~rows.complete).sum():,} of the "
+                f"{len(rows.complete):,} given have a missing value. Drop or fill them."
+            )
+
+    def table(self, fit: Fit, rows: DesignRows, columns: dict[str, Array]) -> Table:
+        """Lay results out against the rows asked for, incomplete ones included."""
+        outcome, count = fit.design.outcome, len(self.values)
+        index = (pd.Index(["average"]) if self.average else rows.index).repeat(count)
+        complete = np.repeat(self.average or rows.complete, count)
+        table: dict[str, Any] = {}
+        if self.column:
+            values = np.tile(self.values, len(index) // count)
+            table[self.column] = outcome.decode(values) if self.column == "y" else values
+        for name, values in columns.items():
+            blank = "" if values.dtype == object else np.nan
+            table[name] = np.full(len(complete), blank, dtype=np.result_type(values, float))
+            table[name][complete] = values
+        return Table(self.decoded(fit, table), index)
+
+    def decoded(self, fit: Fit, columns: dict[str, Any]) -> dict[str, Any]:
+        """Turn the quantiles of ordered categories back into those categories."""
+        outcome = fit.design.outcome
+        if not self.discrete or outcome.categories is None:
+            return columns
+        ends = columns.keys() & {"estimate", "ci_lower", "ci_upper"}
+        blank = {"se": np.nan * columns["se"]} if "se" in columns else {}
+        return columns | {name: outcome.decode(columns[name]) for name in ends} | blank
+
+    def words(self, fit: Fit, labels: Labels) -> str:
+        """Name the quantity, for an axis or a column."""
+        outcome, value = labels.name(fit.design.outcome.name), self.values[0]
+        if self.which in ("cdf", "exceedance"):
+            cut = "y" if self.column else short(fit.design.outcome.decode(self.values)[0])
+            sign = "\u2264" if self.which == "cdf" else ">"
+            return f"P({outcome} {sign} {cut})"
+        if self.which == "quantile":
+            name = (
+                "Quantile" if self.column else "Median" if value == 0.5 else f"{value:g} quantile"
+            )
+            return f"{name} of {outcome}"
+        if self.which == "linear":
+            return (
+                "Log odds"
+                if fit.estimate.spec.link_name == "logit"
+                and not fit.design.covariates.scale_variables
+                else "Linear predictor"
+            )
+        return f"Mean of {outcome}"
+
+    def warn_undetermined(self, estimates: Array) -> None:
+        """Warn of estimates that detection limits have left NaN."""
+        if np.isnan(estimates).any():
+            name = "probability" if self.which in ("cdf", "exceedance") else self.which
+            warn(
+                f"The detection limits leave the {name} undetermined in "
+                f"{np.isnan(estimates).sum():,} of {len(estimates):,} rows, where it is NaN: it "
+                "depends on values beyond a limit. The predict_ methods give what is known in "
+                "their bound column. Quantiles and probabilities within the limits are not "
+                "affected.",
+                DetectionLimitWarning,
+            )
+
+
+def distributions(fit: Fit, rows: DesignRows) -> Distributions:
+    """Return the fitted distributions of the complete rows."""
+    estimate, eta = fit.estimate, fit.location(rows.exog) @ fit.slopes + rows.offset
+    model = estimate.spec.link, fit.covariance, fit.support, estimate.transformation.intercepts
+    n_scale = len(fit.slopes) - fit.design.covariates.n_location
+    return Distributions(*model, rows.exog, eta, fit.spread(rows.exog), rows.stratum, n_scale)
+
+
+def read_target(
+    fit: Fit,
+    which: str,
+    q: Any,
+    y: Any,
+    discrete: bool | None = None,
+    average: bool = False,
+    also: tuple[str, ...] = (),
+) -> Target:
+    """Check the arguments that describe a quantity. ``also`` may allow "linear"."""
+    which, outcome = check_choice("which", which, (*QUANTITIES, *also)), fit.design.outcome
+    if which == "linear":
+        return Target(which, np.zeros(1), average=average)
+    needs = {"quantile": "q", "cdf": "y", "exceedance": "y"}.get(which)
+    for name, value in (("q", q), ("y", y)):
+        harmless = which == "median" and np.isscalar(value) and value == 0.5
+        if (value is None) == (name == needs) and not harmless:
+            verb = "needs" if value is None else "does not take"
+            raise InputError(f'which="{which}" {verb} {name}.')
+    if discrete is not None and which not in ("median", "quantile"):
+        raise InputError(f'discrete= is for quantiles; which="{which}" does not take it.')
+    if outcome.categories is not None and (which == "mean" or discrete is False):
+        raise InputError(
+            f"The outcome {outcome.name!r} is ordered labels, which have no "
+            f"{'mean' if which == 'mean' else 'interpolated quantile'}. Use predict_cdf, "
+            'predict_quantile or which="prob", or fit numeric scores in their place.'
+        )
+    if which == "mean":
+        return Target(which, np.zeros(1), average=average)
+    if needs == "y":
+        if outcome.rounding:
+            warn(
+                f"The fit rounded the outcome to steps of {outcome.rounding:g}, and these are "
+                "probabilities of the rounded outcome: the cut lies up to half a step from y. "
+                "Fit without decimals= for those of the outcome itself."
+            )
+        return Target(which, outcome.encode(y), "y" if np.ndim(y) else None, average=average)
+    q = 0.5 if q is None else q
+    for value in np.ravel(np.array(q, dtype=object)).tolist() or [q]:
+        options.check_fraction("q", value)
+    if by_default := discrete is None:
+        discrete = outcome.categories is not None or np.diff(fit.support.starts).max() == 2
+    if discrete and len(fit.members) > 1:
+        raise InputError(
+            "Rubin's rules need a standard error, and a discrete quantile has none. Pool "
+            'probabilities (which="cdf"), or interpolated quantiles of a numeric outcome.'
+        )
+    column = "q" if np.ndim(q) else None
+    return Target(
+        "quantile", np.ravel(q).astype(float), column, bool(discrete), average, by_default
+    )
+
+
+def read_rows(fit: Fit, new: Any, offset: Any = None) -> DesignRows:
+    """Return the design at new rows, or at the fit's own."""
+    if new is not None:
+        return fit.design.covariates.design_rows(new, offset)
+    if offset is not None:
+        raise InputError("offset= goes with new; the fit's own rows keep their offset.")
+    return fit.own_rows()
+
+
+def warn_if_short(fit: Fit, what: str, gradient: Callable[[], Gradient], is_mean: bool) -> None:
+    """Warn if few clusters inform the quantities with this gradient, by a spread of them."""
+    if shortfall.is_checked(fit) and (is_mean or fit.leverage > shortfall.SAFE_LEVERAGE):
+        every = gradient()
+        known = np.flatnonzero(np.isfinite(every.at_slopes).all(axis=1))
+        if len(known):
+            most = (
+                _CHECKED_MEANS if is_mean and len(known) * every.n_intercepts > 10**6 else _CHECKED
+            )
+            some = every[known[np.unique(np.linspace(0, len(known) - 1, most).astype(int))]]
+            tails = some.tails(Robust().covariance(fit.estimate)) if is_mean else None
+            shortfall.warn_of_intervals(fit, what, some.directions(), tails)
+
+
+def _warn_of_atom(fit: Fit, quantile: Quantile) -> None:
+    """Warn of interpolated quantiles at or beside a level that many of a stratum's rows share."""
+    sample, at = fit.estimate.reported_sample, quantile.at
+    counts = np.bincount(sample.rows.level[sample.status == MEASURED], minlength=len(sample.levels))
+    near = at.sources(np.clip(np.add.outer([-1, 0, 1], quantile.level), *at.ends))
+    totals = np.atleast_1d(sample.observed.sum())
+    if sample.stratum is not None and sample.levels.stratum is not None:
+        totals = np.bincount(sample.stratum, sample.observed)[sample.levels.stratum[near]]
+    shares = counts[near] / totals * (counts[near] > 2)
+    if (share := shares.max()) > _ATOM:
+        atom = near[shares.argmax()]
+        warn(
+            f"An interpolated quantile lies beside the outcome {fit.support.low[atom]:g}, which "
+            f"{share:.0%} of the rows share. It may be a value that the outcome never takes, and "
+            "its interval is not one for the outcome's own quantile. Pass discrete=True, or "
+            "discrete=False to interpolate all the same."
+        )

@@ -1,0 +1,1 @@
+"""Questions about the slopes: coefficients, effects and tests."""

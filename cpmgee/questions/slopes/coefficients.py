@@ -1,0 +1,107 @@
+"""The slopes and intercepts, in the user's units and under the user's names."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cpmgee import limits
+from cpmgee.arrays import Array
+from cpmgee.cov_struct import CovStruct
+from cpmgee.covariances.effective_df import cut_directions, slope_directions
+from cpmgee.fits.gee import Fit
+from cpmgee.formats.table import Table
+
+
+def by_slope(fit: Fit, values: Array) -> pd.Series:
+    """Label (p,) values with the slopes' names."""
+    return pd.Series(values, fit.design.covariates.slope_names, dtype=float)
+
+
+def slope_table(fit: Fit, alpha: float = 0.05) -> Table:
+    """Return the slopes with their errors, tests and intervals."""
+    slopes, errors = fit.transform @ fit.slopes, fit.slope_errors
+    table = Table(errors.interval(slopes, alpha), fit.design.covariates.slope_names)
+    table.insert(2, "statistic", table["estimate"] / table["se"])
+    table.insert(3, "pvalue", errors.p_values(slopes))
+    return table
+
+
+def levels(fit: Fit) -> pd.Index:
+    """Return the outcome's levels as users know them, each under its stratum if there are any."""
+    found, strata = fit.estimate.levels, fit.design.covariates.strata
+    labels = fit.design.outcome.labels(found)
+    return pd.MultiIndex.from_arrays([strata.labels[found.stratum], labels]) if strata else labels
+
+
+def real_intercepts(fit: Fit) -> Array:
+    """Return the places of the intercepts that are no seam between strata."""
+    return np.delete(np.arange(len(fit.estimate.levels) - 1), fit.estimate.levels.seams)
+
+
+def intercepts(fit: Fit) -> pd.Series:
+    """Return the intercepts at covariates and an offset of zero."""
+    eta, own = fit.origin @ fit.slopes - fit.design.covariates.offset_centre, real_intercepts(fit)
+    return pd.Series(fit.estimate.transformation.intercepts[own] - eta, levels(fit)[own])
+
+
+def intercept_errors(fit: Fit) -> pd.Series:
+    """Return the standard errors of `intercepts`."""
+    own = real_intercepts(fit)
+    se = fit.covariance.cut_errors(own, np.broadcast_to(fit.origin, (len(own), len(fit.origin))))
+    return pd.Series(se * _intercept_factors(fit), levels(fit)[own])
+
+
+def covariance_matrix(fit: Fit, with_intercepts: bool) -> pd.DataFrame:
+    """Return the covariance of the slopes, after that of the intercepts if asked."""
+    names, count = fit.design.covariates.slope_names, 0
+    factors = _factors(fit, slope_directions(fit.transform))
+    if with_intercepts:
+        count = len(own := real_intercepts(fit))
+        names = pd.Index([*levels(fit)[own], *names], tupleize_cols=False)
+        advice = (
+            "Use intercepts_bse, or the intervals of the predict_ methods, which have no limit."
+        )
+        limits.FULL_COVARIANCE.check(len(names), "The whole covariance", advice)
+        at_intercepts = np.zeros((len(fit.support.low) - 1, len(names)))
+        at_intercepts[own, np.arange(count)] = 1.0
+        at_slopes = np.hstack([np.tile(-fit.origin[:, None], count), fit.transform.T])
+        matrix = fit.covariance.quadratic_form(at_intercepts, at_slopes)
+        factors = np.append(_intercept_factors(fit), factors)
+    else:
+        matrix = fit.transform @ fit.covariance.slopes @ fit.transform.T
+    matrix = (matrix + matrix.T) / 2 * np.outer(factors, factors)
+    infinite = count + np.flatnonzero(fit.is_separated(fit.transform))
+    matrix[infinite] = matrix[:, infinite] = np.nan
+    return pd.DataFrame(matrix, names, names)
+
+
+def working_correlation(fit: Fit) -> CovStruct:
+    """Return a copy of the user's working correlation that holds the parameter used."""
+    estimate, structure = fit.estimate, fit.estimate.spec.cov_struct
+    reported = structure.reported(estimate.alpha, estimate.units, fit.design.visits)
+    return replace(structure, dep_params=reported)
+
+
+def replicates(fit: Fit) -> pd.DataFrame | None:
+    """Return the slopes of each refit, if the covariance came from any."""
+    if (values := fit.cov_type.replicates) is None:
+        return None
+    slopes = values[:, values.shape[1] - len(fit.transform) :] @ fit.transform.T
+    index = fit.cov_type.replicate_labels(fit.design.group_labels)
+    return pd.DataFrame(slopes, index, fit.design.covariates.slope_names)
+
+
+def _factors(fit: Fit, directions: Array) -> Array:
+    """Return what the covariance type multiplies the errors of these directions by."""
+    return fit.covariance.errors(np.ones(len(directions)), lambda: directions).se
+
+
+def _intercept_factors(fit: Fit) -> Array:
+    sizes = np.diff(fit.support.starts)
+    origins = np.tile(fit.origin, (len(sizes), 1))
+    return np.repeat(
+        _factors(fit, cut_directions(origins, np.arange(len(sizes)), len(sizes))), sizes - 1
+    )

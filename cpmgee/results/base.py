@@ -1,0 +1,706 @@
+"""What a single fit and pooled fits both report: docstrings, and calls to a `Fit`'s functions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from cpmgee.figures import conditional as plots
+from cpmgee.fits.gee import Fit
+from cpmgee.formats.journal import JournalTable
+from cpmgee.formats.table import Table
+from cpmgee.questions.averages.derivatives import marginal_effects
+from cpmgee.questions.averages.layout import Layout
+from cpmgee.questions.predictions import at_rows as predictions
+from cpmgee.questions.predictions import contrasts
+from cpmgee.questions.predictions.targets import read_rows, read_target
+from cpmgee.questions.slopes import coefficients, effects
+from cpmgee.questions.slopes.anova import anova
+from cpmgee.results.averages import Marginal, MarginalEffects
+from cpmgee.results.predictions import PredictionResults
+from cpmgee.tables import effects as journal
+from cpmgee.tables.labels import Labels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.stats.contrast import ContrastResults
+
+    from cpmgee.results.hypotheses import TermTests
+
+
+class Reporting:
+    """The slopes, tests, predictions, tables and plots of a fit."""
+
+    _fit: Fit
+
+    @property
+    def params(self) -> pd.Series:
+        """The slopes."""
+        return coefficients.by_slope(self._fit, self._fit.transform @ self._fit.slopes)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The slopes' standard errors; NaN for a slope that separation makes infinite."""
+        return coefficients.by_slope(self._fit, self._fit.slope_errors.se)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The slopes over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of the slopes."""
+        return self.summary_frame()["pvalue"].rename(None)
+
+    @property
+    def link(self) -> str:
+        """The link's name."""
+        return self._fit.estimate.spec.link_name
+
+    @property
+    def method(self) -> str:
+        """The method: "onestep", "iterated" or "scores"."""
+        return self._fit.estimate.spec.method
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return len(self._fit.design.rows)
+
+    @property
+    def n_groups(self) -> int:
+        """The number of clusters."""
+        return len(self._fit.design.group_labels)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether intervals and tests use t and F distributions."""
+        return self._fit.uses_t
+
+    @property
+    def df_model(self) -> int:
+        """The number of slopes."""
+        return len(self._fit.slopes)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals for the slopes.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The lower limits in column 0 and the upper in column 1, as in statsmodels.
+        """
+        limits = self.summary_frame(alpha)
+        return pd.DataFrame({0: limits["ci_lower"], 1: limits["ci_upper"]})
+
+    def summary_frame(self, alpha: float = 0.05) -> Table:
+        """Return the slope table.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        Table
+            ``estimate``, ``se``, ``statistic``, ``pvalue``, ``ci_lower`` and ``ci_upper``.
+        """
+        return coefficients.slope_table(self._fit, alpha)
+
+    def odds_ratios(
+        self,
+        changes: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+        **named: Any,
+    ) -> Table:
+        """Return the effects on the link's own scale, with intervals and p-values.
+
+        The first column is named for the link. Under the logit it is ``odds_ratio``: of a larger
+        outcome, at any cut point. Under the cloglog it is ``hazard_ratio``, exp(-slope), and
+        under the loglog ``reverse_hazard_ratio``, exp(slope). The probit and cauchit have no
+        ratio, and give the ``latent_shift``, the slope itself.
+
+        With ``scale=``, a covariate that changes the spread has no single ratio, and gets NaN. The
+        others' depend on the spread: by default they are where its covariates are 0, and for
+        `changes`, where `at` puts them.
+
+        Parameters
+        ----------
+        changes : str, list of str or dict, optional
+            Covariates with the change to report: a step (``age=10``), a pair (from, to)
+            (``years=(0, 5)``), or a list of those. A step starts from the median, which matters
+            only for a nonlinear term. A bare name stands for each category against the reference,
+            for one unit, or for the upper quartile against the lower if the term is nonlinear. By
+            default, every slope is reported, per unit.
+        at : dict, optional
+            Values for the covariates that a changed one interacts with. A list gives a row for
+            each. By default, as in `grid`.
+        alpha : float
+            One minus the confidence level.
+        **named
+            `changes`, as keywords.
+
+        Returns
+        -------
+        Table
+            The effect, ``ci_lower``, ``ci_upper`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> from cpmgee import cpmgee, datasets
+        >>> res = cpmgee("bili ~ age + sex", datasets.load_pbcseq(), groups="id")
+        >>> list(res.odds_ratios(age=10, sex=("f", "m")).index)
+        ['age (per 10)', 'sex (m vs f)']
+        """
+        table = effects.effect_table(self._fit, effects.requested(changes, named), at, alpha)
+        return table.drop(columns="variance")
+
+    def table(
+        self,
+        labels: Mapping[Any, str] | None = None,
+        digits: int = 2,
+        *,
+        changes: Mapping[str, Any] | None = None,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> JournalTable:
+        """Return the effects as a journal prints them, with the numbers of rows and clusters.
+
+        Categories are listed under their reference. A spline or polynomial is shown as its upper
+        quartile against its lower, and its interactions as joint tests. A covariate that is in an
+        interaction says where its effect is taken.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            Text to show for the outcome, a covariate, a term or a slope, by its name; and for a
+            value, by a pair such as ``("trt", 1)``. Names that are not needed are ignored, so
+            one dict serves every table and plot.
+        digits : int
+            The decimals of every estimate and limit.
+        changes : dict, optional
+            As for `odds_ratios`, for the covariates that are not to be shown in the usual way.
+        at : dict, optional
+            As for `odds_ratios`. By default the reference level; or 0, if that is within the
+            covariate's range; or else its median.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        JournalTable
+            Print it, or `Table.save` it for LaTeX, Word or Excel.
+
+        Examples
+        --------
+        >>> from cpmgee import cpmgee, datasets
+        >>> res = cpmgee("bili ~ age + sex", datasets.load_pbcseq(), groups="id")
+        >>> res.table({"sex": "Sex", "m": "Men"}).loc["Sex", "Men"].tolist()
+        ['2.53 (1.53 to 4.19)', '<0.001']
+        """
+        wanted = effects.requested(changes, {})
+        return journal.table({None: self._fit}, wanted, at, Labels(labels), digits, alpha)
+
+    def t_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear constraints on the slopes, each on its own.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels: text such as ``"age = 0, trt = 2 * years"``, a matrix R, or a
+            pair (R, q) for ``R @ params = q``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        from cpmgee.results import hypotheses
+
+        return hypotheses.t_test(self._fit, r_matrix)
+
+    def wald_test(
+        self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear constraints on the slopes jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for `t_test`.
+        use_f : bool, optional
+            Use the F distribution, not chi-squared. By default, when intervals use t.
+        scalar : bool
+            Accepted for statsmodels' sake. The statistic is always a scalar.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With a NaN statistic, and a warning, if the clusters are too few for the test.
+        """
+        from cpmgee.results import hypotheses
+
+        return hypotheses.wald_test(self._fit, r_matrix, use_f)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: list[tuple[str, Any]] | None = None,
+        combine_terms: list[str] | None = None,
+        scalar: bool = True,
+    ) -> TermTests:
+        """Test each term of the formula: all of a factor's dummies, or all of a spline.
+
+        A term that is also in an interaction is tested only at the other variable's reference
+        level, and the result says so. `anova` tests each variable as a whole.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms with one slope.
+        extra_constraints : list of (name, constraint), optional
+            More rows, each a constraint as for `t_test`.
+        combine_terms : list of str, optional
+            For each variable, a row that tests together every term that uses it. The row is named
+            "age (all terms)" if "age" is a row already. Other text picks the terms whose names
+            contain it.
+        scalar : bool
+            Accepted for statsmodels' sake.
+
+        Returns
+        -------
+        TermTests
+        """
+        from cpmgee.results import hypotheses
+
+        return hypotheses.term_tests(self._fit, skip_single, extra_constraints, combine_terms)
+
+    def anova(self) -> Table:
+        """Test each variable as a whole, its nonlinear part, and the interactions, as R's rms does.
+
+        No test depends on reference levels, on centring or on a spline's basis.
+
+        Returns
+        -------
+        Table
+            ``statistic``, ``df_constraint`` and ``pvalue``. The statistic is a chi-squared, or an F
+            with a ``df_denom`` if the intervals use t. The rows, where they apply, are:
+
+            - ``"age"``: every term that uses the variable, interactions included;
+            - ``"age: nonlinear"``: its spline or polynomial against a straight line, in the
+              interactions too; and ``"all nonlinear"``, if several variables have one;
+            - ``"sex x age"``: an interaction, with any of higher order; and ``"all interactions"``;
+            - ``"age: scale"``: its terms in ``scale=``; and ``"all scale"``;
+            - ``"total"``.
+
+        Examples
+        --------
+        >>> from cpmgee import cpmgee, datasets
+        >>> res = cpmgee("bili ~ trt * (age + I(age**2))", datasets.load_pbcseq(), groups="id")
+        >>> list(res.anova().index)
+        ['trt', 'age', 'age: nonlinear', 'trt x age', 'all interactions', 'total']
+        """
+        return anova(self._fit)
+
+    def grid(self, /, **values: Any) -> pd.DataFrame:
+        """Return every combination of the values given, with the other covariates held typical.
+
+        Parameters
+        ----------
+        **values
+            A value or a list for each covariate to set. The others are at their median over
+            the fit's rows, or at their mode if the model treats them as categories.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The last covariate given varies fastest.
+        """
+        return self._fit.design.covariates.grid(values)
+
+    def predict_mean(
+        self, new: Any = None, alpha: float = 0.05, *, average: bool = False, offset: Any = None
+    ) -> Table:
+        """Estimate the conditional mean, with a delta-method interval.
+
+        Parameters
+        ----------
+        new : DataFrame or dict, optional
+            The covariates, and the offset's column if the model has one. By default, the
+            rows of the fit. A row with a missing value gets NaN.
+        alpha : float
+            One minus the confidence level.
+        average : bool
+            Average the rows' distributions first, and return one row. The rows count equally
+            and are taken as fixed, so the interval is too narrow for the mean of the population
+            that they were sampled from. For that, use `marginal`.
+        offset : float or array_like, optional
+            The offset, if `new` has no column for it.
+
+        Returns
+        -------
+        Table
+            ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``, with the index of `new`. A fit
+            with detection limits adds ``bound``: where the limits leave the quantity
+            undetermined, the estimate is NaN, and this column says what is known. Under
+            ``cov_type="small_sample"`` there is a ``df`` column, and the interval of an outcome
+            that is never negative is built on the log scale.
+        """
+        return self.get_prediction(new, average=average, offset=offset).summary_frame(alpha)
+
+    def predict_quantile(
+        self,
+        new: Any = None,
+        q: Any = 0.5,
+        alpha: float = 0.05,
+        *,
+        discrete: bool | None = None,
+        average: bool = False,
+        offset: Any = None,
+    ) -> Table:
+        """Estimate conditional quantiles, with limits from the CDF's pointwise band.
+
+        Parameters
+        ----------
+        new, alpha, average, offset
+            As for `predict_mean`.
+        q : float or list of float
+            Probabilities strictly between 0 and 1. A list gives a row for each pair of a row
+            and a probability, and a ``q`` column.
+        discrete : bool, optional
+            Return the least level whose CDF reaches `q`, instead of interpolating. Choose it
+            for counts and for an outcome with many zeros. It is the default for ordered
+            categories and binary outcomes. Otherwise the default is to interpolate, with a warning
+            beside a level that holds over a tenth of the rows.
+
+        Returns
+        -------
+        Table
+            As for `predict_mean`. ``se`` is the interval's width over twice the critical value.
+        """
+        found = self.get_prediction(
+            new, "quantile", q=q, discrete=discrete, average=average, offset=offset
+        )
+        return found.summary_frame(alpha)
+
+    def predict_cdf(
+        self,
+        new: Any = None,
+        y: Any = None,
+        alpha: float = 0.05,
+        *,
+        average: bool = False,
+        offset: Any = None,
+    ) -> Table:
+        """Estimate P(Y <= y), with an interval built on the link scale.
+
+        Parameters
+        ----------
+        new, alpha, average, offset
+            As for `predict_mean`.
+        y : value or list of values
+            Outcomes. A list gives a row for each pair of a row and a value, and a ``y`` column.
+            Beyond the observed outcomes the estimate is exactly 0 or 1, with no interval to
+            speak of: the data say nothing more.
+
+        Returns
+        -------
+        Table
+            As for `predict_mean`.
+        """
+        found = self.get_prediction(new, "cdf", y=y, average=average, offset=offset)
+        return found.summary_frame(alpha)
+
+    def predict_exceedance(
+        self,
+        new: Any = None,
+        y: Any = None,
+        alpha: float = 0.05,
+        *,
+        average: bool = False,
+        offset: Any = None,
+    ) -> Table:
+        """Estimate P(Y > y), with an interval built on the link scale.
+
+        Parameters
+        ----------
+        new, y, alpha, average, offset
+            As for `predict_cdf`.
+
+        Returns
+        -------
+        Table
+            As for `predict_mean`.
+        """
+        found = self.get_prediction(new, "exceedance", y=y, average=average, offset=offset)
+        return found.summary_frame(alpha)
+
+    def predict(
+        self,
+        new: Any = None,
+        which: str = "mean",
+        *,
+        q: Any = None,
+        y: Any = None,
+        discrete: bool | None = None,
+        offset: Any = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Return point predictions.
+
+        Parameters
+        ----------
+        new, offset
+            As for `predict_mean`.
+        which : {"mean", "median", "quantile", "cdf", "exceedance", "linear", "prob"}
+            "linear" is ``x'params + offset``, and "prob" the probability of every level.
+        q, y : optional
+            The probability for "quantile", and the outcome for "cdf" and "exceedance".
+        discrete : bool, optional
+            As for `predict_quantile`.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            A DataFrame, with a column for each level, for "prob".
+        """
+        return predictions.predict(
+            self._fit, read_rows(self._fit, new, offset), which, q, y, discrete
+        )
+
+    def get_prediction(
+        self,
+        new: Any = None,
+        which: str = "mean",
+        *,
+        q: Any = None,
+        y: Any = None,
+        discrete: bool | None = None,
+        average: bool = False,
+        offset: Any = None,
+    ) -> PredictionResults:
+        """Return predictions with intervals, by statsmodels' route.
+
+        Parameters
+        ----------
+        new, average, offset
+            As for `predict_mean`.
+        which : {"mean", "median", "quantile", "cdf", "exceedance", "linear"}
+            The quantity.
+        q, y, discrete : optional
+            As for `predict_quantile` and `predict_cdf`.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        target = read_target(self._fit, which, q, y, discrete, average, also=("linear",))
+        rows = read_rows(self._fit, new, offset)
+        return PredictionResults(partial(predictions.with_intervals, self._fit, rows, target))
+
+    def contrast(
+        self,
+        a: Any,
+        b: Any,
+        which: str = "mean",
+        q: Any = None,
+        y: Any = None,
+        kind: str = "difference",
+        average: bool = False,
+        alpha: float = 0.05,
+        *,
+        discrete: bool | None = None,
+    ) -> Table:
+        """Compare two covariate settings on the outcome's scale.
+
+        Parameters
+        ----------
+        a, b : DataFrame or dict
+            Covariates, compared row by row in the order given. One of them may be a single row.
+        which : {"mean", "median", "quantile", "cdf", "exceedance"}
+            The quantity.
+        q, y : optional
+            As for `predict_quantile` and `predict_cdf`.
+        kind : {"difference", "ratio"}
+            ``a - b``, or ``a / b`` with its interval and test on the log scale.
+        average : bool
+            Compare the average distribution over `a` with that over `b`. As for `predict_mean`.
+        alpha : float
+            One minus the confidence level.
+        discrete : bool, optional
+            As for `predict_quantile`. The interval then spans the contrasts of all the levels in
+            the two quantiles' own intervals. It may be a single value, and is conservative if the
+            levels are close together.
+
+        Returns
+        -------
+        Table
+            ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and ``pvalue``, with the index of `a`.
+        """
+        target = read_target(self._fit, which, q, y, discrete, average)
+        return contrasts.contrast(self._fit, a, b, target, kind, alpha)
+
+    def marginal(
+        self,
+        variable: str | None = None,
+        by: str | list[str] | None = None,
+        which: str = "mean",
+        q: Any = None,
+        y: Any = None,
+        at: Any = None,
+        over: str = "clusters",
+        *,
+        discrete: bool | None = None,
+    ) -> Marginal:
+        """Average the outcome's distribution over the study's own patients, in each arm and visit.
+
+        Every fitted row is given each combination of `variable` and `by` in turn, and keeps its
+        other covariates and its offset. Those should be covariates that the variable cannot
+        affect, such as baseline ones.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The covariate whose values are to be compared. By default, none is set.
+        by : str or list of str, optional
+            The covariates within whose values they are compared.
+        which : {"mean", "median", "quantile", "cdf", "exceedance", "linear"}
+            The quantity. A quantile is that of the averaged distribution. "linear" is the mean of
+            ``x'params + offset``: the log odds, under the logit link.
+        q, y, discrete : optional
+            As for `predict_quantile` and `predict_cdf`.
+        at : dict, optional
+            The values of `variable` and `by` to use, which a numeric one with over 20 needs; and
+            one value for any covariate that is to be held there.
+        over : {"clusters", "rows"}
+            Count each cluster once, with the weight of its first row, so that patients who stay
+            longer count no more; or each row, with its own weight. Of nested clusters, it is the
+            innermost that count once.
+
+        Returns
+        -------
+        Marginal
+
+        Examples
+        --------
+        >>> from cpmgee import cpmgee, datasets
+        >>> res = cpmgee("bili ~ trt * years + age", datasets.load_pbcseq(), groups="id")
+        >>> medians = res.marginal("trt", by="years", at={"years": [2, 4]}, which="median")
+        >>> list(medians.pairwise().index)
+        [(2, '1 vs 0'), (4, '1 vs 0')]
+        """
+        target = read_target(self._fit, which, q, y, discrete, also=("linear",))
+        return Marginal(self._fit, Layout.of(self._fit, variable, by, at, target), target, over)
+
+    def get_margeff(
+        self, which: str = "mean", *, y: Any = None, over: str = "rows", dummy: bool = True
+    ) -> MarginalEffects:
+        """Return each covariate's average marginal effect, through all the terms that use it.
+
+        That is the mean derivative for a numeric covariate, and the mean change from the reference
+        for a category. The intervals allow for sampling the covariates, as in `marginal`.
+
+        Parameters
+        ----------
+        which : {"mean", "cdf", "exceedance", "linear"}
+            The quantity. For quantiles, use `marginal`.
+        y : optional
+            The outcome, for "cdf" and "exceedance".
+        over : {"rows", "clusters"}
+            As for `marginal`, but by default over rows, as in statsmodels.
+        dummy : bool
+            For a covariate that is only ever 0 or 1, give the change from 0 to 1.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        q = 0.5 if which == "quantile" else None
+        target = read_target(self._fit, which, q, y, also=("linear",))
+        return MarginalEffects(*marginal_effects(self._fit, target, over, dummy))
+
+    def plot_conditional(
+        self,
+        x: str,
+        by: str | None = None,
+        which: str | list[str] = "mean",
+        *,
+        q: Any = None,
+        y: Any = None,
+        discrete: bool | None = None,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        labels: Mapping[Any, str] | None = None,
+    ) -> Figure:
+        """Plot a conditional quantity against a covariate, with a pointwise band.
+
+        Parameters
+        ----------
+        x : str
+            The covariate along the axis. With ``which="cdf"`` or ``"exceedance"`` it may be the
+            outcome, which draws the whole distribution.
+        by : str, optional
+            A covariate with a curve for each value; for one with many values, its quartiles.
+        which : {"mean", "median", "quantile", "cdf", "exceedance"}
+            The quantity, or a list for a panel of each. Where detection limits leave it
+            undetermined, nothing is drawn.
+        q, y : optional
+            As for `predict_quantile` and `predict_cdf`. A list gives a curve for each.
+        discrete : bool, optional
+            As for `predict_quantile`.
+        at : dict, optional
+            The values of `x` and `by` to use, and one value for any other covariate. The rest
+            are as in `grid`, and the figure states them.
+        alpha : float
+            One minus the confidence level.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        labels : dict, optional
+            As for `table`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plots.conditional(
+            self._fit, x, by, which, q, y, dict(at or {}), discrete, Labels(labels), alpha, ax
+        )
+
+    def plot_effects(
+        self,
+        changes: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        labels: Mapping[Any, str] | None = None,
+        **named: Any,
+    ) -> Figure:
+        """Draw a forest plot of `odds_ratios`.
+
+        Parameters
+        ----------
+        changes, at, alpha, **named
+            As for `odds_ratios`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        labels : dict, optional
+            As for `table`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        names = Labels(effects.unless_covariates([self._fit], named, labels=labels).get("labels"))
+        return plots.forest(self._fit, effects.requested(changes, named), at, names, alpha, ax)

@@ -1,0 +1,1 @@
+"""Answers laid out for a reader: labels, the summary and a journal's tables."""

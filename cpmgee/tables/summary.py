@@ -1,0 +1,111 @@
+"""The summary of a fit."""
+
+from __future__ import annotations
+
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from cpmgee.core.levels import ABOVE, BELOW
+from cpmgee.exceptions import Caution, InputError
+from cpmgee.fits.gee import Fit
+from cpmgee.formats.fit_summary import FitSummary
+from cpmgee.formats.table import Table
+from cpmgee.questions.checks import agreement
+from cpmgee.questions.checks.cautions import cautions
+from cpmgee.questions.slopes.coefficients import slope_table
+from cpmgee.tables import effects as journal
+
+
+def summary(fit: Fit, yname: str | None, xname: Any, title: str | None, alpha: float) -> FitSummary:
+    """Return the model's description, the slopes and the notes."""
+    sides = _model_facts(fit, str(yname or fit.design.outcome.name)), _data_facts(fit)
+    found = [*cautions(fit), *agreement.cautions(fit)]
+    title = title or "Cumulative Probability Model (GEE)"
+    return _laid_out(fit, title, sides, slope_table(fit, alpha), xname, found, alpha)
+
+
+def of_pooled(
+    fit: Fit, table: Table, yname: str | None, xname: Any, title: str | None, alpha: float
+) -> FitSummary:
+    """Do the same for pooled fits, whose slopes are in ``table``. Each note is shown once."""
+    model = _model_facts(fit, str(yname or fit.design.outcome.name))
+    shared = ("Dep. Variable", "Link", "Method", "Working correlation", "Covariance type")
+    sides = {name: model[name] for name in shared}, journal.counts(fit)
+    notes = {note.text[:40]: note for one in fit.members[::-1] for note in cautions(one)}
+    found = [*notes.values()]
+    if np.ptp([one.transform @ one.slopes for one in fit.members], axis=0).max(initial=0.0) == 0:
+        found.append(Caution("The fits have the same slopes, so nothing in them was imputed."))
+    title = title or "Cumulative Probability Model (GEE), pooled"
+    return _laid_out(fit, title, sides, table, xname, found, alpha)
+
+
+def _laid_out(
+    fit: Fit, title: str, sides: Any, table: Table, xname: Any, found: list[Caution], alpha: float
+) -> FitSummary:
+    letter = "t" if fit.uses_t else "z"
+    if xname is not None and len(xname) != len(table):
+        raise InputError(f"xname has {len(xname)} names for {len(table)} slopes.")
+    header = ["", "coef", "std err", letter, f"P>|{letter}|"]
+    header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    formats = [_coefficient] * 2 + ["{:.3f}".format] * 2 + [_coefficient] * 2
+    for name, write in {"df": _degrees, "fmi": "{:.3f}".format}.items():
+        if name in table:
+            header, formats = [*header, name], [*formats, write]
+    slopes = [
+        [str(name), *(write(value) for write, value in zip(formats, row, strict=True))]
+        for name, row in zip(table.index if xname is None else xname, table.to_numpy(), strict=True)
+    ]
+    cells = ([[f"{name}:", value] for name, value in side.items()] for side in sides)
+    facts = [left + right for left, right in zip_longest(*cells, fillvalue=["", ""])]
+    notes = [f"{'Warning' if note.category else 'Note'}: {note.text}" for note in found]
+    return FitSummary(title, facts, header, slopes, notes)
+
+
+def _model_facts(fit: Fit, outcome: str) -> dict[str, str]:
+    estimate, structure = fit.estimate, fit.estimate.spec.cov_struct
+    resid_corr = estimate.residual_correlation
+    return {
+        "Dep. Variable": outcome,
+        "Link": estimate.spec.link_name,
+        "Method": estimate.estimator.label,
+        "Working correlation": type(structure).__name__,
+        **structure.facts(estimate.alpha, estimate.units),
+        "Residual correlation": f"{resid_corr:.3f}" if np.isfinite(resid_corr) else "n/a",
+        "Covariance type": fit.cov_type.name,
+    }
+
+
+def _data_facts(fit: Fit) -> dict[str, str]:
+    estimate, sample = fit.estimate, fit.estimate.sample
+    sizes = sample.clusters.sum(sample.observed.astype(int))
+    facts = {
+        "Rows used": str(sizes.sum()),
+        "Rows dropped": str(fit.design.n_dropped),
+        "Clusters": str(len(sizes)),
+        "Cluster size": f"{sizes.min()} to {sizes.max()}, mean {sizes.mean():.1f}",
+        "Outcome levels": str(len(estimate.levels)),
+    }
+    for name, units in zip(sample.clusters.names, sample.clusters.levels, strict=False):
+        facts[f"Units of {name}"] = str(np.count_nonzero(units.sum(sample.observed.astype(int))))
+    if strata := fit.design.covariates.strata:
+        facts[f"Strata of {strata.name}"] = str(len(strata.labels))
+    below, above = ((sample.status == side).sum() for side in (BELOW, ABOVE))
+    if below or above:
+        facts["Censored"] = f"{below} below, {above} above"
+    if sample.weights is not None:
+        weights = sample.weights[sample.observed] * fit.design.mean_weight
+        facts["Weights"] = f"{weights.min():.3g} to {weights.max():.3g}"
+    if fit.covariance.df and not np.ndim(fit.slope_errors.df):
+        facts["Degrees of freedom"] = f"{fit.covariance.df:g}"
+    facts["Converged"] = f"{'yes' if estimate.converged else 'NO'} ({len(estimate.steps)} steps)"
+    return facts
+
+
+def _coefficient(value: float) -> str:
+    return f"{value:.4f}" if 1e-3 <= abs(value) < 1e4 or value == 0 else f"{value:.3g}"
+
+
+def _degrees(value: float) -> str:
+    return ">9999" if value > 9999 else f"{value:.1f}"
