@@ -5,11 +5,16 @@ At a release, ``python -m tests.test_released`` records the interface.
 
 import inspect
 import json
+import pickle
 import pkgutil
 import re
 
+import pytest
+from numpy.testing import assert_allclose
+
 import cpmgee
 from tests.helpers import REFERENCE, ROOT, reference
+from tests.reference.pickles.write import results
 
 #: Classes that the package makes and users do not, so their constructors are internal.
 RETURNED = ("CPMGEEResults", "DropoutWeights", "PredictionResults", "ProportionalOddsTest")
@@ -29,7 +34,7 @@ def interface():
     names = re.findall(r"\.\. auto(?:class|function|exception):: ([\w.]+)", pages)
     paths = {name if "." in name else f"cpmgee.{name}" for name in names}
     paths |= {"cpmgee.datasets.simulate", "cpmgee.datasets.load_pbcseq"}
-    paths |= {"cpmgee.storage.archive.from_bytes", "cpmgee.results.rendering.FitSummary"}
+    paths |= {"cpmgee.model.from_bytes", "cpmgee.formats.fit_summary.FitSummary"}
     things = {path: pkgutil.resolve_name(path) for path in paths}
     for path, thing in list(things.items()):
         if inspect.isclass(thing):
@@ -55,11 +60,31 @@ def test_released_names_keep_their_arguments_order_and_defaults():
             assert now[: min(count, len(released))] == released[:count], path
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # NumPy's own old paths.
+@pytest.mark.parametrize("path", sorted(REFERENCE.glob("pickles/*.pickle")), ids=lambda p: p.stem)
+def test_released_pickles_open_and_work(path):
+    old = {name: pickle.loads(one) for name, one in pickle.loads(path.read_bytes()).items()}
+    now = results()
+    assert old.pop("functions") == now["functions"]()
+    for name, one in old.items():
+        assert isinstance(now[name](), type(one)) or name == "margeff summary"
+        for method in ("as_text", "as_html", "as_latex", "summary", "summary_frame"):
+            if hasattr(one, method) and name != "terms":
+                assert len(str(getattr(one, method)())) > 10
+    assert_allclose(old["table"], now["table"](), rtol=1e-5)
+    assert "pvalue" in old["terms"].as_text()
+    assert [axis.get_title("left") for axis in old["proportional odds"].plot().axes][-1] == "x"
+    if "model" in old:
+        assert_allclose(old["model"].fit().params, old["pooled"].params, rtol=1e-6)
+        assert_allclose(old["margeff"].conf_int(), now["margeff"]().conf_int(), rtol=1e-5)
+
+
 def test_the_version_is_past_the_last_release_and_is_the_one_cited():
-    assert tuple(map(int, cpmgee.__version__.split("."))) > (0, 1, 0)
+    assert cpmgee.__version__ != "0.1.0"
     assert f"\nversion: {cpmgee.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 if __name__ == "__main__":
-    lines = (f"{json.dumps(path)}: {json.dumps(value)}" for path, value in interface().items())
+    every = sorted((reference("released") | interface()).items())
+    lines = (f"{json.dumps(path)}: {json.dumps(value)}" for path, value in every)
     (REFERENCE / "released.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cpmgee.file_format.container import FORMAT_VERSION
+from cpmgee.storage.container import FORMAT_VERSION
 from tests.helpers import extended, fit, study
 
 FORMULA = "y ~ bs(x, df=4) + C(arm, Treatment('b')) + np.log(t + 1)"
