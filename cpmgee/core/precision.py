@@ -83,18 +83,16 @@ class Pairs:
         """The row of each listed pair."""
         return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
 
-    def matrix(self, values: Array, transposed: bool = False) -> sparse.spmatrix:
-        """Return the (n, n) matrix with these values at the listed pairs, or its transpose."""
-        pattern = self._patterns[transposed]
-        matrix = object.__new__(type(pattern))  # SciPy's checks would cost more than a product.
-        vars(matrix).update(vars(pattern), data=values)
-        return matrix
+    def matrix(self, values: Array) -> sparse.csr_matrix:
+        """Return the (n, n) matrix with these values at the listed pairs."""
+        size = len(self.starts) - 1
+        return sparse.csr_matrix((values, *self._pattern), (size, size))
 
     @cached_property
-    def _patterns(self) -> tuple[sparse.csr_matrix, sparse.csc_matrix]:
-        parts = np.broadcast_to(0.0, len(self.columns)), self.columns, self.starts
-        shape = (len(self.starts) - 1,) * 2
-        return sparse.csr_matrix(parts, shape), sparse.csc_matrix(parts, shape)
+    def _pattern(self) -> tuple[Array, Array]:
+        """The columns and starts in the narrow type to which SciPy would convert them each time."""
+        kind = np.int32 if len(self.columns) < 2**31 else np.int64
+        return self.columns.astype(kind), self.starts.astype(kind)
 
 
 def markov_inverse(log_correlation: Array) -> tuple[Array, Array]:

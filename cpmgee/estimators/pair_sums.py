@@ -32,21 +32,20 @@ WIDE = 6
 class Kernel:
     """The (n, n) matrix of ``inv(K)_ts f(u_t - eta_s)``, for f = sd or its derivative.
 
-    It is its ``values`` at the listed pairs, plus for large clusters a ``table`` of f on a grid.
+    It is a matrix of the ``listed`` pairs, plus for large clusters a ``table`` of f on a grid.
     """
 
-    pairs: Pairs
-    values: Array
+    listed: sparse.csr_matrix
     grid: _Grid | None
     table: Any
 
     @property
     def shape(self) -> tuple[int, int]:
         """The shape, (n, n)."""
-        return len(self.pairs.starts) - 1, len(self.pairs.starts) - 1
+        return self.listed.shape
 
     def __matmul__(self, values: Array) -> Array:
-        product = self.pairs.matrix(self.values) @ values
+        product = self.listed @ values
         if self.grid:
             product[self.grid.rows] += self.grid.spread(self.table, values[self.grid.rows])
         return product
@@ -55,11 +54,11 @@ class Kernel:
         """Multiply (n, p) values, which if p is over `WIDE` should be row-major."""
         if self.grid or exog.shape[1] <= WIDE:
             return apply_columns(self, exog)
-        return self.pairs.matrix(self.values) @ exog
+        return self.listed @ exog
 
     def transposed_dot(self, values: Array) -> Array:
         """Multiply (n,) values by its transpose."""
-        product = self.pairs.matrix(self.values, transposed=True) @ values
+        product = self.listed.T @ values
         if self.grid:
             product[self.grid.rows] += self.grid.gather(self.table, values[self.grid.rows])
         return product
@@ -106,7 +105,7 @@ class PairSums:
         if alpha and pairs.large is not None:
             rows, targets, sources, tables = self._interpolation
             grid = _Grid(rows, pairs.constant(alpha)[pairs.large], targets, sources)
-        return [Kernel(pairs, one, grid, tables[at]) for at, one in enumerate(listed)]
+        return [Kernel(pairs.matrix(one), grid, tables[at]) for at, one in enumerate(listed)]
 
     @cached_property
     def _listed(self) -> tuple[Array, Array]:
