@@ -195,11 +195,9 @@ def search(deviance: Callable[[Array], float], bounds: Any, start: Any) -> Any:
 
     options, found = {"ftol": 1e-15, "gtol": 1e-9}, optimize.OptimizeResult(x=start, fun=np.inf)
     for _ in range(10):
-        last, found = (
-            found,
-            optimize.minimize(
-                deviance, found.x, method="L-BFGS-B", jac="3-point", bounds=bounds, options=options
-            ),
+        last = found
+        found = optimize.minimize(
+            deviance, last.x, method="L-BFGS-B", jac="3-point", bounds=bounds, options=options
         )
         if found.fun > last.fun - 1e-13:
             break

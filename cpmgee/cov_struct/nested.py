@@ -52,11 +52,8 @@ class Nested(CovStruct):
 
     def estimate(self, residuals: Residuals, resid_corr: float) -> Array:
         """Maximise the residuals' Gaussian likelihood, with their variance profiled out."""
-        levels, values, count = (
-            residuals.clusters.levels,
-            residuals.values,
-            residuals.observed.sum(),
-        )
+        levels, values = residuals.clusters.levels, residuals.values
+        count = residuals.observed.sum()
         sizes, totals = (levels[-1].sum(one) for one in (residuals.observed * 1.0, values))
         merges = [
             np.searchsorted(inner.starts, outer.starts[:-1]) for outer, inner in pairwise(levels)

@@ -118,6 +118,12 @@ def used_categories(column: pd.Series) -> pd.Categorical:
     return values if used.all() else values.remove_unused_categories()
 
 
+def sorted_codes(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Return each row's place among a column's distinct values in order, and those values."""
+    codes, labels = pd.factorize(column, sort=True)
+    return codes, pd.Index(np.asarray(labels) if is_categorical(column) else labels)
+
+
 def find_labels(known: Iterable[Any], labels: Iterable[Any]) -> Array:
     """Find each label among the known ones, by value or else by its text; -1 if it is not there."""
     known = list(known)

@@ -120,10 +120,10 @@ class Formula:
                 names[name] = caller[name]
             elif name not in PATSY_NAMES and not hasattr(builtins, name):
                 hints = [hint for known, hint in _SPELLINGS.items() if name in known]
-                hint = (hints or [f"Write np.{name}." * hasattr(np, name)])[0]
-                raise InputError(
-                    f"The formula calls {name}(), which is not defined. {hint}".strip()
-                )
+                if not hints and hasattr(np, name):
+                    hints = [f"Write np.{name}."]
+                problem = f"The formula calls {name}(), which is not defined."
+                raise InputError(" ".join([problem, *hints]))
         for part, name in [(one, name) for one in parts for name in one.values]:
             given = caller.get(name)
             vector = isinstance(given, list) or getattr(given, "ndim", None) == 1

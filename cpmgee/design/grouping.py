@@ -56,8 +56,7 @@ class Grouping:
 
         ``copies`` tells apart the clusters that share an id, and ``name`` is the outermost level's.
         """
-        codes, labels = pd.factorize(groups, sort=True)
-        labels = pd.Index(np.asarray(labels) if tidying.is_categorical(groups) else labels)
+        codes, labels = tidying.sorted_codes(groups)
         if copies is not None:
             width = copies.max() + 1
             codes, both = pd.factorize(codes * width + copies, sort=True)

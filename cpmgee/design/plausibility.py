@@ -61,7 +61,7 @@ def check_labels(column: pd.Series, what: str, kind: str) -> None:
         folded = labels.str.normalize("NFKC").str.casefold().str.replace(_PADDING, "", regex=True)
         if (twins := folded.duplicated(keep=False)).any():
             alike = labels[folded[twins].sort_values(kind="stable").index]
-            other = ", or wrap the column in C() if they do differ" * (kind == "category")
+            other = ", or wrap the column in C() if they do differ" if kind == "category" else ""
             warn(
                 f"{what} has labels that differ only in case, spaces, zeros or hidden marks, and "
                 f"each is a {kind} of its own: {quoted(alike)}. Make them uniform{other}."

@@ -38,7 +38,8 @@ class Selection:
         mask = self.kept & ~(self.missed & observed)
         if not mask.any():
             causes = [f"{count:,} lack {label}" for label, count in self.dropped.items()]
-            causes += [f"{self.missed.sum():,} have weight 0"] * bool(self.missed.any())
+            if self.missed.any():
+                causes.append(f"{self.missed.sum():,} have weight 0")
             raise InputError(
                 f"No rows are left to fit: {', '.join(causes) or 'the data or subset is empty'}."
             )

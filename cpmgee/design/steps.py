@@ -76,8 +76,8 @@ def instrumented(code: str) -> Any:
             trusted |= getattr(node, "attr", "") in ("values", "dt")
             trusted |= getattr(getattr(node, "value", None), "attr", "") == "dt"
             trusted &= not isinstance(getattr(node, "op", None), ast.MatMult)
-            if isinstance(callee, ast.Attribute):  # A method is no step of its own.
-                vars(node)["func"] = ast.Constant(None)
+            if isinstance(node, ast.Call) and isinstance(callee, ast.Attribute):
+                node.func = ast.Constant(None)  # A method is no step of its own.
             node = self.generic_visit(node)
             if callee:
                 function: Any = (

@@ -27,10 +27,7 @@ class Strata:
         """Return the strata and codes of the rows kept, of which ``seen`` have an outcome."""
         column = tidying.take(given, rows)
         plausibility.check_labels(column, "strata", "stratum")
-        codes, labels = pd.factorize(column, sort=True)
-        labels = pd.Index(
-            np.asarray(labels) if tidying.is_categorical(column) else labels, name=name
-        )
+        codes, labels = tidying.sorted_codes(column)
         advice = "Merge strata. A continuous variable belongs in the formula, and an id in groups=."
         limits.STRATA.check(len(labels), "The fit", advice)
         if not (counts := np.bincount(codes, seen)).all():
@@ -44,7 +41,7 @@ class Strata:
                 f"The strata {quoted(empty)} are empty once incomplete rows are dropped, so the "
                 "fit says nothing about them."
             )
-        return cls(name, labels), codes
+        return cls(name, labels.rename(name)), codes
 
     def check_levels(self, levels: Levels, outcome: str) -> None:
         """Refuse a stratum with a single level."""

@@ -84,7 +84,8 @@ class Terms:
         for code, factor in factors.items():
             needed, own, is_detached = factor.needs()
             constants |= own
-            detached += [code] * is_detached
+            if is_detached:
+                detached.append(code)
             for name in (*factor.part.values, *factor.part.calls):
                 if name in needed and name in factor.scope.columns and name in factor.part.values:
                     columns[name] = factor.scope.columns[name]
