@@ -26,6 +26,11 @@ def runs_of(ordered: Array) -> Iterator[tuple[int, slice]]:
     return zip(values.tolist(), map(slice, starts, [*starts[1:], len(ordered)]), strict=False)
 
 
+def seams(starts: Array) -> Array:
+    """Return the last place of each run that another follows, given the runs' starts and end."""
+    return starts[1:-1] - 1
+
+
 def order_by_high_bits(keys: Array) -> Array:
     """Return the stable order of int64 keys, but for the low bits that it takes to count them.
 
@@ -86,12 +91,3 @@ def row_dot(left: Array, right: Array) -> Array:
 def largest(values: Array) -> float:
     """Return the largest absolute value, or 0 if there is none."""
     return float(np.maximum(values.max(initial=0.0), -values.min(initial=0.0)))
-
-
-def keep_heap() -> None:
-    """Let the blocks' temporaries reuse their memory.
-
-    glibc returns freed memory to the system above twice the largest allocation yet freed, and
-    fetching it back costs a small fit a fifth of its time. This one is never touched.
-    """
-    np.empty(16 * BLOCK)

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from cpmgee.arrays import Array
+from cpmgee.arrays import Array, seams
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Clusters:
     def gaps(self) -> Array:
         """The gap from each row to the next, (n - 1,); infinite between clusters."""
         gaps = np.maximum(np.diff(self.time) / self.unit, self.least_gap)
-        gaps[self.starts[1:-1] - 1] = np.inf
+        gaps[seams(self.starts)] = np.inf
         return gaps
 
     def count_gaps_under(self, gap: float) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
@@ -16,8 +16,8 @@ from cpmgee.core.clusters import Block
 from cpmgee.core.interpolation import distinct_nodes
 from cpmgee.core.likelihood import Point
 from cpmgee.core.links import Link
-from cpmgee.core.newton import Control, Solution, Total
-from cpmgee.core.sample import Rows, Sample
+from cpmgee.core.newton import Control, Solution
+from cpmgee.core.sample import Sample
 from cpmgee.core.scale import ScaledTerms
 
 #: From this many rows the solution is near its start, and can be approached without Jacobians.
@@ -54,8 +54,8 @@ class SlopeEquations(Protocol):
     def __call__(self, point: Point) -> Iterator[SlopeTerms]:
         """Evaluate the equations, block by block."""
 
-    def summed(self) -> tuple[Total, Rows | None]:
-        """Return the function that gives their sum alone, and any rows that it rearranged."""
+    def approach(self, link: Link, point: Point, guess: Array, control: Control) -> Solution:
+        """Run `newton.approach` on their sum, which costs less than their derivatives."""
 
 
 @dataclass(frozen=True)
@@ -74,13 +74,16 @@ class WeightedResiduals:
         """Evaluate the equations, block by block."""
         return threads.each(partial(self._block, point), row_blocks(self.sample))
 
-    def summed(self) -> tuple[Total, Rows | None]:
-        """Return the sum of w psi, for which the rows may stand in any order."""
+    def approach(self, link: Link, point: Point, guess: Array, control: Control) -> Solution:
+        """Approach the root of the sum of w psi, for which the rows may stand in any order."""
         rows = self.sample.rows
         if not rows.has_many_levels:
-            return partial(newton.projected_scores, rows, self.multipliers), None
-        rows = rows[order := rows.level_order()]
-        return partial(newton.projected_scores, rows, take_rows(self.multipliers, order)), rows
+            total = partial(newton.projected_scores, rows, self.multipliers)
+            return newton.approach(rows, link, point, guess, total, control)
+        ordered = rows[order := rows.level_order()]
+        total = partial(newton.projected_scores, ordered, take_rows(self.multipliers, order))
+        near = newton.approach(ordered, link, point.for_rows(ordered, link), guess, total, control)
+        return replace(near, point=near.point.for_rows(rows, link))
 
     def _block(self, point: Point, block: Block) -> SlopeTerms:
         terms, weights = point.terms[block.span], self.multipliers[block.span]
@@ -160,16 +163,13 @@ def solve(
     ``guess`` is near H. A solution without its Jacobian has no scores either. Raises
     `numpy.linalg.LinAlgError` if no step can be taken.
     """
-    rows = sample.rows
-    steps, held = list[float](), [point]
-    del point
+    rows, steps = sample.rows, list[float]()
     if len(rows) >= _APPROACHED_ROWS and sample.scale_exog is None:
-        total, rearranged = equations.summed()
-        steps, settled = newton.approach(rows, link, held, guess, total, control, rearranged)
-        del total, rearranged
-        if settled:
-            return Solution(held[0], None, True, steps), None
-    state = differentiate(sample, link, equations, held.pop())
+        near = equations.approach(link, point, guess, control)
+        if near.converged:
+            return near, None
+        point, steps = near.point, near.steps
+    state = differentiate(sample, link, equations, point)
     while True:
         point, jacobian, scores = state
         gradient = likelihood.intercept_gradient(rows, point.terms)
@@ -180,7 +180,7 @@ def solve(
             return Solution(point, jacobian, converged, steps), scores
         origin, slope_block = (point.intercepts, point.slopes), jacobian.slope_block
         del state, point, jacobian, scores  # Each holds arrays of the size of the design.
-        state = _shrink_equations(sample, link, equations, origin, (step, slope_step), slope_block)
+        state = _shrink_equations(sample, link, equations, origin, step, slope_step, slope_block)
 
 
 def _shrink_equations(
@@ -188,11 +188,12 @@ def _shrink_equations(
     link: Link,
     equations: SlopeEquations,
     origin: tuple[Array, Array],
-    steps: tuple[Array, Array],
+    step: Array,
+    slope_step: Array,
     slope_block: Array,
 ) -> tuple[Point, Arrowhead, Array]:
     """Halve a step until the slope equations, in the metric of the old Jacobian, shrink."""
-    rows, (intercepts, slopes), (step, slope_step) = sample.rows, origin, steps
+    rows, (intercepts, slopes) = sample.rows, origin
     fraction = 1.0 / max(1.0, largest(slope_step) / (1.0 + largest(slopes) / 4))
     for _ in range(12):
         allowed = fraction * newton.ordered_fraction(rows, intercepts, fraction * step)

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from cpmgee.arrays import Array
+from cpmgee.arrays import Array, seams
 
 #: A row's status: under its value, equal to it, over it, or a planned visit that was missed.
 BELOW, MEASURED, ABOVE, MISSED = -1, 0, 1, 2
@@ -54,7 +54,7 @@ class Levels:
     @property
     def seams(self) -> Array:
         """The intercepts between one stratum and the next, (S - 1,)."""
-        return self.starts[1:-1] - 1
+        return seams(self.starts)
 
     @property
     def interior(self) -> Array:
@@ -112,9 +112,7 @@ class Levels:
 
     def crossed(self, intercepts: Array) -> Array:
         """Mark the levels whose two intercepts have crossed."""
-        crossed = self.interior
-        crossed[1:-1] &= intercepts[1:] <= intercepts[:-1]
-        return crossed
+        return self.interior & np.pad(intercepts[1:] <= intercepts[:-1], 1)
 
     def emptied(self, intercepts: Array) -> Array:
         """Mark the levels between limits whose intercepts have crossed, and so have no mass."""

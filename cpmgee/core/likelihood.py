@@ -10,7 +10,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from cpmgee.arrays import Array, blocks, take
+from cpmgee.arrays import Array, blocks, seams, take
 from cpmgee.core import threads
 from cpmgee.core.arrowhead import Arrowhead, Tridiagonal
 from cpmgee.core.links import Link, RowTerms
@@ -37,6 +37,10 @@ class Point:
         """Evaluate the likelihood."""
         eta, spread = rows.predictor(slopes), rows.spread(slopes)
         return cls(intercepts, slopes, eta, rows.terms(link, intercepts, eta, spread), spread)
+
+    def for_rows(self, rows: Rows, link: Link) -> Point:
+        """Evaluate the same intercepts and slopes at other rows, or at these in another order."""
+        return Point.at(rows, link, self.intercepts, self.slopes)
 
     def __getitem__(self, rows: slice | Array) -> Point:
         own = self.eta[rows], self.terms[rows], take(self.spread, rows)
@@ -106,7 +110,7 @@ def _intercept_block(rows: Rows, terms: RowTerms) -> Tridiagonal:
     diagonal -= coupling[:-2]
     diagonal -= coupling[1:-1]
     diagonal += 1e-300
-    diagonal[rows.seams] = 1.0
+    diagonal[seams(rows.starts)] = 1.0
     return Tridiagonal.factor(diagonal, coupling[1:-2])
 
 

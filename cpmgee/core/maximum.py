@@ -75,9 +75,7 @@ def maximize(
     if guide is None and start is None:
         guide = _coarse(ordered, link, range(len(rows)))
     found = _from_start(ordered, link, control, start, guide)
-    at, outcome = (found.point.intercepts, found.point.slopes), vars(found) | {"point": None}
-    del found, ordered  # They are as large as the point that is made here.
-    return Solution(**outcome | {"point": Point.at(rows, link, *at)})
+    return replace(found, point=found.point.for_rows(rows, link))
 
 
 def _from_start(
@@ -96,14 +94,14 @@ def _from_start(
 
 
 def _guided(rows: Rows, link: Link, control: Control, guide: Guide) -> Solution:
-    near, steps = [guide.point(rows, link)], list[float]()
-    if guide.slope_block is not None:
-        equations = partial(projected_scores, rows, rows.exog)
-        steps, settled = approach(rows, link, near, guide.slope_block, equations, control)
-        if settled:
-            return Solution(near[0], None, True, steps)
-    found = solve_from(rows, link, control, near.pop())
-    return replace(found, steps=steps + found.steps)
+    if guide.slope_block is None:
+        return solve_from(rows, link, control, guide.point(rows, link))
+    equations = partial(projected_scores, rows, rows.exog)
+    near = approach(rows, link, guide.point(rows, link), guide.slope_block, equations, control)
+    if near.converged:
+        return near
+    found = solve_from(rows, link, control, near.point)
+    return replace(found, steps=near.steps + found.steps)
 
 
 def _is_plain(rows: Rows) -> bool:
@@ -150,13 +148,11 @@ def _centred_first(rows: Rows, link: Link, control: Control, start: Array) -> So
     centred = replace(rows, scale_exog=rows.scale_exog - centre)
     rough = Control(control.maxiter, max(control.tol, 1e-3), for_errors=False)
     near = solve_from(centred, link, rough, Point.at(centred, link, start, np.zeros(rows.n_slopes)))
-    intercepts, steps = near.point.intercepts, near.steps
     location, scale = np.split(near.point.slopes, [width])
-    del near, centred
     swell = np.exp(centre @ scale)
-    at = swell * intercepts, np.append(swell * location, scale)
+    at = swell * near.point.intercepts, np.append(swell * location, scale)
     found = solve_from(rows, link, control, Point.at(rows, link, *at))
-    return replace(found, steps=steps + found.steps)
+    return replace(found, steps=near.steps + found.steps)
 
 
 def _marginal(rows: Rows, link: Link) -> Array:

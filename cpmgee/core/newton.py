@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from cpmgee.arrays import Array, blocks, largest
+from cpmgee.arrays import Array, blocks, largest, seams
 from cpmgee.core import threads
 from cpmgee.core.arrowhead import Arrowhead, Tridiagonal
 from cpmgee.core.likelihood import Point, information, intercept_block, intercept_gradient, scores
@@ -63,7 +63,8 @@ class Solution:
 def solve_from(rows: Rows, link: Link, control: Control, point: Point) -> Solution:
     """Iterate until the step is small, or the slopes run off at no gain, as under separation."""
     steps: list[float] = []
-    (jacobian, damped), stale = information(rows, point.terms), False
+    jacobian, damped = information(rows, point.terms)
+    stale = False
     while True:
         gradient = intercept_gradient(rows, point.terms)
         slope_gradient = np.concatenate(
@@ -119,58 +120,45 @@ def settle_intercepts(rows: Rows, link: Link, point: Point) -> tuple[Point, Trid
 
 
 def approach(
-    rows: Rows,
-    link: Link,
-    held: list[Point],
-    slope_block: Array,
-    equations: Total,
-    control: Control,
-    rearranged: Rows | None = None,
-) -> tuple[list[float], bool]:
-    """Move the point in ``held`` to a solution, or close to it, without a Jacobian.
+    rows: Rows, link: Link, point: Point, slope_block: Array, equations: Total, control: Control
+) -> Solution:
+    """Move from a point to a solution, or close to it, without a Jacobian.
 
     A Jacobian costs p passes over the rows, and these steps a few. ``slope_block`` is a guess at H,
     which Broyden's rule improves. It stops once a step does not shrink; Newton's method goes on.
-    ``equations`` may take the same rows ``rearranged``.
-
-    Returns the steps, and whether the last of them showed the point to be the solution.
     """
-    steps, inverse, last, settled = list[float](), np.linalg.inv(slope_block), None, False
-    own, at = rearranged or rows, (held[0].intercepts, held[0].slopes)
-    if rearranged:
-        held.clear()
+    steps: list[float] = []
+    inverse, last = np.linalg.inv(slope_block), None
     while len(steps) < min(control.maxiter - 1, _MOST_APPROACHES):
-        held[:] = held or [Point.at(own, link, *at)]
-        point = held[0]
         (block, damped), gradient = threads.together(
-            len(own),
-            partial(intercept_block, own, point.terms),
-            partial(intercept_gradient, own, point.terms),
+            len(rows),
+            partial(intercept_block, rows, point.terms),
+            partial(intercept_gradient, rows, point.terms),
         )
+        if damped:
+            break
         remainder = equations(point, block.solve(gradient))
         if last is not None:
             moved, fall = last[0], inverse @ (last[1] - remainder)
             inverse += np.outer(moved - fall, moved @ inverse) / (moved @ fall)
-        slope_step, terms = inverse @ remainder, point.terms
-        gradient += own.scatter(terms.lower_info, terms.upper_info, own.exog @ slope_step)
-        size = step_size(point, step := block.solve(gradient), slope_step)
-        gain, shrinking = float(gradient @ step), size < (steps[-1] / 1.5 if steps else 1.0)
-        del point, terms, block, gradient  # They are as large as the next point's.
-        if not (damped or control.for_errors) and is_settled(size, slope_step, gain, control.tol):
-            steps, settled = [*steps, size], True
+        slope_step = inverse @ remainder
+        gradient += rows.scatter(
+            point.terms.lower_info, point.terms.upper_info, rows.exog @ slope_step
+        )
+        step = block.solve(gradient)
+        size = step_size(point, step, slope_step)
+        if not control.for_errors and is_settled(size, slope_step, gradient @ step, control.tol):
+            return Solution(point, None, True, [*steps, size])
+        shrinking = size < (steps[-1] / 1.5 if steps else 1.0)
+        if not shrinking or ordered_fraction(rows, point.intercepts, step) < 1:
             break
-        if damped or not shrinking or ordered_fraction(own, at[0], step) < 1:
-            break
-        at, last = (np.add(step, at[0], out=step), at[1] + slope_step), (slope_step, remainder)
-        held.clear()
+        point = Point.at(rows, link, point.intercepts + step, point.slopes + slope_step)
+        last = slope_step, remainder
+        coming = size**2 / steps[-1] if steps else size
         steps.append(size)
-        coming = size * min(1.0, size / steps[-2] if len(steps) > 1 else 1.0)
         if control.for_errors and coming < control.tol / 2:
             break  # The Jacobian, which is needed anyway, will confirm it.
-    if rearranged:
-        held.clear()
-    held[:] = held or [Point.at(rows, link, *at)]
-    return steps, settled
+    return Solution(point, None, False, steps)
 
 
 def projected_scores(rows: Rows, multipliers: Array, point: Point, step: Array) -> Array:
@@ -178,13 +166,10 @@ def projected_scores(rows: Rows, multipliers: Array, point: Point, step: Array) 
     moves = np.concatenate([[0.0], step, [0.0]])
 
     def of_block(run: slice) -> Array:
-        terms, (lower, upper) = (
-            point.terms[run],
-            (moves[end[run]] for end in (rows.lower, rows.upper)),
-        )
-        return (terms.residual + terms.lower_info * lower + terms.upper_info * upper) @ multipliers[
-            run
-        ]
+        terms = point.terms[run]
+        lower, upper = moves[rows.lower[run]], moves[rows.upper[run]]
+        residual = terms.residual + terms.lower_info * lower + terms.upper_info * upper
+        return residual @ multipliers[run]
 
     return np.sum(list(threads.each(of_block, blocks(len(rows), 4))), axis=0)
 
@@ -210,8 +195,9 @@ def ordered_fraction(rows: Rows, intercepts: Array, step: Array) -> float:
     runs = (slice(run.start, run.stop + 1) for run in blocks(len(step), 4))
     if all((one[1:] > one[:-1]).all() for one in (intercepts[run] + step[run] for run in runs)):
         return 1.0
-    shrink, seams = -np.diff(step) / np.maximum(np.abs(np.diff(intercepts)), 1e-300), rows.seams
-    shrink[seams[seams < len(shrink)]] = shrink[seams[seams > 0] - 1] = 0.0
+    shrink = -np.diff(step) / np.maximum(np.abs(np.diff(intercepts)), 1e-300)
+    unused = seams(rows.starts)
+    shrink[unused[unused < len(shrink)]] = shrink[unused[unused > 0] - 1] = 0.0
     if shrink.max(initial=0.0) < 1:
         return 1.0
     measured = np.bincount(rows.lower, rows.upper - rows.lower == 1, rows.n_levels)[1:-1] > 0

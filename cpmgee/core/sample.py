@@ -53,18 +53,13 @@ class Rows:
         return len(self.lower)
 
     def __getitem__(self, rows: slice | Array) -> Rows:
-        parts = vars(self).items()
-        return Rows(*(one if name == "starts" else take(one, rows) for name, one in parts))
+        names = "exog", "offset", "weights", "lower", "upper", "scale_exog", "fixed_spread"
+        return replace(self, **{name: take(getattr(self, name), rows) for name in names})
 
     @property
     def n_levels(self) -> int:
         """J, over all strata."""
         return int(self.starts[-1])
-
-    @property
-    def seams(self) -> Array:
-        """The intercepts between one stratum and the next, which no row touches."""
-        return self.starts[1:-1] - 1
 
     @property
     def n_slopes(self) -> int:
@@ -195,8 +190,10 @@ class Sample:
     @cached_property
     def may_lose_levels(self) -> bool:
         """Whether a level lies between two detection limits, where a fit may give it no mass."""
-        levels = self.status.any() and self.with_all_levels().levels
-        return bool(levels and (levels.hidden & levels.interior).any())
+        if not self.status.any():
+            return False
+        levels = self.with_all_levels().levels
+        return bool((levels.hidden & levels.interior).any())
 
     def within_strata(self, values: Array) -> Array:
         """Return (n, k) values less their mean over the observed rows of each stratum."""

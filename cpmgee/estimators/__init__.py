@@ -7,12 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from cpmgee.arrays import keep_heap
 from cpmgee.core import threads
 from cpmgee.core.maximum import Guide
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct
-from cpmgee.estimators.base import Estimate, Estimator, Specification
+from cpmgee.estimators.base import Estimate, Method, Specification
 from cpmgee.estimators.independence import MaximumLikelihood
 from cpmgee.estimators.iterated import Iterated
 from cpmgee.estimators.onestep import OneStep
@@ -20,7 +19,7 @@ from cpmgee.estimators.scores import Scores
 from cpmgee.exceptions import InputError, check_choice
 
 #: The default method is the first that supports the model's features.
-METHODS: dict[str, type[Estimator]] = {one.name: one for one in (OneStep, Iterated, Scores)}
+METHODS: dict[str, type[Method]] = {one.name: one for one in (OneStep, Iterated, Scores)}
 
 
 def features(link: str, cov_struct: CovStruct, sample: Sample, censored: bool) -> dict[str, str]:
@@ -52,7 +51,6 @@ def choose_method(method: str | None, needed: Mapping[str, str]) -> str:
 
 def solve(spec: Specification, sample: Sample, guide: Guide | None = None) -> Estimate:
     """Fit, dropping any level between detection limits that turns out to have no mass."""
-    keep_heap()
     while True:
         try:
             # Trial steps may overflow; the solvers reject those.
@@ -74,7 +72,5 @@ def _solve_from_independence(spec: Specification, sample: Sample, guide: Guide |
     first = MaximumLikelihood.solve(spec.without_errors(), sample, guide)
     if not first.converged or sample.levels.crossed(first.point.intercepts).any():
         return replace(first, spec=spec)
-    held, steps = [first.point], first.steps
-    del first
-    estimate = method.solve(spec, sample, held.pop())  # So that it can let go of its start.
-    return replace(estimate, steps=steps + estimate.steps)
+    estimate = method.solve(spec, sample, first.point)
+    return replace(estimate, steps=first.steps + estimate.steps)

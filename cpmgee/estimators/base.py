@@ -60,7 +60,7 @@ class Specification:
 
 @dataclass(frozen=True)
 class Estimator(ABC):
-    """A set of estimating equations, and the way to solve them.
+    """A set of estimating equations.
 
     The class says what it supports. An instance's fields are the arrays that its equations hold
     fixed, and a saved fit holds them under those names.
@@ -87,24 +87,6 @@ class Estimator(ABC):
     weights_intercepts: ClassVar[bool] = False
     under_dropout: ClassVar[str] = ""
     fallback: ClassVar[str] = "another link"
-
-    @classmethod
-    def check(cls, spec: Specification, sample: Sample) -> None:
-        """Refuse options that mean nothing to this estimator, or a sample too large for it."""
-        if spec.alpha_updates is not None:
-            raise InputError(
-                'alpha_updates belongs to method="iterated"; the other methods estimate alpha once.'
-            )
-
-    @classmethod
-    def has_work(cls, sample: Sample) -> bool:
-        """Say whether a working correlation could move this estimator off the independence fit."""
-        return sample.exog.shape[1] > 0
-
-    @classmethod
-    @abstractmethod
-    def solve(cls, spec: Specification, sample: Sample, start: Point) -> Estimate:
-        """Solve from the independence fit. Raises `numpy.linalg.LinAlgError` on failure."""
 
     @classmethod
     @abstractmethod
@@ -141,6 +123,28 @@ class Estimator(ABC):
     def cautions(self, estimate: Estimate) -> Iterator[Caution]:
         """Yield what the summary should say about this estimator's solution."""
         yield from ()
+
+
+class Method(Estimator):
+    """An estimator that ``method=`` can name. It starts from the independence fit."""
+
+    @classmethod
+    def check(cls, spec: Specification, sample: Sample) -> None:
+        """Refuse options that mean nothing to this estimator, or a sample too large for it."""
+        if spec.alpha_updates is not None:
+            raise InputError(
+                'alpha_updates belongs to method="iterated"; the other methods estimate alpha once.'
+            )
+
+    @classmethod
+    def has_work(cls, sample: Sample) -> bool:
+        """Say whether a working correlation could move this estimator off the independence fit."""
+        return sample.exog.shape[1] > 0
+
+    @classmethod
+    @abstractmethod
+    def solve(cls, spec: Specification, sample: Sample, start: Point) -> Estimate:
+        """Solve from the independence fit. Raises `numpy.linalg.LinAlgError` on failure."""
 
 
 @dataclass(frozen=True)

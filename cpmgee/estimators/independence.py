@@ -24,9 +24,9 @@ class MaximumLikelihood(Estimator):
     uses_correlation = False
 
     @classmethod
-    def solve(cls, spec: Specification, sample: Sample, start: Any = None) -> Estimate:
-        """Maximise the likelihood. It needs no start, but may be given a `Guide`."""
-        found = maximum.maximize(sample.rows, spec.link, spec.control, guide=start)
+    def solve(cls, spec: Specification, sample: Sample, guide: maximum.Guide | None) -> Estimate:
+        """Maximise the likelihood. It needs no start, but a guide saves steps."""
+        found = maximum.maximize(sample.rows, spec.link, spec.control, guide=guide)
         influence = None
         if found.jacobian and spec.control.for_errors:
             influence = _influence(sample, found.point, found.jacobian)

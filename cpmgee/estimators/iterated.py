@@ -21,7 +21,7 @@ from cpmgee.core.newton import Control
 from cpmgee.core.precision import Component, Pairs
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct.base import MAX_ALPHA, CovStruct
-from cpmgee.estimators.base import Estimate, Estimator, Specification
+from cpmgee.estimators.base import Estimate, Method, Specification
 from cpmgee.estimators.pair_sums import RowEnd, row_ends, totals
 from cpmgee.estimators.repolr import Indicators, Information, minimize_alpha
 from cpmgee.estimators.residuals import ResidualModel
@@ -32,7 +32,7 @@ _ALPHA_TOL = 1e-5
 _MAX_UPDATES = 30
 
 
-class Iterated(Estimator):
+class Iterated(Method):
     """The estimator of R's repolr, which weights the intercepts' equations too."""
 
     name = label = "iterated"

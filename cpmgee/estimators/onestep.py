@@ -12,11 +12,12 @@ from numpy.linalg import slogdet
 from scipy import sparse
 
 from cpmgee.arrays import Array, apply_columns, blocks, take_rows
-from cpmgee.core import interpolation, threads
+from cpmgee.core import interpolation, newton, threads
 from cpmgee.core.clusters import Block
 from cpmgee.core.equations import SlopeTerms, row_blocks
 from cpmgee.core.likelihood import Point
-from cpmgee.core.newton import Total
+from cpmgee.core.links import Link
+from cpmgee.core.newton import Control, Solution
 from cpmgee.core.precision import Pairs
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct
@@ -141,11 +142,12 @@ class OneStepEquations:
         projection = self.estimator.project(point.intercepts)
         return threads.each(partial(self._terms, point, projection), self._blocks)
 
-    def summed(self) -> tuple[Total, None]:
-        """Return their sum, which a step in the intercepts leaves alone: they are projected out."""
-        return lambda point, step: self._total(point), None
+    def approach(self, link: Link, point: Point, guess: Array, control: Control) -> Solution:
+        """Approach the root of their sum."""
+        return newton.approach(self.sample.rows, link, point, guess, self._total, control)
 
-    def _total(self, point: Point) -> Array:
+    def _total(self, point: Point, step: Array) -> Array:
+        """Return their sum, which a step in the intercepts leaves alone: they are projected out."""
         rows, found = self.sample.rows, np.empty((3, len(point.eta)))
 
         def fill(prepared: _Prepared) -> None:

@@ -14,12 +14,12 @@ from cpmgee.core.equations import SlopeEquations
 from cpmgee.core.influence import Influence
 from cpmgee.core.likelihood import Point
 from cpmgee.core.sample import Sample
-from cpmgee.estimators.base import Estimate, Estimator, Specification
+from cpmgee.estimators.base import Estimate, Method, Specification
 from cpmgee.estimators.residuals import ResidualModel
 from cpmgee.exceptions import NoSolutionError
 
 
-class ProjectedEstimator(Estimator):
+class ProjectedEstimator(Method):
     """An estimator that chooses alpha and its slope equations once, at the independence fit.
 
     The intercepts are projected out of those equations. See "One engine" on the method page.
@@ -43,23 +43,13 @@ class ProjectedEstimator(Estimator):
     @classmethod
     def solve(cls, spec: Specification, sample: Sample, start: Point) -> Estimate:
         """Solve; an estimated alpha that leads nowhere is weakened, since any alpha is valid."""
-        structure, link, origin = spec.cov_struct, spec.link, (start.intercepts, start.slopes)
-        units, held = structure.units(sample.clusters), [start]
-        fixed = structure.fixed_alpha(units)
-        del start  # On a large sample it is worth making again, in the rare case of a second try.
-        for share in (1.0, 0.5, 0.25) if fixed is None else (1.0,):
-            held = held or [Point.at(sample.rows, link, *origin)]
-            model = ResidualModel(sample, link, held[0])
-            residuals = model.residuals(units)
-            resid_corr = structure.residual_correlation(residuals)
-            first = structure.estimate(residuals, resid_corr) if fixed is None else fixed
-            first, build = cls.tune(spec, model, first)
-            estimator, information = build(alpha := structure.weaken(first, share))
-            del model, residuals, build
+        is_fixed = spec.cov_struct.fixed_alpha(spec.cov_struct.units(sample.clusters)) is not None
+        for share in (1.0,) if is_fixed else (1.0, 0.5, 0.25):
+            estimator, information, alpha, resid_corr = cls._tuned(spec, sample, start, share)
             slope_equations = estimator.equations(spec, sample, alpha)
             try:
                 found, scores = equations.solve(
-                    sample, link, slope_equations, held.pop(), spec.control, information
+                    sample, spec.link, slope_equations, start, spec.control, information
                 )
             except np.linalg.LinAlgError:
                 continue
@@ -69,6 +59,20 @@ class ProjectedEstimator(Estimator):
             solved = found.point, influence, found.converged, found.steps
             return Estimate(spec, sample, estimator, *solved, alpha, resid_corr, share < 1)
         raise np.linalg.LinAlgError("the slope equations have no root near the independence fit")
+
+    @classmethod
+    def _tuned(
+        cls, spec: Specification, sample: Sample, start: Point, share: float
+    ) -> tuple[ProjectedEstimator, Array, Any, float]:
+        """Return the estimator at a share of alpha, its information, that alpha and resid_corr."""
+        structure, model = spec.cov_struct, ResidualModel(sample, spec.link, start)
+        residuals = model.residuals(structure.units(sample.clusters))
+        resid_corr = structure.residual_correlation(residuals)
+        if (alpha := structure.fixed_alpha(residuals.clusters)) is None:
+            alpha = structure.estimate(residuals, resid_corr)
+        alpha, build = cls.tune(spec, model, alpha)
+        alpha = structure.weaken(alpha, share)
+        return *build(alpha), alpha, resid_corr
 
     @classmethod
     def failure(cls, sample: Sample) -> NoSolutionError:
