@@ -11,7 +11,7 @@ MOVED = {
     "dropout": {"DropoutWeights": "missing.weights", "dropout_weights": "missing.weights"},
     "results.agreement": {"WorkingCorrelationTest": "results.checks"},
     "results.journal_table": {"JournalTable": "formats.journal"},
-    "results.labels": {"FactorName": "tables.labels", "SlopeName": "tables.labels"},
+    "results.labels": dict.fromkeys(["FactorName", "SlopeName"], "questions.slopes.names"),
     "results.marginal": {"Marginal": "results.averages"},
     "results.margins": {"MarginalEffects": "results.averages", "_Printed": "results.averages"},
     "results.pooled_results": {"PooledResults": "missing.pooling", "pool": "missing.pooling"},

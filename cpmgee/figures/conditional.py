@@ -1,27 +1,20 @@
-"""Figures of what a fit estimates."""
+"""The figure of a conditional quantity against a covariate."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from cpmgee.covariances.effective_df import cut_directions
-from cpmgee.covariances.forms import standard_error
 from cpmgee.design.covariates import Covariates
 from cpmgee.exceptions import InputError
 from cpmgee.figures import marks
 from cpmgee.fits.gee import Fit
 from cpmgee.questions.predictions import at_rows as predictions
 from cpmgee.questions.predictions.targets import Target, read_target
-from cpmgee.questions.slopes import coefficients, effects
-from cpmgee.tables import effects as journal
-from cpmgee.tables.labels import Labels, SlopeName
+from cpmgee.tables.labels import Labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -97,7 +90,7 @@ def conditional(
         if outcome.categories is not None and target.discrete:
             marks.name_ticks(axis.yaxis, outcome.categories)
         name = labels.name(x) if named else marks.with_unit(labels, x, along)
-        marks.label(axis, name, target.words(fit, labels))
+        marks.label(axis, name, labels.quantity(fit, target))
     held = covariates.grid(at).drop(columns=[x, by], errors="ignore")
     note = labels.settings({name: held[name].iloc[0] for name in held})
     note = f"At {note}. " * bool(note) + f"Intervals are pointwise, {100 * (1 - alpha):g}%."
@@ -116,57 +109,6 @@ def _curves(
     return [
         ({str(target.column): one[target.column].iloc[0]}, marks.plottable(one)) for one in parts
     ]
-
-
-def forest(
-    fit: Fit, changes: Mapping[str, Any], at: Any, labels: Labels, alpha: float, ax: Any
-) -> Figure:
-    """Plot the effects on the link's own scale, with their numbers beside them."""
-    covariates, scale = fit.design.covariates, effects.effect_scale(fit)
-    if not covariates.n_location:
-        raise InputError("The model has no slopes to plot.")
-    found = effects.read_changes(covariates, changes, at)
-    names = list(map(labels.versus, SlopeName.of(covariates)))[: covariates.n_location]
-    if found:
-        names = [journal.change_words(one, labels) for one in found]
-        alone = [journal.change_words(replace(one, scene={}), labels) for one in found]
-        names = [  # A change that is shown in several scenes heads them.
-            (": ".join(own), labels.settings(one.scene)) if alone.count(own) > 1 else name
-            for one, own, name in zip(found, alone, names, strict=True)
-        ]
-    rows = np.array([one.row for one in found]) if found else effects.slope_rows(covariates)
-    table = effects.estimates(fit, rows, alpha, check=bool(found))
-    note = effects.spread_note(fit, not found) if covariates.scale_variables else ""
-    if np.isnan(rows).all():
-        raise InputError(f"{note} Plot its values' means or quantiles with marginal().")
-    return marks.forest(table, names, abs(scale.sign), scale.words, alpha, None, note, ax)
-
-
-def transformation(fit: Fit, labels: Labels, alpha: float, ax: Any) -> Figure:
-    """Plot the intercepts at the mean covariates against the levels, a curve for each stratum."""
-    intercepts, outcome = fit.estimate.transformation.intercepts, fit.design.outcome
-    support, strata = fit.support, fit.design.covariates.strata
-    figure, (axis,) = marks.panels(ax)
-    cuts, count = coefficients.real_intercepts(fit), len(support.starts) - 1
-    values, first = np.unique(support.high[cuts], return_index=True)
-    named = outcome.categories is not None or len(values) < 10
-    for place, (start, stop) in enumerate(pairwise(support.starts)):
-        index = start + marks.thinned(stop - start - 1, _LEVELS_DRAWN)
-        se = standard_error(fit.covariance.intercepts[0][index])
-        at_mean = np.zeros((len(se), len(fit.origin))), np.full(len(se), place), count
-        errors = fit.covariance.errors(se, partial(cut_directions, *at_mean))
-        table = pd.DataFrame(errors.interval(intercepts[index], alpha))
-        name = labels.settings({strata.name: strata.labels[place]}) if strata else ""
-        if named:
-            spots = marks.dodged(np.searchsorted(values, support.high[index]), place, count)
-            marks.points(axis, spots, table, place, name)
-        else:
-            marks.curve(axis, support.high[index], table, place, name, steps=True)
-    if named:
-        marks.name_ticks(axis.xaxis, outcome.labels(fit.estimate.levels)[cuts[first]])
-    scale = f"Transformed outcome ({fit.estimate.spec.link_name} scale)"
-    marks.label(axis, labels.name(outcome.name), scale)
-    return marks.finish(figure, [axis], own=ax is None)
 
 
 def _span(covariates: Covariates, name: str, count: int | None = None) -> Any:

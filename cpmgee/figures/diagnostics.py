@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
+from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from cpmgee.covariances.forms import Errors
+from cpmgee.covariances.effective_df import cut_directions
+from cpmgee.covariances.forms import Errors, standard_error
 from cpmgee.figures import marks
 from cpmgee.fits.gee import Fit
+from cpmgee.formats.text import short
 from cpmgee.inference import diagnostics
-from cpmgee.questions.checks import proportional_odds as checks
+from cpmgee.questions.checks.influence import cluster_influence
+from cpmgee.questions.checks.residuals import correlation_by_lag, probability_residuals
 from cpmgee.questions.predictions import at_rows as predictions
 from cpmgee.questions.predictions.targets import read_rows
+from cpmgee.questions.slopes import coefficients
 from cpmgee.tables.labels import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: The most dots in a scatter.
-_DOTS_DRAWN = 4000
+#: The most dots in a scatter, and the most steps in a curve.
+_DOTS_DRAWN, _STEPS_DRAWN = 4000, 600
 
 
 def overview(fit: Fit, labels: Labels, ax: Any) -> Figure:
@@ -37,7 +43,7 @@ def overview(fit: Fit, labels: Labels, ax: Any) -> Figure:
 def _residuals(fit: Fit, axis: Axes) -> None:
     """Plot the residuals against the linear predictor, with their clustered mean by decile."""
     eta = predictions.predict(fit, read_rows(fit, None), "linear").reset_index(drop=True)
-    residuals = checks.probability_residuals(fit).reset_index(drop=True)
+    residuals = probability_residuals(fit).reset_index(drop=True)
     dots = marks.thinned(len(eta), _DOTS_DRAWN)
     axis.plot(eta[dots], residuals[dots], ".", color="0.72", ms=2.5, rasterized=True, zorder=0)
     decile = np.searchsorted(np.quantile(eta, np.arange(1, 10) / 10), eta)
@@ -62,7 +68,7 @@ def _uniformity(fit: Fit, axis: Axes) -> None:
 
 
 def _lags(fit: Fit, axis: Axes) -> None:
-    table = checks.correlation_by_lag(fit).rename(columns={"correlation": "estimate"})
+    table = correlation_by_lag(fit).rename(columns={"correlation": "estimate"})
     marks.points(axis, table["mean_gap"], table, 0)
     axis.axhline(0, **marks.GUIDE)
     if table.empty:
@@ -72,7 +78,7 @@ def _lags(fit: Fit, axis: Axes) -> None:
 
 
 def _cooks_distance(fit: Fit, axis: Axes) -> None:
-    distance = checks.cluster_influence(fit)["cooks_distance"]
+    distance = cluster_influence(fit)["cooks_distance"]
     order = np.argsort(-distance.to_numpy())[:_DOTS_DRAWN]
     axis.vlines(order, 0, distance.iloc[order], color="black", linewidth=0.7)
     for place in order[: 3 * bool(fit.transform.size)]:
@@ -89,3 +95,56 @@ def _cooks_distance(fit: Fit, axis: Axes) -> None:
     axis.margins(y=0.1)
     axis.set_ylim(bottom=0)
     marks.label(axis, "Cluster, in order of id", "Cook's distance", "Influence on the slopes")
+
+
+def transformation(fit: Fit, labels: Labels, alpha: float, ax: Any) -> Figure:
+    """Plot the intercepts at the mean covariates against the levels, a curve for each stratum."""
+    intercepts, outcome = fit.estimate.transformation.intercepts, fit.design.outcome
+    support, strata = fit.support, fit.design.covariates.strata
+    figure, (axis,) = marks.panels(ax)
+    cuts, count = coefficients.real_intercepts(fit), len(support.starts) - 1
+    values, first = np.unique(support.high[cuts], return_index=True)
+    named = outcome.categories is not None or len(values) < 10
+    for place, (start, stop) in enumerate(pairwise(support.starts)):
+        index = start + marks.thinned(stop - start - 1, _STEPS_DRAWN)
+        se = standard_error(fit.covariance.intercepts[0][index])
+        at_mean = np.zeros((len(se), len(fit.origin))), np.full(len(se), place), count
+        errors = fit.covariance.errors(se, partial(cut_directions, *at_mean))
+        table = pd.DataFrame(errors.interval(intercepts[index], alpha))
+        name = labels.settings({strata.name: strata.labels[place]}) if strata else ""
+        if named:
+            spots = marks.dodged(np.searchsorted(values, support.high[index]), place, count)
+            marks.points(axis, spots, table, place, name)
+        else:
+            marks.curve(axis, support.high[index], table, place, name, steps=True)
+    if named:
+        marks.name_ticks(axis.xaxis, outcome.labels(fit.estimate.levels)[cuts[first]])
+    scale = f"Transformed outcome ({fit.estimate.spec.link_name} scale)"
+    marks.label(axis, labels.name(outcome.name), scale)
+    return marks.finish(figure, [axis], own=ax is None)
+
+
+def calibration(found: pd.DataFrame, outcome: str, labels: Labels, ax: Any) -> Figure:
+    """Draw the observed shares as points on their intervals, and the fitted ones as lines."""
+    figure, (axis,) = marks.panels(ax)
+    parts = [(cut, part.droplevel(0)) for cut, part in found.groupby(level=0, sort=False)]
+    groups, column = parts[0][1].index, found.index.names[1]
+    named = groups.dtype.kind not in "iufmM"
+    x = np.arange(len(groups)) if named else marks.along_axis(groups)
+    for place, (cut, part) in enumerate(parts):
+        spots, name = marks.dodged(x, place, len(parts)), f"{labels.name(outcome)} {_above(cut)}"
+        marks.points(axis, spots, part.rename(columns={"observed": "estimate"}), place, name)
+        marks.trace(axis, spots, part["fitted"], place, joined=not named and len(x) > 1)
+    if named:
+        marks.name_ticks(axis.xaxis, [labels.value(column, one) for one in groups])
+    axis.set_ylim(-0.02, 1.02)
+    title = "Observed (points) and fitted (lines)"
+    marks.label(axis, marks.with_unit(labels, column, groups), "Share of rows", title)
+    return marks.finish(figure, [axis], own=ax is None)
+
+
+def _above(level: Any) -> str:
+    """Say in symbols that an outcome is above a level, which may be hidden by a limit."""
+    words = short(level).split(" ")
+    hidden = isinstance(level, str) and words[0] in ("<", "between")
+    return f"\u2265 {words[-1]}" if hidden else f"> {short(level)}"

@@ -29,6 +29,11 @@ def short(value: Any) -> str:
     return f"{value:.6g}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
+def heading(name: str) -> str:
+    """Write a name such as "odds_ratio" as the heading of a column."""
+    return name.replace("_", " ").capitalize()
+
+
 def level_words(alpha: float) -> str:
     """Name a confidence interval."""
     return f"{100 * (1 - alpha):g}% CI"

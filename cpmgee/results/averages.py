@@ -13,6 +13,7 @@ from scipy import special
 from cpmgee import options
 from cpmgee.arrays import Array
 from cpmgee.exceptions import InputError, check_choice
+from cpmgee.figures import averages as figures
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.table import Table
@@ -20,12 +21,13 @@ from cpmgee.inference import multiplicity, rubin
 from cpmgee.inference.contrasts import of_levels
 from cpmgee.inference.quantities import Quantile
 from cpmgee.questions.averages.cells import Cells, Comparisons
+from cpmgee.questions.averages.derivatives import marginal_effects
 from cpmgee.questions.averages.layout import Layout
 from cpmgee.questions.predictions import at_rows as predictions
 from cpmgee.questions.predictions import contrasts
 from cpmgee.questions.predictions.targets import Target
 from cpmgee.questions.slopes.effects import effect_scale
-from cpmgee.tables import averages as marginal_display
+from cpmgee.tables.averages import Display
 from cpmgee.tables.labels import Labels
 
 if TYPE_CHECKING:
@@ -222,7 +224,7 @@ class Marginal:
         -------
         matplotlib.figure.Figure
         """
-        return self._shown(labels, alpha).plot(self.summary_frame(alpha), ax)
+        return figures.plot(self._shown(labels, alpha), self.summary_frame(alpha), ax)
 
     def plot_pairwise(
         self,
@@ -253,11 +255,12 @@ class Marginal:
         matplotlib.figure.Figure
         """
         compared = self.pairwise(reference, kind, adjust, alpha)
-        return self._shown(labels, alpha).forest(compared, reference, kind.lower(), digits, ax)
+        shown = self._shown(labels, alpha)
+        return figures.forest(shown, compared, reference, kind.lower(), digits, ax)
 
-    def _shown(self, labels: Any, alpha: float) -> marginal_display.Display:
+    def _shown(self, labels: Any, alpha: float) -> Display:
         described = self._fit, self._layout, self._target, self._over
-        return marginal_display.Display(*described, Labels(labels), alpha)
+        return Display(*described, Labels(labels), alpha)
 
     def _kind(self, name: str, pairs: bool) -> _Kind:
         scale, linear = effect_scale(self._fit), self._target.which == "linear"
@@ -364,8 +367,9 @@ class MarginalEffects:
         The effects, their standard errors and their tests, in the order of `summary_frame`.
     """
 
-    def __init__(self, names: list[str], pooled: rubin.Pooled, notes: tuple[str, ...]) -> None:
-        self._names, self._errors, self._notes = names, pooled.errors, notes
+    def __init__(self, fit: Fit, target: Target, over: str, dummy: bool) -> None:
+        self._names, pooled, note = marginal_effects(fit, target, over, dummy)
+        self._errors, self._notes = pooled.errors, (f"{Labels().quantity(fit, target)}: {note}",)
         self.margeff, self.margeff_se = pooled.estimate, pooled.errors.se
         self.tvalues = self.margeff / np.maximum(self.margeff_se, 1e-300)
         self.pvalues = self._errors.p_values(self.margeff)

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from cpmgee.figures import conditional as plots
+from cpmgee.figures.conditional import conditional
+from cpmgee.figures.slopes import forest
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.table import Table
-from cpmgee.questions.averages.derivatives import marginal_effects
 from cpmgee.questions.averages.layout import Layout
 from cpmgee.questions.predictions import at_rows as predictions
 from cpmgee.questions.predictions import contrasts
@@ -627,7 +627,7 @@ class Reporting:
         """
         q = 0.5 if which == "quantile" else None
         target = read_target(self._fit, which, q, y, also=("linear",))
-        return MarginalEffects(*marginal_effects(self._fit, target, over, dummy))
+        return MarginalEffects(self._fit, target, over, dummy)
 
     def plot_conditional(
         self,
@@ -673,7 +673,7 @@ class Reporting:
         -------
         matplotlib.figure.Figure
         """
-        return plots.conditional(
+        return conditional(
             self._fit, x, by, which, q, y, dict(at or {}), discrete, Labels(labels), alpha, ax
         )
 
@@ -703,4 +703,4 @@ class Reporting:
         matplotlib.figure.Figure
         """
         names = Labels(effects.unless_covariates([self._fit], named, labels=labels).get("labels"))
-        return plots.forest(self._fit, effects.requested(changes, named), at, names, alpha, ax)
+        return forest(self._fit, effects.requested(changes, named), at, names, alpha, ax)

@@ -14,16 +14,15 @@ import pandas as pd
 from cpmgee.cov_struct import CovStruct
 from cpmgee.covariances import Bootstrap, read_cov_type
 from cpmgee.exceptions import warn
-from cpmgee.figures import conditional as plots
-from cpmgee.figures import diagnostics as diagnostic_plots
+from cpmgee.figures import diagnostics
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.fit_summary import FitSummary
 from cpmgee.formats.table import Table
-from cpmgee.questions.checks import agreement, calibration
-from cpmgee.questions.checks import proportional_odds as checks
+from cpmgee.questions.checks import calibration, criteria, influence, residuals
 from cpmgee.questions.checks.cautions import cautions
 from cpmgee.questions.slopes import coefficients, effects
 from cpmgee.results.base import Reporting
+from cpmgee.results.checks import ProportionalOddsTest, WorkingCorrelationTest
 from cpmgee.storage import container
 from cpmgee.tables import effects as journal
 from cpmgee.tables.labels import Labels
@@ -172,7 +171,7 @@ class CPMGEEResults(Reporting):
 
         For checking the model, use `resid_prob`.
         """
-        return checks.response_residuals(self._fit)
+        return residuals.response_residuals(self._fit)
 
     @property
     def resid_prob(self) -> pd.Series:
@@ -180,7 +179,7 @@ class CPMGEEResults(Reporting):
 
         They have mean 0 under the model, and are uniform for a continuous outcome.
         """
-        return checks.probability_residuals(self._fit)
+        return residuals.probability_residuals(self._fit)
 
     def resid_corr_by_lag(self, max_lag: int = 10, alpha: float = 0.05) -> Table:
         """Correlate `resid_prob` within clusters, by the time between rows.
@@ -202,9 +201,9 @@ class CPMGEEResults(Reporting):
             For each lag: ``mean_gap``, ``pairs``, ``correlation``, ``se``, ``ci_lower`` and
             ``ci_upper``. It is empty if no cluster has two rows.
         """
-        return checks.correlation_by_lag(self._fit, max_lag, alpha)
+        return residuals.correlation_by_lag(self._fit, max_lag, alpha)
 
-    def test_proportional_odds(self, cuts: Any = 4) -> checks.ProportionalOddsTest:
+    def test_proportional_odds(self, cuts: Any = 4) -> ProportionalOddsTest:
         """Test whether the slopes are the same at every cut point of the outcome.
 
         A binary model is fitted at each of a few cuts, with this fit's link and weights and
@@ -223,9 +222,9 @@ class CPMGEEResults(Reporting):
         -------
         ProportionalOddsTest
         """
-        return checks.proportional_odds(self._fit, cuts)
+        return ProportionalOddsTest(self._fit, cuts)
 
-    def test_working_correlation(self) -> agreement.WorkingCorrelationTest:
+    def test_working_correlation(self) -> WorkingCorrelationTest:
         """Test whether the slopes agree with those of the independence fit.
 
         The two estimate the same thing if dropout is unrelated to the outcome, and each visit's
@@ -239,7 +238,7 @@ class CPMGEEResults(Reporting):
         -------
         WorkingCorrelationTest
         """
-        return agreement.working_correlation_test(self._fit)
+        return WorkingCorrelationTest(self._fit)
 
     def calibration(
         self, by: Any = None, cuts: Any = 3, *, bins: int = 10, alpha: float = 0.05
@@ -287,7 +286,7 @@ class CPMGEEResults(Reporting):
             over clusters. A difference under two standard errors is no reason to switch. A link
             whose fit fails has NaN. Weights are scaled to average 1.
         """
-        return checks.compare_links(self._fit, links)
+        return criteria.compare_links(self._fit, links)
 
     def qic(self) -> pd.Series:
         """Return Pan's QIC and Hin and Wang's CIC. Smaller is better.
@@ -302,7 +301,7 @@ class CPMGEEResults(Reporting):
         pandas.Series
             ``qic``, ``qicu`` and ``cic``.
         """
-        return checks.qic(self._fit)
+        return criteria.qic(self._fit)
 
     def cluster_influence(self, standardized: bool = False) -> Table:
         """Return each cluster's influence on the slopes, without refitting.
@@ -318,7 +317,7 @@ class CPMGEEResults(Reporting):
             A row for each cluster: for each slope, about how much higher it is with the cluster
             than without; then ``cooks_distance``, which sums that up over the slopes.
         """
-        return checks.cluster_influence(self._fit, standardized)
+        return influence.cluster_influence(self._fit, standardized)
 
     def plot_transformation(
         self, alpha: float = 0.05, ax: Any = None, *, labels: Mapping[Any, str] | None = None
@@ -341,7 +340,7 @@ class CPMGEEResults(Reporting):
         -------
         matplotlib.figure.Figure
         """
-        return plots.transformation(self._fit, Labels(labels), alpha, ax)
+        return diagnostics.transformation(self._fit, Labels(labels), alpha, ax)
 
     def plot_calibration(
         self,
@@ -368,7 +367,8 @@ class CPMGEEResults(Reporting):
         -------
         matplotlib.figure.Figure
         """
-        return calibration.plot(self._fit, by, cuts, bins, Labels(labels), alpha, ax)
+        found = self.calibration(by, cuts, bins=bins, alpha=alpha)
+        return diagnostics.calibration(found, self.model.endog_names, Labels(labels), ax)
 
     def plot_diagnostics(
         self, ax: Any = None, *, labels: Mapping[Any, str] | None = None
@@ -392,7 +392,7 @@ class CPMGEEResults(Reporting):
         -------
         matplotlib.figure.Figure
         """
-        return diagnostic_plots.overview(self._fit, Labels(labels), ax)
+        return diagnostics.overview(self._fit, Labels(labels), ax)
 
     def get_robustcov_results(
         self, cov_type: str = "robust", *, n_jobs: int | None = 1, progress: bool | None = None

@@ -17,7 +17,8 @@ from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.text import interval, level_words, p_value, short
 from cpmgee.inference.contrasts import tested
 from cpmgee.questions.slopes import effects, wald
-from cpmgee.tables.labels import Labels, SlopeName
+from cpmgee.questions.slopes.names import SlopeName
+from cpmgee.tables.labels import Labels
 
 
 class _Row(NamedTuple):

@@ -4,61 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-from cpmgee.design.covariates import Covariates
-from cpmgee.design.expression import expression
-from cpmgee.design.formula import SCALE
 from cpmgee.exceptions import InputError
+from cpmgee.fits.gee import Fit
 from cpmgee.formats.text import short
-
-
-class FactorName(NamedTuple):
-    """A factor in a slope's name: its code, the variables that it reads, and any category.
-
-    ``variable`` is set if the factor is just that variable.
-    """
-
-    code: str
-    reads: list[str]
-    variable: str | None
-    category: Any
-
-
-class SlopeName(NamedTuple):
-    """A slope's name, with its term's, the factors that make it, and any reference category."""
-
-    name: str
-    term: str
-    factors: list[FactorName]
-    reference: Any
-    is_scale: bool
-
-    @classmethod
-    def of(cls, covariates: Covariates) -> list[SlopeName]:
-        """Take apart the name of every slope."""
-        found = []
-        for term, codes in covariates.term_factors.items():
-            parts = (re.escape(covariates.formula.label(code)) for code in codes)
-            is_scale = covariates.formula.is_scale(term)
-            pattern = SCALE * is_scale + ":".join(
-                part + r"(?:\[(?:T\.)?(.*?)\])?" for part in parts
-            )
-            unlisted = covariates.unlisted_category(term) if len(codes) == 1 else None
-            reference = _factor_name(covariates, codes[0], unlisted).category
-            for name in (covariates.slope_names[place] for place in covariates.terms[term]):
-                match = re.fullmatch(pattern, name, re.DOTALL)
-                texts = zip(codes, match.groups() if match else (), strict=False)
-                found.append(
-                    cls(
-                        name,
-                        term,
-                        [_factor_name(covariates, *one) for one in texts],
-                        reference,
-                        is_scale,
-                    )
-                )
-        return found
+from cpmgee.questions.predictions.targets import Target
+from cpmgee.questions.slopes.names import FactorName, SlopeName
 
 
 class Labels:
@@ -95,6 +47,21 @@ class Labels:
             for name, one in values.items()
         )
 
+    def quantity(self, fit: Fit, target: Target) -> str:
+        """Name a quantity, for an axis or a column."""
+        outcome, value = self.name(fit.design.outcome.name), target.values[0]
+        if target.which in ("cdf", "exceedance"):
+            cut = "y" if target.column else short(fit.design.outcome.decode(target.values)[0])
+            sign = "\u2264" if target.which == "cdf" else ">"
+            return f"P({outcome} {sign} {cut})"
+        if target.which == "quantile":
+            name = "Median" if value == 0.5 else f"{value:g} quantile"
+            return f"{'Quantile' if target.column else name} of {outcome}"
+        if target.which == "mean":
+            return f"Mean of {outcome}"
+        odds = fit.estimate.spec.link_name == "logit" and not fit.design.covariates.scale_variables
+        return "Log odds" if odds else "Linear predictor"
+
     def slope(self, slope: SlopeName) -> tuple[str, str]:
         """Return a slope's heading, and the categories that it is for."""
         if slope.name in self._given or not slope.factors:
@@ -129,11 +96,3 @@ class Labels:
         if found is None and isinstance(value, str):
             found = self._given.get(value)
         return None if found is None else str(found)
-
-
-def _factor_name(covariates: Covariates, code: str, text: str | None) -> FactorName:
-    variable, values = covariates.variable_of(code), {}
-    if variable and text is not None and covariates.is_discrete(variable):
-        values = {str(value): value for value in covariates.observed_values(variable)}
-    reads = [one for one in expression(code).values if one in covariates.variables]
-    return FactorName(code, reads, variable, values.get(text or "", text))

@@ -18,7 +18,6 @@ from cpmgee.inference.gradient import Gradient
 from cpmgee.questions.averages.cells import Comparisons
 from cpmgee.questions.averages.population import Population
 from cpmgee.questions.predictions.targets import Target
-from cpmgee.tables.labels import Labels
 
 #: The step of a numerical derivative, in standard deviations of the covariate.
 _STEP = 1e-6
@@ -34,7 +33,7 @@ class _Effect(NamedTuple):
 
 def marginal_effects(
     fit: Fit, target: Target, over: str, dummy: bool
-) -> tuple[list[str], rubin.Pooled, tuple[str, ...]]:
+) -> tuple[list[str], rubin.Pooled, str]:
     """Return the effect of every variable."""
     if target.which == "quantile":
         raise InputError(
@@ -48,14 +47,14 @@ def marginal_effects(
     found = [_of_member(one, wanted, target, over) for one in fit.members]
     pooled = rubin.pool([one.estimate for one in found], [one.errors for one in found])
     found[0].warn_if_short("marginal effect")
-    notes = [f"{target.words(fit, Labels())}: its change, averaged over the study's {over}."]
+    notes = [f"its change, averaged over the study's {over}."]
     if changes := [
         f"{one.name}: {' to '.join(map(short, one.ends))}" for one in wanted if one.ends
     ]:
         notes.append(f"These are changes between two values ({'; '.join(changes)}).")
     if len(changes) < len(wanted):
         notes.append(f"{'The others' if changes else 'These'} are derivatives, per unit.")
-    return [one.name for one in wanted], pooled, (" ".join(notes),)
+    return [one.name for one in wanted], pooled, " ".join(notes)
 
 
 def _effects(covariates: Covariates, dummy: bool, linear: bool) -> Iterator[_Effect]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,7 +11,7 @@ from scipy import special
 from cpmgee.arrays import Array
 from cpmgee.exceptions import Caution, FewClustersWarning, InputError, quoted, warn
 from cpmgee.fits.gee import Fit
-from cpmgee.formats.table import Table, TableReport
+from cpmgee.formats.table import Table
 from cpmgee.inference import diagnostics
 
 #: A difference whose error is under this share of the slope's own is the solver's rounding.
@@ -20,35 +21,15 @@ _NO_VARIANCE = 1e-5
 _CLEAR_P, _CLEAR_SHIFT = 0.01, 1.0
 
 
-class WorkingCorrelationTest(TableReport):
-    """The result of `CPMGEEResults.test_working_correlation`. Print it to see the table.
+class Agreement(NamedTuple):
+    """Each slope in the two fits, the test of them all, and the terms that clearly disagree."""
 
-    Attributes
-    ----------
-    table : Table
-        For each slope: its ``working`` and ``independence`` estimates, and their ``difference``
-        with its ``se`` and ``pvalue``.
-    statistic, pvalue : float
-        Those of the overall F test.
-    df_num, df_denom : float
-    disagreeing : list of str
-        The terms whose difference is both clear and large beside their standard errors.
-    """
-
-    def __init__(
-        self, table: Table, overall: tuple[float, int, float, float], disagreeing: list[str]
-    ) -> None:
-        self.table, self.disagreeing = table, disagreeing
-        self.statistic, self.df_num, self.df_denom, self.pvalue = overall
-
-    def __repr__(self) -> str:
-        overall = (
-            f"F({self.df_num}, {self.df_denom:.4g}) = {self.statistic:.4g}, p = {self.pvalue:.3g}"
-        )
-        return f"{self.as_text()}\nOverall: {overall}"
+    table: Table
+    overall: tuple[float, int, float, float]
+    disagreeing: list[str]
 
 
-def working_correlation_test(fit: Fit) -> WorkingCorrelationTest:
+def working_correlation_test(fit: Fit) -> Agreement:
     """Compare the two fits, or say why they cannot be."""
     if not fit.estimate.spec.cov_struct.correlated or not fit.transform.size:
         raise InputError(
@@ -59,7 +40,7 @@ def working_correlation_test(fit: Fit) -> WorkingCorrelationTest:
         raise InputError(
             "The test needs a fit that has converged; the summary says why this has not."
         )
-    if np.isnan(test.pvalue):
+    if np.isnan(test.overall[3]):
         count = len(fit.design.group_labels)
         warn(f"{count} clusters cannot support the overall test, which is NaN.", FewClustersWarning)
     return test
@@ -80,7 +61,7 @@ def cautions(fit: Fit) -> Iterator[Caution]:
         )
 
 
-def _compare(fit: Fit) -> WorkingCorrelationTest | None:
+def _compare(fit: Fit) -> Agreement | None:
     """Test the difference, whose influence is the difference of the two fits' influences."""
     estimate, covariates = fit.estimate, fit.design.covariates
     other = diagnostics.independence_fit(estimate.sample.with_all_levels(), estimate.spec.link_name)
@@ -109,7 +90,7 @@ def _compare(fit: Fit) -> WorkingCorrelationTest | None:
         for name, slopes in covariates.terms.items()
         if large[slopes].any() and test(transform[slopes])[3] < clear
     ]
-    return WorkingCorrelationTest(table, test(transform), disagreeing)
+    return Agreement(table, test(transform), disagreeing)
 
 
 def _hotelling(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,11 @@ from cpmgee import options
 from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
 from cpmgee.exceptions import InputError
-from cpmgee.figures import marks
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
-from cpmgee.formats.text import short
-from cpmgee.questions.checks import proportional_odds as checks
+from cpmgee.questions.checks.proportional_odds import read_cuts
 from cpmgee.questions.predictions import at_rows as predictions
 from cpmgee.questions.predictions.targets import distributions, read_rows
-from cpmgee.tables.labels import Labels
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def table(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
@@ -47,7 +41,7 @@ def table(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
         return np.bincount(cells % len(labels), np.bincount(cell, values) ** 2)
 
     found = {}
-    for cut in checks.read_cuts(fit, sample, cuts, least=1)[:, 0]:
+    for cut in read_cuts(fit, sample, cuts, least=1)[:, 0]:
         above = sample.rows.lower[rows] > cut
         fitted = 1 - at.cdf(at.locate(np.full(len(at), ends[cut]))[0])[known]
         observed = np.bincount(group, weights * above).clip(0, 1)
@@ -65,33 +59,6 @@ def table(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
         raise InputError("The detection limits leave no cut at which every row's side is known.")
     keys = fit.design.outcome.labels(sample.levels)[list(found)]
     return Table(pd.concat(found.values(), keys=list(keys), names=["cut", name]))
-
-
-def plot(fit: Fit, by: Any, cuts: Any, bins: int, labels: Labels, alpha: float, ax: Any) -> Figure:
-    """Draw `table`: the observed shares as points on their intervals, the fitted as lines."""
-    found, outcome = table(fit, by, cuts, bins, alpha), labels.name(fit.design.outcome.name)
-    figure, (axis,) = marks.panels(ax)
-    parts = [(cut, part.droplevel(0)) for cut, part in found.groupby(level=0, sort=False)]
-    groups, column = parts[0][1].index, found.index.names[1]
-    named = groups.dtype.kind not in "iufmM"
-    x = np.arange(len(groups)) if named else marks.along_axis(groups)
-    for place, (cut, part) in enumerate(parts):
-        spots, name = marks.dodged(x, place, len(parts)), f"{outcome} {_above(cut)}"
-        marks.points(axis, spots, part.rename(columns={"observed": "estimate"}), place, name)
-        marks.trace(axis, spots, part["fitted"], place, joined=not named and len(x) > 1)
-    if named:
-        marks.name_ticks(axis.xaxis, [labels.value(column, one) for one in groups])
-    axis.set_ylim(-0.02, 1.02)
-    title = "Observed (points) and fitted (lines)"
-    marks.label(axis, marks.with_unit(labels, column, groups), "Share of rows", title)
-    return marks.finish(figure, [axis], own=ax is None)
-
-
-def _above(level: Any) -> str:
-    """Say in symbols that an outcome is above a level, which may be hidden by a limit."""
-    words = short(level).split(" ")
-    hidden = isinstance(level, str) and words[0] in ("<", "between")
-    return f"\u2265 {words[-1]}" if hidden else f"> {short(level)}"
 
 
 def _read_by(fit: Fit, by: Any) -> tuple[str, pd.Series]:

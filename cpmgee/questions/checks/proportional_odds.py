@@ -1,122 +1,32 @@
-"""Checks of a fitted model that respect its clusters."""
+"""Whether the slopes are the same at every cut point of the outcome."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from cpmgee import options
-from cpmgee.arrays import Array, row_dot
-from cpmgee.core import likelihood
-from cpmgee.core.links import LINKS
+from cpmgee.arrays import Array
 from cpmgee.core.sample import Sample
 from cpmgee.covariances.bias_reduced import deletion_influence
 from cpmgee.covariances.effective_df import slope_directions
-from cpmgee.covariances.forms import Errors
-from cpmgee.covariances.robust import Robust
 from cpmgee.design.covariates import Covariates
-from cpmgee.design.record import Design
-from cpmgee.exceptions import FewClustersWarning, InputError, check_choice, quoted, warn
-from cpmgee.figures import marks
+from cpmgee.exceptions import FewClustersWarning, InputError, quoted, warn
 from cpmgee.fits.gee import Fit
-from cpmgee.formats.table import Table, TableReport
+from cpmgee.formats.table import Table
 from cpmgee.inference import diagnostics
 from cpmgee.inference.distribution import Support
 from cpmgee.questions import shortfall
-from cpmgee.questions.predictions import at_rows as predictions
-from cpmgee.questions.predictions.targets import read_rows
 from cpmgee.questions.slopes import coefficients
-from cpmgee.tables.labels import Labels, SlopeName
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
-class ProportionalOddsTest(TableReport):
-    """The result of `CPMGEEResults.test_proportional_odds`. Print it, or call `plot`.
-
-    Attributes
-    ----------
-    table : Table
-        ``statistic`` (an F), ``df_num``, ``df_denom`` and ``pvalue``: overall, then by term.
-    statistic, pvalue : float
-        Those of the overall test.
-    note : str
-        If the test rejects, which terms it rejects and what to try. Every rendering shows it.
-    slopes : Table
-        Each slope's ``estimate``, ``se``, ``ci_lower`` and ``ci_upper`` at each cut.
-    """
-
-    _names: Sequence[SlopeName] = ()  # A pickle of the first release has none.
-
-    def __init__(self, table: Table, slopes: Table, common: pd.Series, design: Design) -> None:
-        self.table, self.slopes = table, slopes
-        self.statistic, self.pvalue = table[["statistic", "pvalue"]].iloc[0]
-        self._common, self._outcome = common, design.outcome.name
-        self._names = SlopeName.of(design.covariates)
-
-    def __repr__(self) -> str:
-        return self.as_text()
-
-    def plot(self, ax: Any = None, *, labels: Mapping[Any, str] | None = None) -> Figure:
-        """Plot each slope across the cuts, with 95% intervals, against its one value.
-
-        That value, the dashed line, is the independence fit's, since the cuts are fitted so.
-
-        Parameters
-        ----------
-        ax : Axes or sequence of Axes, optional
-            One for each slope.
-        labels : dict, optional
-            As for `CPMGEEResults.table`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        names, (figure, axes) = Labels(labels), marks.panels(ax, len(self._common))
-        titles = list(map(names.versus, self._names)) or [(one, "") for one in self._common.index]
-        for axis, (name, common), title in zip(axes, self._common.items(), titles, strict=True):
-            rows = self.slopes.loc[name]
-            marks.points(axis, np.arange(len(rows)), rows, 0, "Binary fit at the cut, 95% CI")
-            axis.axhline(common, label="Common slope of the independence fit", **marks.GUIDE)
-            marks.name_ticks(axis.xaxis, rows.index)
-            x = f"Cut point of {names.name(self._outcome)}"
-            marks.label(axis, x, "Slope", ": ".join(filter(None, title)))
-        return marks.finish(figure, axes, own=ax is None)
-
-
-def response_residuals(fit: Fit) -> pd.Series:
-    """Return the outcome less its fitted mean; NaN for a censored row."""
-    sample, rows = fit.estimate.sample, fit.design.rows
-    outcome = np.where(sample.status, np.nan, fit.design.outcome.values[sample.rank])[rows]
-    return outcome - predictions.predict(fit, read_rows(fit, None), "mean")
-
-
-def probability_residuals(fit: Fit) -> pd.Series:
-    """Return the fitted P(Y < y) - P(Y > y), in the order of the caller's rows."""
-    residuals = diagnostics.probability_residuals(fit.estimate)
-    return pd.Series(residuals[fit.design.rows], fit.design.index)
-
-
-def correlation_by_lag(fit: Fit, max_lag: int = 10, alpha: float = 0.05) -> Table:
-    """Tabulate the correlation of `probability_residuals` by the time between rows."""
-    options.check_count("max_lag", max_lag, 1)
-    names = ["lag", "mean_gap", "pairs", "correlation", "se"]
-    table = Table(diagnostics.lag_correlations(fit.estimate, max_lag), columns=names)
-    interval = Errors(table["se"], fit.covariance.df).interval(table["correlation"], alpha)
-    limits = {end: interval[end].clip(-1, 1) for end in ("ci_lower", "ci_upper")}
-    return table.astype({"lag": int, "pairs": int}).assign(**limits).set_index("lag")
-
-
-def proportional_odds(fit: Fit, cuts: Any) -> ProportionalOddsTest:
-    """Compare the slopes of binary fits at several cuts."""
+def proportional_odds(fit: Fit, cuts: Any) -> tuple[Table, Table, pd.Series, str]:
+    """Return the tests, the slopes of binary fits at each cut, their common value, and advice."""
     estimate, covariates = fit.estimate, fit.design.covariates
     if covariates.scale_variables:
         raise InputError(
@@ -167,40 +77,7 @@ def proportional_odds(fit: Fit, cuts: Any) -> ProportionalOddsTest:
     errors = (plain if rescaled else fit).covariance.errors(se, lambda: directions)
     by_cut = Table(errors.interval((fit.transform @ slopes.T).ravel(), 0.05), index)
     common = coefficients.by_slope(fit, fit.transform @ plain.estimate.slopes)
-    by_cut = by_cut.rename_axis(["slope", "cut"])
-    test = ProportionalOddsTest(table, by_cut, common, fit.design)
-    test.note = _advice(covariates, table["pvalue"])
-    return test
-
-
-def compare_links(fit: Fit, links: list[str] | None) -> Table:
-    """Rank the links by their independence log-likelihoods."""
-    sample = fit.estimate.sample.with_all_levels()
-    values = pd.DataFrame(index=range(len(sample.clusters)))
-    for name in links or LINKS:
-        other = diagnostics.independence_fit(sample, check_choice("link", name, LINKS))
-        values[name] = sample.clusters.sum(other.point.terms.log_prob) if other else np.nan
-    totals = values.sum(skipna=False).sort_values(ascending=False)
-    se = values.sub(values[totals.index[0]], axis=0).std() * np.sqrt(len(values))
-    return Table({"llf": totals, "difference": totals - totals.iloc[0], "se": se}, totals.index)
-
-
-def qic(fit: Fit) -> pd.Series:
-    """Return QIC, QICu and CIC, which needs a covariance that compares clusters."""
-    estimate, deviance = fit.estimate, -2 * fit.estimate.point.loglike
-    robust = fit.covariance if fit.cov_type.compares_clusters else Robust().covariance(estimate)
-    information = likelihood.information(estimate.sample.rows, estimate.point.terms)[0].slope_block
-    cic, width = float(np.sum(information * robust.slopes)), len(estimate.slopes)
-    return pd.Series({"qic": deviance + 2 * cic, "qicu": deviance + 2 * width, "cic": cic})
-
-
-def cluster_influence(fit: Fit, standardized: bool = False) -> Table:
-    """Return each cluster's influence on the slopes, and its Cook's distance."""
-    moves = deletion_influence(fit.estimate)
-    distance = row_dot(moves @ np.linalg.pinv(fit.covariance.slopes), moves)
-    values = moves @ fit.transform.T / (fit.slope_errors.se if standardized else 1.0)
-    table = Table(values, fit.design.group_labels, fit.design.covariates.slope_names)
-    return table.assign(cooks_distance=distance / max(moves.shape[1], 1))
+    return table, by_cut.rename_axis(["slope", "cut"]), common, _advice(covariates, table["pvalue"])
 
 
 def _equal_across_cuts(

@@ -17,13 +17,11 @@ from cpmgee.design.covariates import DesignRows
 from cpmgee.exceptions import DetectionLimitWarning, InputError, check_choice, warn
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
-from cpmgee.formats.text import short
 from cpmgee.inference.average import Average, Weights
 from cpmgee.inference.distribution import Distributions
 from cpmgee.inference.gradient import Gradient
 from cpmgee.inference.quantities import Mean, Probability, Quantile, Quantity
 from cpmgee.questions import shortfall
-from cpmgee.tables.labels import Labels
 
 QUANTITIES = ("mean", "median", "quantile", "cdf", "exceedance")
 #: A level is an atom if it holds more than this share of the rows.
@@ -111,27 +109,6 @@ class Target:
         ends = columns.keys() & {"estimate", "ci_lower", "ci_upper"}
         blank = {"se": np.nan * columns["se"]} if "se" in columns else {}
         return columns | {name: outcome.decode(columns[name]) for name in ends} | blank
-
-    def words(self, fit: Fit, labels: Labels) -> str:
-        """Name the quantity, for an axis or a column."""
-        outcome, value = labels.name(fit.design.outcome.name), self.values[0]
-        if self.which in ("cdf", "exceedance"):
-            cut = "y" if self.column else short(fit.design.outcome.decode(self.values)[0])
-            sign = "\u2264" if self.which == "cdf" else ">"
-            return f"P({outcome} {sign} {cut})"
-        if self.which == "quantile":
-            name = (
-                "Quantile" if self.column else "Median" if value == 0.5 else f"{value:g} quantile"
-            )
-            return f"{name} of {outcome}"
-        if self.which == "linear":
-            return (
-                "Log odds"
-                if fit.estimate.spec.link_name == "logit"
-                and not fit.design.covariates.scale_variables
-                else "Linear predictor"
-            )
-        return f"Mean of {outcome}"
 
     def warn_undetermined(self, estimates: Array) -> None:
         """Warn of estimates that detection limits have left NaN."""

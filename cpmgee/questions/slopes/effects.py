@@ -19,7 +19,7 @@ from cpmgee.design.expression import expression
 from cpmgee.exceptions import InputError, quoted, warn
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
-from cpmgee.formats.text import short
+from cpmgee.formats.text import heading, short
 from cpmgee.questions import shortfall
 
 
@@ -32,7 +32,7 @@ class EffectScale(NamedTuple):
     @property
     def words(self) -> str:
         """The name, for a heading."""
-        return self.name.replace("_", " ").capitalize()
+        return heading(self.name)
 
 
 EFFECT_SCALES = {

@@ -1,0 +1,88 @@
+"""Figures of population averages and of their comparisons."""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cpmgee.exceptions import InputError
+from cpmgee.figures import marks
+from cpmgee.formats.table import Table
+from cpmgee.formats.text import heading
+from cpmgee.tables.averages import Display
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+_NO_EFFECT = {"difference": 0.0, "probabilistic_index": 0.5}
+
+
+def plot(shown: Display, cells: Table, ax: Any) -> Figure:
+    """Draw the cells against the first `by`, or else against the variable."""
+    layout, outcome = shown.layout, shown.fit.design.outcome
+    cells = marks.plottable(cells)
+    if cells["estimate"].isna().all():
+        raise InputError(
+            f"The detection limits leave the {shown.target.which} undetermined in every cell. "
+            "Plot a quantile or a probability within them."
+        )
+    along, series = (layout.by[0], layout.values) if layout.by else (layout.values, pd.Index([0]))
+    titles = shown.headings([*layout.asked, *layout.by[1:]])
+    places = (
+        np.arange(len(cells))
+        .reshape(len(shown.target.values), len(along), -1, len(series))
+        .transpose(0, 2, 3, 1)
+        .reshape(len(titles), len(series), len(along))
+    )
+    named = along.name is None or len(along) < 3 or _is_named(shown, along.name)
+    x = np.arange(len(along)) if named else marks.along_axis(along)
+    order = np.argsort(x)
+    figure, axes = marks.panels(ax, len(titles), share_y=not layout.asked)
+    for axis, title, panel in zip(axes, titles, places, strict=True):
+        for place, (value, rows) in enumerate(zip(series, panel, strict=True)):
+            name = shown.labels.settings({series.name: value}) if series.name else ""
+            spots, part = marks.dodged(x[order], place, len(series)), cells.iloc[rows[order]]
+            marks.points(axis, spots, part, place, name)
+            if layout.by:
+                marks.trace(axis, spots, part["estimate"], place, joined=True)
+        if named:
+            marks.name_ticks(axis.xaxis, [shown.labels.value(along.name, v) for v in along])
+        elif len(x) <= 12 and x.dtype.kind == "f":
+            axis.set_xticks(x, [marks.plain(one) for one in x])
+        if shown.target.discrete and outcome.categories is not None:
+            marks.name_ticks(axis.yaxis, outcome.categories)
+        name = marks.with_unit(shown.labels, along.name, along) if along.name else ""
+        marks.label(axis, name, shown.quantity, title)
+    note = f"{shown.averaged} Bars are {100 * (1 - shown.alpha):g}% confidence intervals."
+    return marks.finish(figure, axes, note, own=ax is None)
+
+
+def forest(
+    shown: Display, compared: Table, reference: Any, kind: str, digits: Any, ax: Any
+) -> Figure:
+    """Draw each pair's comparisons together, one for each value of `by`."""
+    layout = shown.layout
+    words = [shown.labels.value(layout.values.name, one) for one in layout.values]
+    pairs = [f"{words[a]} vs {words[b]}" for a, b in layout.pairs(reference)[1].T]
+    rows = np.arange(len(compared)).reshape(-1, len(pairs)).T.ravel()
+    names = list(product(pairs, shown.headings(layout.outer)))
+    of = shown.labels.name(shown.fit.design.outcome.name)
+    if kind in ("difference", "ratio"):
+        of = shown.quantity
+        of = of if of.startswith("P(") else of[0].lower() + of[1:]
+    link = {"difference": "in", "ratio": "of"}.get(kind, "for")
+    return marks.forest(
+        compared.iloc[rows], names, _NO_EFFECT.get(kind, 1.0),
+        f"{heading(kind)} {link} {of}", shown.alpha, digits,
+        " ".join([shown.averaged, *compared.footnotes]), ax,
+    )  # fmt: skip
+
+
+def _is_named(shown: Display, name: str) -> bool:
+    numeric = shown.fit.design.covariates.variables[name].dtype.kind in "iufmM"
+    values = shown.layout.settings[name]
+    return not numeric or any(shown.labels.names_value(name, one) for one in values)

@@ -1,0 +1,19 @@
+"""Each cluster's influence on the slopes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cpmgee.arrays import row_dot
+from cpmgee.covariances.bias_reduced import deletion_influence
+from cpmgee.fits.gee import Fit
+from cpmgee.formats.table import Table
+
+
+def cluster_influence(fit: Fit, standardized: bool = False) -> Table:
+    """Return each cluster's influence on the slopes, and its Cook's distance."""
+    moves = deletion_influence(fit.estimate)
+    distance = row_dot(moves @ np.linalg.pinv(fit.covariance.slopes), moves)
+    values = moves @ fit.transform.T / (fit.slope_errors.se if standardized else 1.0)
+    table = Table(values, fit.design.group_labels, fit.design.covariates.slope_names)
+    return table.assign(cooks_distance=distance / max(moves.shape[1], 1))
