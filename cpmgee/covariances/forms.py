@@ -31,6 +31,11 @@ class Errors:
     se: Any
     df: Any
 
+    @property
+    def own_df(self) -> bool:
+        """Whether each estimate has its own degrees of freedom."""
+        return bool(np.ndim(self.df))
+
     def critical_value(self, alpha: float) -> Any:
         """Return the multiple of a standard error in a two-sided interval."""
         check_fraction("alpha", alpha)
@@ -43,10 +48,16 @@ class Errors:
         margin = self.critical_value(alpha) * self.se
         return self.columns(estimate, self.se, estimate - margin, estimate + margin)
 
-    def columns(self, estimate: Any, se: Any, lower: Any, upper: Any) -> dict[str, Any]:
+    def columns(
+        self, estimate: Any, se: Any, lower: Any, upper: Any, **more: Any
+    ) -> dict[str, Any]:
         """Name the columns of a table, with ``df`` last if each estimate has its own."""
-        own = {"df": self.df} if np.ndim(self.df) else {}
-        return {"estimate": estimate, "se": se, "ci_lower": lower, "ci_upper": upper, **own}
+        found = {"estimate": estimate, "se": se, "ci_lower": lower, "ci_upper": upper, **more}
+        return {**found, "df": self.df} if self.own_df else found
+
+    def without(self, unknown: Array) -> Errors:
+        """Return the errors with NaN for some of the estimates."""
+        return Errors(np.where(unknown, np.nan, self.se), self.df)
 
     def p_values(self, estimate: Array) -> Array:
         """Return two-sided p-values for a true value of 0."""

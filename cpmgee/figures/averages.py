@@ -23,18 +23,18 @@ _NO_EFFECT = {"difference": 0.0, "probabilistic_index": 0.5}
 
 def plot(shown: Display, cells: Table, ax: Any) -> Figure:
     """Draw the cells against the first `by`, or else against the variable."""
-    layout, outcome = shown.layout, shown.fit.design.outcome
+    layout, outcome = shown.averages.layout, shown.averages.fit.design.outcome
     cells = marks.plottable(cells)
     if cells["estimate"].isna().all():
         raise InputError(
-            f"The detection limits leave the {shown.target.which} undetermined in every cell. "
-            "Plot a quantile or a probability within them."
+            f"The detection limits leave the {shown.averages.target.which} undetermined in "
+            "every cell. Plot a quantile or a probability within them."
         )
     along, series = (layout.by[0], layout.values) if layout.by else (layout.values, pd.Index([0]))
     titles = shown.headings([*layout.asked, *layout.by[1:]])
     places = (
         np.arange(len(cells))
-        .reshape(len(shown.target.values), len(along), -1, len(series))
+        .reshape(len(shown.averages.target.values), len(along), -1, len(series))
         .transpose(0, 2, 3, 1)
         .reshape(len(titles), len(series), len(along))
     )
@@ -53,7 +53,7 @@ def plot(shown: Display, cells: Table, ax: Any) -> Figure:
             marks.name_ticks(axis.xaxis, [shown.labels.value(along.name, v) for v in along])
         elif len(x) <= 12 and x.dtype.kind == "f":
             axis.set_xticks(x, [marks.plain(one) for one in x])
-        if shown.target.discrete and outcome.categories is not None:
+        if shown.averages.target.discrete and outcome.categories is not None:
             marks.name_ticks(axis.yaxis, outcome.categories)
         name = marks.with_unit(shown.labels, along.name, along) if along.name else ""
         marks.label(axis, name, shown.quantity, title)
@@ -65,12 +65,12 @@ def forest(
     shown: Display, compared: Table, reference: Any, kind: str, digits: Any, ax: Any
 ) -> Figure:
     """Draw each pair's comparisons together, one for each value of `by`."""
-    layout = shown.layout
+    layout = shown.averages.layout
     words = [shown.labels.value(layout.values.name, one) for one in layout.values]
     pairs = [f"{words[a]} vs {words[b]}" for a, b in layout.pairs(reference)[1].T]
     rows = np.arange(len(compared)).reshape(-1, len(pairs)).T.ravel()
     names = list(product(pairs, shown.headings(layout.outer)))
-    of = shown.labels.name(shown.fit.design.outcome.name)
+    of = shown.labels.name(shown.averages.fit.design.outcome.name)
     if kind in ("difference", "ratio"):
         of = shown.quantity
         of = of if of.startswith("P(") else of[0].lower() + of[1:]
@@ -83,6 +83,6 @@ def forest(
 
 
 def _is_named(shown: Display, name: str) -> bool:
-    numeric = shown.fit.design.covariates.variables[name].dtype.kind in "iufmM"
-    values = shown.layout.settings[name]
+    numeric = shown.averages.fit.design.covariates.variables[name].dtype.kind in "iufmM"
+    values = shown.averages.layout.settings[name]
     return not numeric or any(shown.labels.names_value(name, one) for one in values)

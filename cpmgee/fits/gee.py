@@ -12,13 +12,14 @@ import numpy as np
 from cpmgee.arrays import Array, take
 from cpmgee.covariances import CovType
 from cpmgee.covariances.effective_df import LinearModel, largest_leverage, slope_directions
-from cpmgee.covariances.forms import Covariance, Errors, Sandwich
+from cpmgee.covariances.forms import Covariance, Sandwich
 from cpmgee.covariances.refits import bias_corrected
 from cpmgee.design.covariates import DesignRows
 from cpmgee.design.record import Design
 from cpmgee.estimators.base import Estimate
 from cpmgee.exceptions import InputError, NoSolutionError
 from cpmgee.inference.distribution import Support
+from cpmgee.inference.estimates import Estimates
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,9 @@ class Fit:
         return self.covariance.df is not None
 
     @cached_property
-    def slope_errors(self) -> Errors:
-        """The errors of the user's slopes."""
-        return self.errors(self.transform)
+    def coefficients(self) -> Estimates:
+        """The user's slopes."""
+        return self.estimates(self.transform)
 
     @cached_property
     def linear_model(self) -> LinearModel:
@@ -104,11 +105,12 @@ class Fit:
         scale = np.abs(combinations).max(axis=1) * np.abs(direction).max()
         return np.abs(combinations @ direction) > 1e-4 * scale
 
-    def errors(self, combinations: Array) -> Errors:
-        """Return the standard errors of (m, p) combinations of the solver's slopes."""
-        errors = self.covariance.slope_errors(combinations)
-        errors = np.where(self.is_separated(combinations), np.nan, errors)
-        return self.covariance.errors(errors, lambda: slope_directions(combinations))
+    def estimates(self, combinations: Array) -> Estimates:
+        """Return (m, p) combinations of the solver's slopes."""
+        se = self.covariance.slope_errors(combinations)
+        se = np.where(self.is_separated(combinations), np.nan, se)
+        errors = self.covariance.errors(se, lambda: slope_directions(combinations))
+        return Estimates(combinations @ self.slopes, errors)
 
     def joint(self, combinations: Array) -> tuple[Array, Any]:
         """Return the matrix for their Wald statistic, and its F test's second df.

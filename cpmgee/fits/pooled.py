@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from cpmgee.arrays import Array
-from cpmgee.covariances.forms import Errors
 from cpmgee.design import columns as tidying
 from cpmgee.design.covariates import Covariates, DesignRows
 from cpmgee.design.expression import expression
 from cpmgee.exceptions import InputError, quoted, warn
 from cpmgee.fits.gee import Fit
 from cpmgee.inference import rubin
+from cpmgee.inference.estimates import Estimates
 
 #: The rows at which two fits' terms are compared.
 _ROWS_COMPARED = 100
@@ -57,24 +57,18 @@ class PooledFit(Fit):
     @cached_property
     def slopes(self) -> Array:
         """The mean of the fits' slopes."""
-        every = zip(self._maps, self.fits, strict=True)
-        return np.mean([to_own @ one.slopes for to_own, one in every], axis=0)
+        return np.mean([to @ one.slopes for one, to in self._maps], axis=0)
 
-    def pooled(self, combinations: Array) -> rubin.Pooled:
+    def estimates(self, combinations: Array) -> Estimates:
         """Apply Rubin's rules to (m, p) combinations of the solver's slopes."""
-        own = [(one, combinations @ to) for to, one in zip(self._maps, self.fits, strict=True)]
-        estimates = [rows @ one.slopes for one, rows in own]
-        return rubin.pool(estimates, [one.errors(rows) for one, rows in own])
-
-    def errors(self, combinations: Array) -> Errors:
-        """Return the pooled errors."""
-        return self.pooled(combinations).errors
+        return rubin.pool([one.estimates(combinations @ to) for one, to in self._maps])
 
     def joint(self, combinations: Array) -> tuple[Array, Any]:
         """Pool the fits' own tests."""
-        own = [(one, combinations @ to) for to, one in zip(self._maps, self.fits, strict=True)]
-        matrices, dfs = zip(*(one.joint(rows) for one, rows in own), strict=True)
-        return rubin.joint([rows @ one.slopes for one, rows in own], matrices, dfs)
+        matrices, dfs = zip(*(one.joint(combinations @ to) for one, to in self._maps), strict=True)
+        return rubin.joint(
+            [combinations @ to @ one.slopes for one, to in self._maps], matrices, dfs
+        )
 
     def each(self, rows: DesignRows) -> Iterator[tuple[Fit, DesignRows]]:
         """Carry new rows to each fit's scale. A fit's own rows have its own imputed values."""
@@ -91,10 +85,12 @@ class PooledFit(Fit):
             yield one, replace(rows, exog=exog, offset=offset)
 
     @cached_property
-    def _maps(self) -> list[Array]:
-        """For each fit, the (p, p) matrix that takes its solver's slopes to the first fit's."""
+    def _maps(self) -> list[tuple[Fit, Array]]:
+        """Each fit, with the (p, p) matrix that takes its solver's slopes to the first fit's."""
         size = np.abs(self.transform).max(axis=1, keepdims=True, initial=0.0)
-        return [np.linalg.solve(self.transform / size, one.transform / size) for one in self.fits]
+        return [
+            (one, np.linalg.solve(self.transform / size, one.transform / size)) for one in self.fits
+        ]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -86,7 +86,8 @@ class QuantityEstimates:
         cls, at_least: Array, at_most: Array, covariance: Covariance
     ) -> QuantityEstimates:
         """Return bounds alone."""
-        return cls(blank_columns(len(at_least), covariance), at_least, at_most)
+        errors = blank_errors(len(at_least), covariance)
+        return cls(errors.columns(*np.full((4, len(at_least)), np.nan)), at_least, at_most)
 
     @classmethod
     def joined(cls, parts: Sequence[QuantityEstimates]) -> QuantityEstimates:
@@ -96,10 +97,10 @@ class QuantityEstimates:
         return cls(columns, at_least, at_most)
 
 
-def blank_columns(count: int, covariance: Covariance) -> dict[str, Array]:
-    """Return the columns of a table in which nothing is known."""
+def blank_errors(count: int, covariance: Covariance) -> Errors:
+    """Return the errors of estimates that are not known."""
     errors = covariance.errors(np.empty(0), lambda: np.empty((0, 1 + len(covariance.slopes))))
-    return {name: np.full(count, np.nan) for name in errors.columns(0, 0, 0, 0)}
+    return Errors(np.full(count, np.nan), np.full(count, np.nan) if errors.own_df else errors.df)
 
 
 @dataclass(frozen=True)

@@ -154,7 +154,7 @@ class Gradient:
     def errors(self, covariance: Covariance, long_tailed: bool = False) -> Errors:
         """Return the final errors, whose own degrees of freedom can allow for long tails."""
         errors = covariance.errors(self.standard_errors(covariance), self.directions)
-        if long_tailed and np.ndim(errors.df) and isinstance(covariance, Sandwich):
+        if long_tailed and errors.own_df and isinstance(covariance, Sandwich):
             most = np.where(errors.se > 0, self.tails(covariance)[0], np.inf)
             return Errors(errors.se, np.minimum(errors.df, most))
         return errors

@@ -44,7 +44,7 @@ class Mean:
         if self._hidden.all():
             return QuantityEstimates.undetermined(*self._bounds, self.at.covariance)
         mean, errors = self.estimate, self.gradient().errors(self.at.covariance, long_tailed=True)
-        on_logs = np.ndim(errors.df) and np.min(self.at.support.low[self.at.ends[0]]) >= 0
+        on_logs = errors.own_df and np.min(self.at.support.low[self.at.ends[0]]) >= 0
         columns = log_interval(mean, errors, alpha) if on_logs else errors.interval(mean, alpha)
         if not self._hidden.any():
             return QuantityEstimates(columns, mean, mean)

@@ -3,41 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from cpmgee.arrays import Array
 from cpmgee.covariances.forms import Errors
+from cpmgee.inference.estimates import Estimates
 
 #: The least share of a variance that is put down to the missing data, so that df stays finite.
 _LEAST_SHARE = 1e-4
 
 
-class Pooled(NamedTuple):
-    """Pooled estimates (m,) with their errors, and each one's fraction of missing information."""
-
-    estimate: Array
-    errors: Errors
-    fmi: Array
-
-
-def pool(estimates: Sequence[Array], errors: Sequence[Errors]) -> Pooled:
+def pool(each: Sequence[Estimates]) -> Estimates:
     """Join M sets of m estimates, with Barnard and Rubin's degrees of freedom."""
-    if (count := len(estimates)) == 1:
-        return Pooled(estimates[0], errors[0], np.zeros(len(estimates[0])))
-    values, se = np.array(estimates), np.array([one.se for one in errors])
+    if (count := len(each)) == 1:
+        return each[0]
+    values, se = np.array([one.values for one in each]), np.array([one.errors.se for one in each])
     unit = np.maximum(se.max(axis=0), 1e-300)  # Squares of very large units would overflow.
     unit = np.maximum(unit, np.ptp(values, axis=0))
     between = (1 + 1 / count) * np.var(values / unit, axis=0, ddof=1)
     total = np.mean((se / unit) ** 2, axis=0) + between
     share = between / np.maximum(total, 1e-300)
-    df = _barnard_rubin(count, share, [one.df for one in errors])
-    fmi = share + (1 - share) * 2 / (df + 3)
-    return Pooled(values.mean(axis=0), Errors(unit * np.sqrt(total), df), fmi)
+    inside = np.clip(share, _LEAST_SHARE, 1 - 1e-9)
+    df = _with_few_clusters((count - 1) / inside**2, inside, [one.errors.df for one in each])
+    return Estimates(
+        values.mean(axis=0),
+        Errors(unit * np.sqrt(total), df),
+        lambda: covariance(values, [one.covariance() for one in each]),
+        share + (1 - share) * 2 / (df + 3),
+    )
 
 
-def covariance(estimates: Sequence[Array], matrices: Sequence[Array]) -> Array:
+def covariance(estimates: Any, matrices: Sequence[Array]) -> Array:
     """Return the total covariance, (m, m), given that within each imputation."""
     return np.mean(matrices, axis=0) + _between(estimates)
 
@@ -66,11 +64,6 @@ def _between(estimates: Sequence[Array]) -> Array:
     """Return what the imputations' disagreement adds to the covariance."""
     deviations, count = np.array(estimates) - np.mean(estimates, axis=0), len(estimates)
     return deviations.T @ deviations * (1 + 1 / count) / max(count - 1, 1)
-
-
-def _barnard_rubin(count: int, share: Array, dfs: Sequence[Any]) -> Array:
-    share = np.clip(share, _LEAST_SHARE, 1 - 1e-9)
-    return _with_few_clusters((count - 1) / share**2, share, dfs)
 
 
 def _with_few_clusters(df: Any, share: Any, dfs: Sequence[Any]) -> Any:

@@ -42,12 +42,12 @@ class PooledResults(Reporting):
     @property
     def fmi(self) -> pd.Series:
         """Each slope's fraction of missing information."""
-        return coefficients.by_slope(self._fit, self._fit.pooled(self._fit.transform).fmi)
+        return coefficients.by_slope(self._fit, self._fit.coefficients.fmi)
 
     @property
     def df(self) -> pd.Series:
         """Each slope's degrees of freedom."""
-        return coefficients.by_slope(self._fit, self._fit.slope_errors.df)
+        return coefficients.by_slope(self._fit, self._fit.coefficients.errors.df)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the slopes' total covariance, within and between the imputations.

@@ -13,6 +13,7 @@ from cpmgee.figures.slopes import forest
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.table import Table
+from cpmgee.questions.averages.comparisons import Averages
 from cpmgee.questions.averages.layout import Layout
 from cpmgee.questions.predictions import at_rows as predictions
 from cpmgee.questions.predictions import contrasts
@@ -39,12 +40,12 @@ class Reporting:
     @property
     def params(self) -> pd.Series:
         """The slopes."""
-        return coefficients.by_slope(self._fit, self._fit.transform @ self._fit.slopes)
+        return coefficients.by_slope(self._fit, self._fit.coefficients.values)
 
     @property
     def bse(self) -> pd.Series:
         """The slopes' standard errors; NaN for a slope that separation makes infinite."""
-        return coefficients.by_slope(self._fit, self._fit.slope_errors.se)
+        return coefficients.by_slope(self._fit, self._fit.coefficients.errors.se)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -600,7 +601,8 @@ class Reporting:
         [(2, '1 vs 0'), (4, '1 vs 0')]
         """
         target = read_target(self._fit, which, q, y, discrete, also=("linear",))
-        return Marginal(self._fit, Layout.of(self._fit, variable, by, at, target), target, over)
+        layout = Layout.of(self._fit, variable, by, at, target)
+        return Marginal(Averages(self._fit, layout, target, over))
 
     def get_margeff(
         self, which: str = "mean", *, y: Any = None, over: str = "rows", dummy: bool = True

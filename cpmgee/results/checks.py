@@ -80,7 +80,7 @@ class WorkingCorrelationTest(TableReport):
 
     def __init__(self, fit: Fit) -> None:
         self.table, overall, self.disagreeing = working_correlation_test(fit)
-        self.statistic, self.df_num, self.df_denom, self.pvalue = overall
+        self.statistic, self.df_num, self.df_denom, self.pvalue = overall.row
 
     def __repr__(self) -> str:
         overall = (

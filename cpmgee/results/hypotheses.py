@@ -37,7 +37,7 @@ def t_test(fit: Fit, constraints: Any) -> ContrastResults:
     """Test each constraint on its own."""
     rows, values = _read_constraints(fit, constraints)
     shortfall.warn_of_intervals(fit, "constraint", slope_directions(rows))
-    effect, errors = rows @ fit.slopes, fit.errors(rows)
+    effect, errors = (found := fit.estimates(rows)).values, found.errors
     statistic = (effect - values) / errors.se
     if errors.df is not None:
         return ContrastResults(effect=effect, t=statistic, sd=errors.se, df_denom=errors.df)
@@ -46,12 +46,12 @@ def t_test(fit: Fit, constraints: Any) -> ContrastResults:
 
 def wald_test(fit: Fit, constraints: Any, use_f: bool | None) -> ContrastResults:
     """Test constraints jointly."""
-    statistic, count, df = wald(fit, "this joint test", *_read_constraints(fit, constraints))
+    statistic, count, df = test = wald(fit, "this joint test", *_read_constraints(fit, constraints))
     if fit.uses_t if use_f is None else use_f:
         df = df if fit.uses_t else len(fit.design.group_labels) - 1
         return ContrastResults(F=statistic / count, df_denom=df, df_num=count)
-    if np.ndim(fit.slope_errors.df):  # The chi-squared that has the F test's p-value.
-        statistic = special.chdtri(count, special.fdtrc(count, df, statistic / count))
+    if fit.coefficients.errors.own_df:  # The chi-squared that has the F test's p-value.
+        statistic = special.chdtri(count, test.pvalue)
     return ContrastResults(
         statistic=statistic, distribution="chi2", dist_args=(count,), df_denom=count
     )

@@ -106,7 +106,7 @@ class CPMGEEResults(Reporting):
 
         Under ``cov_type="small_sample"`` each estimate has its own, and this is the slopes' least.
         """
-        df = self._fit.slope_errors.df
+        df = self._fit.coefficients.errors.df
         return np.inf if df is None else float(np.min(df, initial=self.n_groups))
 
     @property

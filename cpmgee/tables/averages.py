@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpmgee.fits.gee import Fit
 from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.table import Table
 from cpmgee.formats.text import heading, interval, level_words, p_value
-from cpmgee.questions.averages.layout import Layout
-from cpmgee.questions.predictions.targets import Target
+from cpmgee.questions.averages.comparisons import Averages
 from cpmgee.tables import effects as journal
 from cpmgee.tables.labels import Labels
 
@@ -23,10 +21,7 @@ from cpmgee.tables.labels import Labels
 class Display:
     """What a `Marginal` is of, with the labels and the level at which to show it."""
 
-    fit: Fit
-    layout: Layout
-    target: Target
-    over: str
+    averages: Averages
     labels: Labels
     alpha: float
 
@@ -34,7 +29,7 @@ class Display:
         self, cells: Table, compared: Table | None, reference: Any, kind: str, digits: int
     ) -> JournalTable:
         """Set each cell beside its comparison with the reference."""
-        layout, level = self.layout, f"({level_words(self.alpha)})"
+        layout, level = self.averages.layout, f"({level_words(self.alpha)})"
         names = [self.labels.value(layout.values.name, one) for one in layout.values]
         headings = self.headings(layout.outer)
         keys = list(product(headings, names if layout.values.name else [""]))
@@ -51,23 +46,25 @@ class Display:
             pvalues[others] = list(map(p_value, compared["pvalue"]))
             columns |= {f"{heading(kind)} {level}": list(effects), "P": list(pvalues)}
             notes += compared.footnotes
-        counts = "; ".join(f"{name}: {count}" for name, count in journal.counts(self.fit).items())
+        counts = "; ".join(
+            f"{name}: {count}" for name, count in journal.counts(self.averages.fit).items()
+        )
         return JournalTable.of(keys, columns, [*notes, f"{counts}."])
 
     @property
     def quantity(self) -> str:
         """The name of what is averaged."""
-        return self.labels.quantity(self.fit, self.target)
+        return self.labels.quantity(self.averages.fit, self.averages.target)
 
     @property
     def averaged(self) -> str:
         """Whom it is averaged over."""
-        held = self.labels.settings(self.layout.held)
-        names = self.fit.estimate.sample.clusters.names
+        held = self.labels.settings(self.averages.layout.held)
+        names = self.averages.fit.estimate.sample.clusters.names
         over = (
             f"units of {self.labels.name(names[-1])}"
-            if names and self.over == "clusters"
-            else self.over
+            if names and self.averages.over == "clusters"
+            else self.averages.over
         )
         return f"Averaged over the study's {over}{f', at {held}' * bool(held)}."
 

@@ -15,7 +15,7 @@ from cpmgee.exceptions import InputError
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.text import interval, level_words, p_value, short
-from cpmgee.inference.contrasts import tested
+from cpmgee.inference.estimates import LOG
 from cpmgee.questions.slopes import effects, wald
 from cpmgee.questions.slopes.names import SlopeName
 from cpmgee.tables.labels import Labels
@@ -168,8 +168,7 @@ def _written(
         if design is None:
             cells[heading, category] = "Reference", ""
         elif is_scale:
-            log_ratio = design[None] @ fit.slopes
-            row = pd.DataFrame(tested(log_ratio, fit.errors(design[None]), True, alpha)).iloc[0]
+            row = pd.DataFrame(fit.estimates(design[None]).columns(alpha, LOG)).iloc[0]
             cells[heading, category] = interval(row, digits), p_value(row["pvalue"])
         elif np.isnan(design).any():
             next(found)

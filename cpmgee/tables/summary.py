@@ -97,7 +97,7 @@ def _data_facts(fit: Fit) -> dict[str, str]:
     if sample.weights is not None:
         weights = sample.weights[sample.observed] * fit.design.mean_weight
         facts["Weights"] = f"{weights.min():.3g} to {weights.max():.3g}"
-    if fit.covariance.df and not np.ndim(fit.slope_errors.df):
+    if fit.covariance.df and not fit.coefficients.errors.own_df:
         facts["Degrees of freedom"] = f"{fit.covariance.df:g}"
     facts["Converged"] = f"{'yes' if estimate.converged else 'NO'} ({len(estimate.steps)} steps)"
     return facts

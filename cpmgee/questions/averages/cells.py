@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,11 +12,12 @@ from scipy import special
 
 from cpmgee import limits
 from cpmgee.arrays import Array
-from cpmgee.covariances.forms import Errors
 from cpmgee.design.covariates import DesignRows
 from cpmgee.fits.gee import Fit
+from cpmgee.inference import rubin
 from cpmgee.inference.average import Average
 from cpmgee.inference.distribution import QuantityEstimates
+from cpmgee.inference.estimates import Estimates
 from cpmgee.inference.gradient import Gradient
 from cpmgee.inference.quantities import LinearPredictor, Quantity
 from cpmgee.questions.averages.population import Population
@@ -27,32 +29,34 @@ _KEPT = 2**22
 
 
 @dataclass(frozen=True)
-class Comparisons:
-    """Estimates of m comparisons, on the scale where no effect is 0, with their gradient."""
+class Linearised:
+    """One fit's m comparisons, on a scale where no effect is 0, with the gradient."""
 
     fit: Fit
-    estimate: Array
+    values: Array
     gradient: Gradient
     which: str
 
-    @cached_property
-    def errors(self) -> Errors:
-        """The final errors."""
+    def estimates(self, what: str = "") -> Estimates:
+        """Return them with their errors. If few clusters inform them, warn of ``what`` they are."""
         errors = self.gradient.errors(self.fit.covariance, long_tailed=self.which == "mean")
         infinite = self.fit.is_separated(self.gradient.at_slopes) & (self.which == "linear")
-        return Errors(np.where(infinite | np.isnan(self.estimate), np.nan, errors.se), errors.df)
+        se = (errors := errors.without(infinite | np.isnan(self.values))).se
+        if what and (se > 0).any():
+            informative = np.flatnonzero(se > 0)
+            warn_if_short(self.fit, what, lambda: self.gradient[informative], self.which == "mean")
 
-    def covariance(self) -> Array:
-        """Return their covariance, (m, m), which is NaN for those that have no error."""
-        known, se = np.flatnonzero(np.isfinite(self.errors.se)), self.errors.se
-        matrix = np.full((len(se),) * 2, np.nan)
-        matrix[np.ix_(known, known)] = self.gradient[known].correlation(self.fit.covariance)
-        return matrix * se * se[:, None]
+        def covariance() -> Array:
+            known, matrix = np.flatnonzero(np.isfinite(se)), np.full((len(se),) * 2, np.nan)
+            matrix[np.ix_(known, known)] = self.gradient[known].correlation(self.fit.covariance)
+            return matrix * se * se[:, None]
 
-    def warn_if_short(self, what: str) -> None:
-        """Warn if few clusters inform them."""
-        if len(known := np.flatnonzero(self.errors.se > 0)):
-            warn_if_short(self.fit, what, lambda: self.gradient[known], self.which == "mean")
+        return Estimates(self.values, errors, covariance)
+
+
+def pooled(found: Sequence[Linearised], what: str) -> Estimates:
+    """Pool the members' comparisons. The first speaks for all if few clusters inform them."""
+    return rubin.pool([found[0].estimates(what), *(one.estimates() for one in found[1:])])
 
 
 class Cells:
@@ -109,7 +113,7 @@ class Cells:
             warn_if_short(self.fit, "average", lambda: Gradient.stack(pointers), is_mean)
         return QuantityEstimates.joined(answers)
 
-    def combined(self, weights: Array, logs: bool) -> Comparisons:
+    def combined(self, weights: Array, logs: bool) -> Linearised:
         """Return (m, K) combinations of the cells' estimates, or of their logs."""
         estimate, gradient = self.linearised
         if logs:
@@ -117,9 +121,9 @@ class Cells:
             estimate, gradient = np.log(positive), gradient * (1 / positive)
         total = np.where(weights != 0, weights * estimate, 0.0).sum(axis=1)
         total[np.abs(total) < 1e-13 * (np.abs(weights) @ np.abs(np.nan_to_num(estimate)))] = 0.0
-        return Comparisons(self.fit, total, gradient.combined(weights), self._target.which)
+        return Linearised(self.fit, total, gradient.combined(weights), self._target.which)
 
-    def probabilistic_index(self, pairs: list[tuple[int, int]]) -> Comparisons:
+    def probabilistic_index(self, pairs: list[tuple[int, int]]) -> Linearised:
         """Return the logit of P(A > B) + P(A = B) / 2, for each pair of cells (A, B).
 
         That is A's mean of B's mid-ranks, and also 1 less B's mean of A's.
@@ -139,10 +143,8 @@ class Cells:
             parts.append(first.expectation_gradient(ranks[keys[1]]) + opposite)
         index = np.clip(estimates, 1e-15, 1 - 1e-15)
         gradient = Gradient.stack(parts) * (1 / (index * (1 - index)))
-        index[np.abs(index - 0.5) < 1e-8] = (
-            0.5  # As for two cells that are the same by construction.
-        )
-        return Comparisons(self.fit, special.logit(index), gradient, "index")
+        index[np.abs(index - 0.5) < 1e-8] = 0.5  # As for two cells that must be the same.
+        return Linearised(self.fit, special.logit(index), gradient, "index")
 
     @cached_property
     def linearised(self) -> tuple[Array, Gradient]:

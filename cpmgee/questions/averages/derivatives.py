@@ -13,9 +13,9 @@ from cpmgee.design.covariates import Covariates, DesignRows
 from cpmgee.exceptions import InputError, quoted, warn
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.text import short
-from cpmgee.inference import rubin
+from cpmgee.inference.estimates import Estimates
 from cpmgee.inference.gradient import Gradient
-from cpmgee.questions.averages.cells import Comparisons
+from cpmgee.questions.averages.cells import Linearised, pooled
 from cpmgee.questions.averages.population import Population
 from cpmgee.questions.predictions.targets import Target
 
@@ -33,7 +33,7 @@ class _Effect(NamedTuple):
 
 def marginal_effects(
     fit: Fit, target: Target, over: str, dummy: bool
-) -> tuple[list[str], rubin.Pooled, str]:
+) -> tuple[list[str], Estimates, str]:
     """Return the effect of every variable."""
     if target.which == "quantile":
         raise InputError(
@@ -44,9 +44,9 @@ def marginal_effects(
         raise InputError("get_margeff takes one y, not a list.")
     if not (wanted := list(_effects(fit.design.covariates, dummy, target.which == "linear"))):
         raise InputError("The model has no covariates.")
-    found = [_of_member(one, wanted, target, over) for one in fit.members]
-    pooled = rubin.pool([one.estimate for one in found], [one.errors for one in found])
-    found[0].warn_if_short("marginal effect")
+    found = pooled(
+        [_of_member(one, wanted, target, over) for one in fit.members], "marginal effect"
+    )
     notes = [f"its change, averaged over the study's {over}."]
     if changes := [
         f"{one.name}: {' to '.join(map(short, one.ends))}" for one in wanted if one.ends
@@ -54,7 +54,7 @@ def marginal_effects(
         notes.append(f"These are changes between two values ({'; '.join(changes)}).")
     if len(changes) < len(wanted):
         notes.append(f"{'The others' if changes else 'These'} are derivatives, per unit.")
-    return [one.name for one in wanted], pooled, " ".join(notes)
+    return [one.name for one in wanted], found, " ".join(notes)
 
 
 def _effects(covariates: Covariates, dummy: bool, linear: bool) -> Iterator[_Effect]:
@@ -70,7 +70,7 @@ def _effects(covariates: Covariates, dummy: bool, linear: bool) -> Iterator[_Eff
             yield _Effect(name, name, (0, 1) if dummy and covariates.is_indicator(name) else None)
 
 
-def _of_member(fit: Fit, wanted: list[_Effect], target: Target, over: str) -> Comparisons:
+def _of_member(fit: Fit, wanted: list[_Effect], target: Target, over: str) -> Linearised:
     """Each effect is a weighted sum of the quantity at two copies of the rows."""
     population = Population(fit, over)
     weights, estimates, parts, stepped = population.weights, [], [], []
@@ -95,7 +95,7 @@ def _of_member(fit: Fit, wanted: list[_Effect], target: Target, over: str) -> Co
             f"{quoted(stepped)} enters the formula through a step, so it has no derivative, and "
             "its row is NaN. Compare chosen values of it with marginal()."
         )
-    return Comparisons(fit, np.array(estimates), Gradient.stack(parts), target.which)
+    return Linearised(fit, np.array(estimates), Gradient.stack(parts), target.which)
 
 
 def _two_copies(

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from cpmgee.arrays import Array
 from cpmgee.exceptions import Caution, FewClustersWarning, InputError, quoted, warn
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
 from cpmgee.inference import diagnostics
+from cpmgee.inference.estimates import JointTest, orthonormal
 
 #: A difference whose error is under this share of the slope's own is the solver's rounding.
 _NO_VARIANCE = 1e-5
@@ -25,7 +25,7 @@ class Agreement(NamedTuple):
     """Each slope in the two fits, the test of them all, and the terms that clearly disagree."""
 
     table: Table
-    overall: tuple[float, int, float, float]
+    overall: JointTest
     disagreeing: list[str]
 
 
@@ -40,7 +40,7 @@ def working_correlation_test(fit: Fit) -> Agreement:
         raise InputError(
             "The test needs a fit that has converged; the summary says why this has not."
         )
-    if np.isnan(test.overall[3]):
+    if np.isnan(test.overall.pvalue):
         count = len(fit.design.group_labels)
         warn(f"{count} clusters cannot support the overall test, which is NaN.", FewClustersWarning)
     return test
@@ -71,45 +71,29 @@ def _compare(fit: Fit) -> Agreement | None:
     moves = own - other.influence.on_slopes
     floor = max(_NO_VARIANCE * float(np.linalg.norm(own)), 100 * estimate.spec.control.tol)
 
-    def test(combinations: Array) -> tuple[float, int, float, float]:
-        basis = np.linalg.qr((combinations / np.abs(combinations).max(axis=1)[:, None]).T)[0]
-        clusters: float = len(moves)
-        if np.ndim(fit.slope_errors.df):  # Count only the clusters that inform these slopes.
-            clusters = 1 + fit.errors(basis.T).df.min()
-        return _hotelling(gap @ basis, moves @ basis, floor, clusters)
+    def test(combinations: Array) -> JointTest:
+        basis, clusters = orthonormal(combinations), float(len(moves))
+        if fit.coefficients.errors.own_df:  # Count only the clusters that inform these slopes.
+            clusters = 1 + fit.estimates(basis.T).errors.df.min()
+        # In a balanced design the two fits can coincide in some directions, which are left out.
+        _, errors, directions = np.linalg.svd(moves @ basis, full_matrices=False)
+        if not (count := int((errors > floor).sum())):
+            return JointTest(0.0, 0, clusters)
+        if clusters <= len(combinations) + 1:
+            return JointTest(np.nan, count, 0)
+        gaps = directions[:count] @ (gap @ basis)
+        return JointTest.hotelling(gaps, np.diag(errors[:count] ** 2), clusters)
 
     transform = fit.transform
     columns = {"working": estimate.point.slopes, "independence": other.slopes, "difference": gap}
     table = Table({name: transform @ one for name, one in columns.items()}, covariates.slope_names)
     table["se"] = np.hypot.reduce(moves @ transform.T, axis=0)  # Squares could overflow.
-    table["pvalue"] = [test(row[None])[3] for row in transform]
-    large = table["difference"].abs().to_numpy() > _CLEAR_SHIFT * fit.slope_errors.se
+    table["pvalue"] = [test(row[None]).pvalue for row in transform]
+    large = table["difference"].abs().to_numpy() > _CLEAR_SHIFT * fit.coefficients.errors.se
     clear = _CLEAR_P / len(covariates.terms)
     disagreeing = [
         name
         for name, slopes in covariates.terms.items()
-        if large[slopes].any() and test(transform[slopes])[3] < clear
+        if large[slopes].any() and test(transform[slopes]).pvalue < clear
     ]
     return Agreement(table, test(transform), disagreeing)
-
-
-def _hotelling(
-    gap: Array, moves: Array, floor: float, clusters: float
-) -> tuple[float, int, float, float]:
-    """Test that (k,) differences are 0, given the clusters' (N, k) influences on them.
-
-    In a balanced design the two fits can coincide in some directions, which are left out.
-    """
-    _, errors, directions = np.linalg.svd(moves, full_matrices=False)
-    if not (count := int((errors > floor).sum())):
-        return 0.0, 0, clusters, 1.0
-    if clusters <= len(gap) + 1:
-        return np.nan, count, 0, np.nan
-    wald = np.sum((directions[:count] @ gap / errors[:count]) ** 2)
-    statistic = float(wald * (clusters - count) / (count * (clusters - 1)))
-    return (
-        statistic,
-        count,
-        clusters - count,
-        float(special.fdtrc(count, clusters - count, statistic)),
-    )

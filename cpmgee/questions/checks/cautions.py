@@ -31,7 +31,7 @@ def cautions(fit: Fit) -> Iterator[Caution]:
     yield from _strata(fit)
     yield from outdated(fit)
     finite = ~fit.is_separated(fit.transform)  # Separation has its own warning.
-    yield from fit.cov_type.cautions(fit.covariance, fit.slope_errors.se[finite])
+    yield from fit.cov_type.cautions(fit.covariance, fit.coefficients.errors.se[finite])
     if fit.estimate.corrected_slopes is not None:
         yield Caution("The slopes have the jackknife's correction for bias, and keep their errors.")
     yield from map(Caution, fit.design.notes)
@@ -123,7 +123,7 @@ def _strata(fit: Fit) -> Iterator[Caution]:
     if stratum is None:
         return
     counts, units = np.bincount(stratum, estimate.sample.observed), estimate.units
-    bias, errors = _STRATUM_BIAS * (len(counts) - 1) / counts.sum(), fit.slope_errors.se
+    bias, errors = _STRATUM_BIAS * (len(counts) - 1) / counts.sum(), fit.coefficients.errors.se
     if (bias * np.abs(fit.transform @ fit.slopes) > errors / 2).any():
         yield Caution(
             f"The strata have only {counts.mean():.0f} rows on average, and each has its own "

@@ -21,6 +21,7 @@ from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
 from cpmgee.inference import diagnostics
 from cpmgee.inference.distribution import Support
+from cpmgee.inference.estimates import JointTest, orthonormal
 from cpmgee.questions import shortfall
 from cpmgee.questions.slopes import coefficients
 
@@ -53,7 +54,7 @@ def proportional_odds(fit: Fit, cuts: Any) -> tuple[Table, Table, pd.Series, str
     plain = Fit(fit.design, pooled or estimate, fit.cov_type)
     correlation = diagnostics.correlation_between_cuts(list(good.values()))
     of_gaps = replace(plain, estimate=replace(plain.estimate, resid_corr=correlation))
-    rescaled = bool(np.ndim(fit.slope_errors.df))
+    rescaled = fit.coefficients.errors.own_df
     slopes = np.array([binary.slopes for binary in good.values()])
     influence = (lambda one: one.influence.on_slopes) if rescaled else deletion_influence
     moves = np.array([influence(binary) for binary in good.values()])
@@ -61,13 +62,13 @@ def proportional_odds(fit: Fit, cuts: Any) -> tuple[Table, Table, pd.Series, str
     tests = [
         _equal_across_cuts(of_gaps, slopes, moves, fit.transform[one], rescaled) for one in sets
     ]
-    if np.isfinite(tests[0][3]):
-        _, count, df, _ = tests[0]
+    if np.isfinite(tests[0].wald):
+        _, count, df = tests[0]
         critical = special.fdtri(count, df, 0.95) * count * (df + count - 1) / df
         directions = slope_directions(np.eye(width))
         shortfall.warn_of_test(plain, "the overall test", directions, critical, -1, len(good) - 1)
     names = ["statistic", "df_num", "df_denom", "pvalue"]
-    table = Table(tests, ["overall", *covariates.terms], names)
+    table = Table([one.row for one in tests], ["overall", *covariates.terms], names)
     if table["pvalue"].isna().any():
         message = "clusters cannot support every test; those are NaN. Try fewer cuts."
         warn(f"{moves.shape[1]} {message}", FewClustersWarning)
@@ -82,29 +83,24 @@ def proportional_odds(fit: Fit, cuts: Any) -> tuple[Table, Table, pd.Series, str
 
 def _equal_across_cuts(
     plain: Fit, slopes: Array, moves: Array, combinations: Array, rescaled: bool
-) -> tuple[float, int, float, float]:
-    """Test that some combinations of (cuts, p) slopes with (cuts, N, p) influences are the same.
-
-    Returns Hotelling's F, its two degrees of freedom and the p-value: a chi-squared test with this
-    many constraints rejects too often.
-    """
-    basis = np.linalg.qr((combinations / np.abs(combinations).max(axis=1)[:, None]).T)[0]
-    gaps, moves = np.diff(slopes @ basis, axis=0).ravel(), np.hstack(np.diff(moves @ basis, axis=0))
+) -> JointTest:
+    """Test that combinations of (cuts, p) slopes with (cuts, N, p) influences are the same."""
+    basis = orthonormal(combinations)
+    gaps, moves = (
+        np.diff(slopes @ basis, axis=0).ravel(),
+        np.hstack([*np.diff(moves @ basis, axis=0)]),
+    )
     (clusters, count), variance = moves.shape, moves.T @ moves
-    df, extremes = max(clusters - count, 0), np.linalg.eigvalsh(variance)[[0, -1]]
-    if df <= 1 or extremes[0] <= 1e-12 * extremes[1]:
-        return np.nan, count, df, np.nan
+    extremes = np.linalg.eigvalsh(variance)[[0, -1]]
+    if clusters <= count + 1 or extremes[0] <= 1e-12 * extremes[1]:
+        return JointTest(np.nan, count, max(clusters - count, 0))
     if not rescaled:
-        variance = variance * (clusters - 1) / df
-    else:
-        try:
-            variance, df = plain.covariance.joint(
-                variance, slope_directions(basis.T), len(slopes) - 1
-            )
-        except np.linalg.LinAlgError:
-            return np.nan, count, 0, np.nan
-    statistic = gaps @ np.linalg.solve(variance, gaps) / count
-    return statistic, count, df, special.fdtrc(count, df, statistic)
+        return JointTest.hotelling(gaps, variance, clusters)
+    try:
+        directions, copies = slope_directions(basis.T), len(slopes) - 1
+        return JointTest.of(gaps, *plain.covariance.joint(variance, directions, copies))
+    except np.linalg.LinAlgError:
+        return JointTest(np.nan, count, 0)
 
 
 def read_cuts(fit: Fit, sample: Sample, cuts: Any, least: int = 2) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -109,13 +110,14 @@ def linear_predictor(fit: Fit, rows: DesignRows) -> Array:
 
 def _linear_table(fit: Fit, rows: DesignRows, target: Target, alpha: float) -> Table:
     target.check_rows(rows)
-    estimates, errors = [], []
+    each = []
     for member, own in fit.each(rows):
         exog, eta = member.location(own.exog - member.origin), linear_predictor(member, own)
-        estimates.append(eta.mean(keepdims=True) if target.average else eta)
-        errors.append(member.errors(exog.mean(axis=0, keepdims=True) if target.average else exog))
-    pooled = rubin.pool(estimates, errors)
-    return target.table(fit, rows, pooled.errors.interval(pooled.estimate, alpha))
+        if target.average:
+            exog, eta = exog.mean(axis=0, keepdims=True), eta.mean(keepdims=True)
+        each.append(replace(member.estimates(exog), values=eta))
+    pooled = rubin.pool(each)
+    return target.table(fit, rows, pooled.errors.interval(pooled.values, alpha))
 
 
 def _level_probabilities(fit: Fit, rows: DesignRows) -> Table:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,37 +12,35 @@ from cpmgee.design.covariates import DesignRows
 from cpmgee.exceptions import InputError, check_choice, warn
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
-from cpmgee.inference import contrasts
-from cpmgee.inference.distribution import blank_columns
-from cpmgee.inference.gradient import Gradient
-from cpmgee.inference.quantities import Quantile, Quantity
-from cpmgee.questions.predictions import pooling
+from cpmgee.inference import rubin
+from cpmgee.inference.discrete import of_levels
+from cpmgee.inference.distribution import blank_errors
+from cpmgee.inference.estimates import AS_IS, LOG, Estimates
+from cpmgee.inference.quantities import Mean, Quantile, Quantity
 from cpmgee.questions.predictions.targets import Target, read_rows, warn_if_short
 
 
 def contrast(fit: Fit, a: Any, b: Any, target: Target, kind: str, alpha: float) -> Table:
-    """Return the table of ``a - b`` or ``a / b``."""
+    """Return the table of ``a - b``, or of ``a / b``, which is NaN unless both are positive."""
     options.check_fraction("alpha", alpha)
     ratio = check_choice("kind", kind, ("difference", "ratio")) == "ratio"
     refuse_labels(fit, target)
-    tables: list[dict[str, Array]] = []
+    found, columns, known = list[Estimates](), None, np.empty(0)
     both = zip(*(fit.each(read_rows(fit, side)) for side in (a, b)), strict=True)
     for (member, own_a), (_, own_b) in both:
         sides = [own_a, own_b] if target.average else _matched(own_a, own_b)
-        columns = blank_columns(0, member.covariance) | {"pvalue": np.empty(0)}
-        if target.average or len(sides[0].exog):
-            first, second = (target.at(member, side) for side in sides)
-            columns = contrasts.compare(first, second, ratio, alpha)
-            if not tables and np.isfinite(columns["estimate"]).any():
-                gradient = partial(_gradient, first, second, ratio)
-                warn_if_short(member, "contrast", gradient, target.which == "mean")
-            target.warn_undetermined(known := first.estimate + second.estimate)
-            warn_of_gaps(known, columns["estimate"], columns["ci_upper"])
-        tables.append(columns)
-    columns = pooling.contrasts(fit, tables, ratio, alpha)
-    return target.table(
-        fit, sides[0], dict(sorted(columns.items(), key=lambda one: one[0] == "df"))
-    )
+        if not (target.average or len(sides[0].exog)):
+            found.append(Estimates(known, blank_errors(0, member.covariance)))
+            continue
+        first, second = (target.at(member, side) for side in sides)
+        total = first.estimate + second.estimate
+        known = known + total if found else total
+        found.append(_compared(member, first, second, ratio, check=not found))
+        if isinstance(first, Quantile) and isinstance(second, Quantile) and target.discrete:
+            columns = of_levels(first, second, ratio, alpha)
+    columns = columns or rubin.pool(found).columns(alpha, LOG if ratio else AS_IS)
+    warn_of_gaps(target, known, columns)
+    return target.table(fit, sides[0], columns)
 
 
 def refuse_labels(fit: Fit, target: Target) -> None:
@@ -55,25 +52,38 @@ def refuse_labels(fit: Fit, target: Target) -> None:
         )
 
 
-def warn_of_gaps(known: Array, estimate: Array, limit: Array) -> None:
-    """Explain a contrast of quantities that are ``known`` whose estimate or limit is NaN."""
+def warn_of_gaps(target: Target, known: Array, columns: Any) -> None:
+    """Explain each NaN among some contrasts. ``known`` is NaN where limits hide a quantity."""
+    estimate = np.asarray(columns["estimate"])
+    target.warn_undetermined(known)
     if (np.isnan(estimate) & ~np.isnan(known)).any():
         warn(
             "A ratio needs both quantities to be positive; where one is not, it is NaN. "
             "Use a difference."
         )
-    if (np.isnan(limit) & ~np.isnan(estimate)).any():
+    if target.which != "linear" and (np.isnan(columns["ci_upper"]) & ~np.isnan(estimate)).any():
         warn(
             "A quantile's interval has no width, or reaches past a detection limit, so its "
             "contrast has no standard error. Pass discrete=True, or compare probabilities."
         )
 
 
-def _gradient(first: Quantity, second: Quantity, ratio: bool) -> Gradient:
-    """Return a gradient that points as the contrast's does; for quantiles, their CDFs' serves."""
-    if isinstance(first, Quantile) and isinstance(second, Quantile):
-        return first.cdf_gradient() + second.cdf_gradient() * np.full(len(first.q), -1.0)
-    return contrasts.gradient(first, second, ratio)
+def _compared(fit: Fit, first: Quantity, second: Quantity, ratio: bool, check: bool) -> Estimates:
+    """Return the differences, or the logs of the ratios. ``check`` warns of few clusters."""
+    a, b = first.estimate, second.estimate
+    a, b = np.where((a > 0) & (b > 0) if ratio else np.isfinite(a - b), [a, b], np.nan)
+    if np.isnan(a).all():
+        return Estimates(a, blank_errors(len(a), fit.covariance))
+    factors = (1 / a, -1 / b) if ratio else (np.ones(len(a)), -np.ones(len(b)))
+    gradient = first.gradient() * factors[0] + second.gradient() * factors[1]
+    if check:
+        pointing = gradient
+        if isinstance(first, Quantile) and isinstance(second, Quantile):
+            pointing = first.cdf_gradient() + second.cdf_gradient() * np.full(len(a), -1.0)
+        warn_if_short(fit, "contrast", lambda: pointing, isinstance(first, Mean))
+    errors = gradient.errors(fit.covariance, long_tailed=isinstance(first, Mean))
+    errors = errors.without(np.isnan(a))
+    return Estimates(np.log(a / b) if ratio else a - b, errors)
 
 
 def _matched(first: DesignRows, second: DesignRows) -> list[DesignRows]:

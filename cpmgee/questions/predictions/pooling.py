@@ -14,8 +14,8 @@ from cpmgee.exceptions import InputError, warn
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
 from cpmgee.inference import rubin
-from cpmgee.inference.contrasts import tested
 from cpmgee.inference.distribution import QuantityEstimates
+from cpmgee.inference.estimates import Estimates
 from cpmgee.inference.quantities import log_interval
 
 
@@ -26,33 +26,21 @@ def quantities(
     if len(answers) == 1:
         return answers[0]
     tables = [one.columns for one in answers]
-    estimates, own = [one["estimate"] for one in tables], _errors(fit, tables)
-    estimate, errors, _ = rubin.pool(estimates, own)
+    each = [
+        Estimates(one["estimate"], Errors(one["se"], one.get("df", member.covariance.df)))
+        for member, one in zip(fit.members, tables, strict=True)
+    ]
+    estimate, errors = (pooled := rubin.pool(each)).values, pooled.errors
     if which in ("cdf", "exceedance"):
         columns = _on_link_scale(fit, which == "exceedance", estimate, errors, alpha)
     elif which == "quantile":
-        columns = _from_limits(fit, tables, estimate, errors, alpha)
+        columns = _from_limits(fit, tables, each, pooled, alpha)
     elif which == "mean" and "df" in tables[0] and _outcome_range(fit)[0] >= 0:
         columns = log_interval(estimate, errors, alpha)
     else:
         columns = errors.interval(estimate, alpha)
     at_least = np.min([one.at_least for one in answers], axis=0)
     return QuantityEstimates(columns, at_least, np.max([one.at_most for one in answers], axis=0))
-
-
-def contrasts(
-    fit: Fit, tables: list[dict[str, Array]], ratio: bool, alpha: float
-) -> dict[str, Array]:
-    """Pool differences, or the logs of ratios."""
-    if len(tables) == 1:
-        return tables[0]
-    if ratio:
-        tables = [
-            one | {"estimate": np.log(one["estimate"]), "se": one["se"] / one["estimate"]}
-            for one in tables
-        ]
-    estimate, errors, _ = rubin.pool([one["estimate"] for one in tables], _errors(fit, tables))
-    return tested(estimate, errors, ratio, alpha)
 
 
 def probabilities(fit: Fit, tables: Iterable[Table]) -> Table:
@@ -78,11 +66,6 @@ def probabilities(fit: Fit, tables: Iterable[Table]) -> Table:
     return Table(pd.DataFrame(total) / len(fit.members))
 
 
-def _errors(fit: Fit, tables: list[dict[str, Array]]) -> list[Errors]:
-    every = zip(fit.members, tables, strict=True)
-    return [Errors(one["se"], one.get("df", member.covariance.df)) for member, one in every]
-
-
 def _outcome_range(fit: Fit) -> tuple[float, float]:
     supports = [one.support for one in fit.members]
     return min(one.low.min() for one in supports), max(one.high.max() for one in supports)
@@ -99,22 +82,20 @@ def _on_link_scale(
 
 
 def _from_limits(
-    fit: Fit, tables: list[dict[str, Array]], estimate: Array, errors: Errors, alpha: float
+    fit: Fit, tables: list[dict[str, Array]], each: list[Estimates], pooled: Estimates, alpha: float
 ) -> dict[str, Array]:
     """Pool each side of the quantiles' intervals on its own, so that they stay lopsided."""
+    estimate, errors, limits_ = pooled.values, pooled.errors, []
     if (np.isnan(errors.se) & ~np.isnan(estimate)).any():
         warn(
             "In some imputation a quantile's interval reaches past a detection limit, so the "
             "pooled quantile has no interval. Pool probabilities instead."
         )
-    own, estimates, limits_ = _errors(fit, tables), [one["estimate"] for one in tables], []
     for side, end in ((-1, "ci_lower"), (1, "ci_upper")):
-        halves = [
-            Errors(
-                np.abs(one[end] - one["estimate"]) / its.critical_value(alpha) + 0 * its.se, None
-            )
-            for one, its in zip(tables, own, strict=True)
-        ]
-        reach = errors.critical_value(alpha) * rubin.pool(estimates, halves).errors.se
+        halves = []
+        for table, one in zip(tables, each, strict=True):
+            se = np.abs(table[end] - one.values) / one.errors.critical_value(alpha)
+            halves.append(Estimates(one.values, Errors(se, None).without(np.isnan(one.errors.se))))
+        reach = errors.critical_value(alpha) * rubin.pool(halves).errors.se
         limits_.append(np.clip(estimate + side * reach, *_outcome_range(fit)))
     return errors.columns(estimate, errors.se, *limits_)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,18 +16,14 @@ from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
 
 
-def by_slope(fit: Fit, values: Array) -> pd.Series:
+def by_slope(fit: Fit, values: Any) -> pd.Series:
     """Label (p,) values with the slopes' names."""
     return pd.Series(values, fit.design.covariates.slope_names, dtype=float)
 
 
 def slope_table(fit: Fit, alpha: float = 0.05) -> Table:
     """Return the slopes with their errors, tests and intervals."""
-    slopes, errors = fit.transform @ fit.slopes, fit.slope_errors
-    table = Table(errors.interval(slopes, alpha), fit.design.covariates.slope_names)
-    table.insert(2, "statistic", table["estimate"] / table["se"])
-    table.insert(3, "pvalue", errors.p_values(slopes))
-    return table
+    return Table(fit.coefficients.with_statistics(alpha), fit.design.covariates.slope_names)
 
 
 def levels(fit: Fit) -> pd.Index:

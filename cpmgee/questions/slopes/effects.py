@@ -20,6 +20,7 @@ from cpmgee.exceptions import InputError, quoted, warn
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
 from cpmgee.formats.text import heading, short
+from cpmgee.inference.estimates import AS_IS, LOG, Estimates
 from cpmgee.questions import shortfall
 
 
@@ -147,13 +148,9 @@ def estimates(fit: Fit, rows: Array, alpha: float, check: bool = True) -> Table:
         gradient = gradient / spread[:, None] - effect[:, None] * (rows - gradient)
     if check:
         shortfall.warn_of_intervals(fit, "effect", slope_directions(gradient[known]))
-    errors, effect = fit.errors(gradient), (scale.sign or 1) * effect
-    table = Table(errors.interval(effect, alpha)).drop(columns="se")
-    if scale.sign:
-        with np.errstate(over="ignore"):
-            table.iloc[:, :3] = np.exp(table.iloc[:, :3].to_numpy())
-    table.insert(3, "pvalue", errors.p_values(effect))
-    table["variance"] = errors.se**2
+    found = Estimates((scale.sign or 1) * effect, fit.estimates(gradient).errors)
+    table = Table(found.columns(alpha, LOG if scale.sign else AS_IS)).drop(columns="se")
+    table["variance"] = found.errors.se**2
     table.loc[~known] = np.nan
     return table
 

@@ -1,0 +1,163 @@
+"""A grid of population averages, pooled over a fit's members, and the comparisons between them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cpmgee import options
+from cpmgee.arrays import Array
+from cpmgee.exceptions import InputError, check_choice
+from cpmgee.fits.gee import Fit
+from cpmgee.formats.table import Table
+from cpmgee.inference import multiplicity
+from cpmgee.inference.discrete import of_levels
+from cpmgee.inference.estimates import AS_IS, LOG, LOGIT, Scale
+from cpmgee.inference.quantities import Quantile
+from cpmgee.questions.averages.cells import Cells, Linearised, pooled
+from cpmgee.questions.averages.layout import Layout
+from cpmgee.questions.predictions import at_rows
+from cpmgee.questions.predictions.contrasts import refuse_labels, warn_of_gaps
+from cpmgee.questions.predictions.targets import Target
+from cpmgee.questions.slopes.effects import effect_scale
+
+_NOTES = {
+    "max-t": "Intervals and p-values hold for all {} comparisons together (max-t).",
+    "bonferroni": "Intervals and p-values hold for all {} comparisons together (Bonferroni).",
+    "holm": "For all {} comparisons together, the p-values are Holm's and the intervals "
+    "Bonferroni's.",
+}
+
+
+class _Kind(NamedTuple):
+    """A kind of comparison: on its ``scale``, ``sign`` times a difference, of ``logs`` or not."""
+
+    scale: Scale = AS_IS
+    logs: bool = False
+    sign: int = 1
+
+
+class Averages:
+    """A quantity in each cell of a layout, averaged over a population."""
+
+    def __init__(self, fit: Fit, layout: Layout, target: Target, over: str) -> None:
+        self.fit, self.layout, self.target = fit, layout, target
+        self._cells = [Cells(one, layout.settings, target, over) for one in fit.members]
+        self.over = over.lower()
+
+    def table(self, alpha: float) -> Table:
+        """Return every cell, with its own interval."""
+        options.check_fraction("alpha", alpha)
+        answers = [one.answer(alpha, warn=one is self._cells[0]) for one in self._cells]
+        columns = at_rows.reported(self.fit, self.target, answers, alpha)
+        return Table(self.target.decoded(self.fit, columns), self.layout.index())
+
+    def pairwise(self, reference: Any, kind: str, adjust: str | None, alpha: float) -> Table:
+        """Compare the variable's values with each other, or with one, in each panel."""
+        layout, chosen, adjust = self.layout, self._kind(kind, pairs=True), _read_adjust(adjust)
+        names, (later, earlier) = layout.pairs(reference)
+        index = layout.index(pd.Index(names, name="comparison"))
+        self._cells[0].check_size(len(index))
+        starts = np.repeat(np.arange(layout.panels) * len(layout.values), len(names))
+        later, earlier = (starts + np.tile(one, layout.panels) for one in (later, earlier))
+        pairs = list(zip(later.tolist(), earlier.tolist(), strict=True))
+        if chosen.scale is LOGIT:
+            if self.target.column:
+                raise InputError("The probabilistic index has no q or y. Give one, not a list.")
+            found = [one.probabilistic_index(pairs) for one in self._cells]
+            return _tested(found, chosen, index, adjust, alpha)
+        if self.target.discrete:
+            return self._of_levels(pairs, chosen, index, adjust, alpha)
+        cells = np.eye(layout.panels * len(layout.values))
+        return self._combined(cells[later] - cells[earlier], chosen, index, adjust, alpha)
+
+    def contrast(self, contrasts: Any, kind: str, adjust: str | None, alpha: float) -> Table:
+        """Estimate named sums of the cells."""
+        chosen = self._kind(kind, pairs=False)
+        if self.target.discrete:
+            raise InputError(
+                "A discrete quantile has no standard error, so only pairwise() can compare them. "
+                "Contrast probabilities, or pass discrete=False to marginal()."
+            )
+        weights, index = self.layout.weights(contrasts)
+        self._cells[0].check_size(len(index))
+        return self._combined(weights, chosen, index, _read_adjust(adjust), alpha)
+
+    def _kind(self, name: str, pairs: bool) -> _Kind:
+        scale, linear = effect_scale(self.fit), self.target.which == "linear"
+        ratios = ["odds_ratio", "hazard_ratio", "reverse_hazard_ratio"]
+        known = ["difference", "ratio", *ratios]
+        if pairs:
+            known.append("probabilistic_index")
+        if (name := check_choice("kind", name, known)) == "probabilistic_index":
+            return _Kind(LOGIT)
+        own = f'kind="{scale.name if scale.sign else "difference"}"'
+        if name in ratios and not linear:
+            raise InputError(f'kind="{name}" compares linear predictors. Pass which="linear".')
+        if linear and name not in ("difference", scale.name):
+            link = self.fit.estimate.spec.link_name
+            raise InputError(f"Linear predictors under the {link} link have no {name}. Use {own}.")
+        covariates, varied = self.fit.design.covariates, [self.layout.values.name]
+        varied += [] if pairs else [one.name for one in self.layout.by]
+        if linear and any(map(covariates.is_strata, varied)):
+            raise InputError(
+                "Each stratum has a latent scale of its own, so their linear predictors cannot be "
+                "compared. Compare means, quantiles or probabilities."
+            )
+        if name in ratios and covariates.scale_variables:
+            raise InputError(
+                f"With a scale term, a difference of linear predictors is no log {name}. Use "
+                'odds_ratios(), or kind="probabilistic_index".'
+            )
+        if name in ratios:
+            return _Kind(LOG, sign=scale.sign)
+        refuse_labels(self.fit, self.target)
+        return _Kind(LOG, logs=True) if name == "ratio" else _Kind()
+
+    def _combined(
+        self, weights: Array, kind: _Kind, index: pd.Index, adjust: str | None, alpha: float
+    ) -> Table:
+        found = [one.combined(kind.sign * weights, kind.logs) for one in self._cells]
+        table = _tested(found, kind, index, adjust, alpha)
+        cells = np.sum([one.linearised[0] for one in self._cells], axis=0)
+        warn_of_gaps(self.target, np.where(weights != 0, cells, 0.0).sum(axis=1), table)
+        return table
+
+    def _of_levels(
+        self, pairs: list[tuple[int, int]], kind: _Kind, index: pd.Index, adjust: Any, alpha: float
+    ) -> Table:
+        """Compare discrete quantiles, whose correlation is not known."""
+        options.check_fraction("alpha", alpha)
+        adjust = "bonferroni" if adjust == "max-t" else adjust
+        (cells,), rows, known = self._cells, [], []
+        for first, second in (map(cells.quantity, pair) for pair in pairs):
+            assert isinstance(first, Quantile) and isinstance(second, Quantile)
+            rows.append(
+                of_levels(first, second, kind.logs, alpha / len(pairs) if adjust else alpha)
+            )
+            known.append(first.estimate[0] + second.estimate[0])
+        table = Table(pd.concat(map(pd.DataFrame, rows)).set_axis(index))
+        warn_of_gaps(self.target, np.array(known), table)
+        if adjust:
+            table["pvalue"] = multiplicity.stepped(table["pvalue"].to_numpy(), adjust)
+        return _noted(table, adjust, len(pairs))
+
+
+def _tested(
+    found: list[Linearised], kind: _Kind, index: pd.Index, adjust: str | None, alpha: float
+) -> Table:
+    """Pool the members' comparisons, adjust them as a family, and carry them back."""
+    estimates = pooled(found, "comparison")
+    table = Table(estimates.columns(alpha, kind.scale, adjust), index)
+    return _noted(table, adjust, int((estimates.errors.se > 0).sum()))
+
+
+def _read_adjust(adjust: Any) -> str | None:
+    return None if adjust is None else check_choice("adjust", adjust, multiplicity.ADJUSTMENTS)
+
+
+def _noted(table: Table, adjust: str | None, count: int) -> Table:
+    table.footnotes = (_NOTES[adjust].format(count),) if adjust and count > 1 else ()
+    return table
