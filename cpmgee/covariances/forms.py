@@ -32,6 +32,11 @@ class Errors:
     df: Any
 
     @property
+    def uses_t(self) -> bool:
+        """Whether intervals and tests use t and F distributions."""
+        return self.df is not None
+
+    @property
     def own_df(self) -> bool:
         """Whether each estimate has its own degrees of freedom."""
         return bool(np.ndim(self.df))

@@ -25,17 +25,13 @@ from cpmgee.exceptions import InputError, quoted, suggestion
 
 @dataclass(frozen=True)
 class DesignRows:
-    """Rows to predict for: their labels (m,), and the solver's design for the complete ones.
-
-    ``fitted`` says that they are the fit's own rows.
-    """
+    """Rows to predict for: their labels (m,), and the solver's design for the complete ones."""
 
     index: pd.Index
     complete: Array
     exog: Array
     offset: Array
     stratum: Array | None = None
-    fitted: bool = False
 
     def __getitem__(self, rows: slice) -> DesignRows:
         """Take a run of rows, all of which are complete."""
@@ -128,6 +124,26 @@ class Covariates:
         """The variables that change the spread."""
         read = (own for term, own in self.term_variables.items() if self.formula.is_scale(term))
         return list(dict.fromkeys(name for own in read for name in own))
+
+    @property
+    def transform(self) -> Array:
+        """The matrix, (p, p), that takes the solver's slopes to the user's."""
+        return self.scaling.transform
+
+    @property
+    def origin(self) -> Array:
+        """The row whose covariates are all zero, on the solver's scale, (p,)."""
+        return -self.scaling.centre @ self.transform
+
+    def location(self, exog: Array) -> Array:
+        """Return rows of the solver's design with 0 in the columns of any scale term."""
+        width = self.n_location
+        return exog if width == exog.shape[-1] else exog * (np.arange(exog.shape[-1]) < width)
+
+    def spread(self, exog: Array, slopes: Array) -> Array | None:
+        """Return sigma at those rows, or None if the model has no scale term."""
+        width = self.n_location
+        return None if width == exog.shape[-1] else np.exp(exog[..., width:] @ slopes[width:])
 
     def is_strata(self, name: Any) -> bool:
         """Say whether a variable is the one that names the strata."""

@@ -23,7 +23,7 @@ _NO_EFFECT = {"difference": 0.0, "probabilistic_index": 0.5}
 
 def plot(shown: Display, cells: Table, ax: Any) -> Figure:
     """Draw the cells against the first `by`, or else against the variable."""
-    layout, outcome = shown.averages.layout, shown.averages.fit.design.outcome
+    layout, outcome = shown.averages.layout, shown.averages.fit.outcome
     cells = marks.plottable(cells)
     if cells["estimate"].isna().all():
         raise InputError(
@@ -70,7 +70,7 @@ def forest(
     pairs = [f"{words[a]} vs {words[b]}" for a, b in layout.pairs(reference)[1].T]
     rows = np.arange(len(compared)).reshape(-1, len(pairs)).T.ravel()
     names = list(product(pairs, shown.headings(layout.outer)))
-    of = shown.labels.name(shown.averages.fit.design.outcome.name)
+    of = shown.labels.name(shown.averages.fit.outcome.name)
     if kind in ("difference", "ratio"):
         of = shown.quantity
         of = of if of.startswith("P(") else of[0].lower() + of[1:]
@@ -83,6 +83,6 @@ def forest(
 
 
 def _is_named(shown: Display, name: str) -> bool:
-    numeric = shown.averages.fit.design.covariates.variables[name].dtype.kind in "iufmM"
+    numeric = shown.averages.fit.covariates.variables[name].dtype.kind in "iufmM"
     values = shown.averages.layout.settings[name]
     return not numeric or any(shown.labels.names_value(name, one) for one in values)

@@ -11,7 +11,7 @@ import pandas as pd
 from cpmgee.design.covariates import Covariates
 from cpmgee.exceptions import InputError
 from cpmgee.figures import marks
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted
 from cpmgee.questions.predictions import at_rows as predictions
 from cpmgee.questions.predictions.targets import Target, read_target
 from cpmgee.tables.labels import Labels
@@ -31,7 +31,7 @@ _ARGUMENTS = {
 
 
 def conditional(
-    fit: Fit,
+    fit: Fitted,
     x: str,
     by: str | None,
     which: Any,
@@ -44,7 +44,7 @@ def conditional(
     ax: Any,
 ) -> Figure:
     """Plot quantities against the covariate or outcome ``x``, a curve for each value of ``by``."""
-    covariates, outcome = fit.design.covariates, fit.design.outcome
+    covariates, outcome = fit.covariates, fit.outcome
     wanted = [which] if isinstance(which, str) else list(which)
     whole = x == outcome.name and set(wanted) <= {"cdf", "exceedance"}
     groups: list[dict[str, Any]] = [{}]
@@ -98,10 +98,10 @@ def conditional(
 
 
 def _curves(
-    fit: Fit, setting: Mapping[str, Any], target: Target, whole: bool, alpha: float
+    fit: Fitted, setting: Mapping[str, Any], target: Target, whole: bool, alpha: float
 ) -> list[tuple[dict[str, Any], pd.DataFrame]]:
     """Return a table for each value of q or y, or one along them all, with what tells it apart."""
-    rows = fit.design.covariates.design_rows(fit.design.covariates.grid(setting))
+    rows = fit.covariates.design_rows(fit.covariates.grid(setting))
     table = predictions.with_intervals(fit, rows, target, alpha)
     if whole or (count := len(target.values)) == 1:
         return [({}, marks.plottable(table))]
@@ -123,6 +123,7 @@ def _span(covariates: Covariates, name: str, count: int | None = None) -> Any:
     return pd.Series(low + (high - low) * np.linspace(0, 1, count)).clip(upper=high)
 
 
-def _outcomes_drawn(fit: Fit) -> Any:
-    ends = np.sort(fit.support.high)[marks.thinned(len(fit.support.high), _LEVELS_DRAWN)]
-    return fit.design.outcome.decode(np.unique(ends[np.isfinite(ends)]))
+def _outcomes_drawn(fit: Fitted) -> Any:
+    ends = np.unique(np.concatenate([one.support.high for one in fit.members]))
+    ends = ends[marks.thinned(len(ends), _LEVELS_DRAWN)]
+    return fit.outcome.decode(ends[np.isfinite(ends)])

@@ -18,7 +18,6 @@ from cpmgee.inference import diagnostics
 from cpmgee.questions.checks.influence import cluster_influence
 from cpmgee.questions.checks.residuals import correlation_by_lag, probability_residuals
 from cpmgee.questions.predictions import at_rows as predictions
-from cpmgee.questions.predictions.targets import read_rows
 from cpmgee.questions.slopes import coefficients
 from cpmgee.tables.labels import Labels
 
@@ -42,7 +41,7 @@ def overview(fit: Fit, labels: Labels, ax: Any) -> Figure:
 
 def _residuals(fit: Fit, axis: Axes) -> None:
     """Plot the residuals against the linear predictor, with their clustered mean by decile."""
-    eta = predictions.predict(fit, read_rows(fit, None), "linear").reset_index(drop=True)
+    eta = predictions.predict(fit, None, "linear").reset_index(drop=True)
     residuals = probability_residuals(fit).reset_index(drop=True)
     dots = marks.thinned(len(eta), _DOTS_DRAWN)
     axis.plot(eta[dots], residuals[dots], ".", color="0.72", ms=2.5, rasterized=True, zorder=0)
@@ -81,7 +80,7 @@ def _cooks_distance(fit: Fit, axis: Axes) -> None:
     distance = cluster_influence(fit)["cooks_distance"]
     order = np.argsort(-distance.to_numpy())[:_DOTS_DRAWN]
     axis.vlines(order, 0, distance.iloc[order], color="black", linewidth=0.7)
-    for place in order[: 3 * bool(fit.transform.size)]:
+    for place in order[: 3 * bool(fit.covariates.transform.size)]:
         text, spot = marks.plain(distance.index[place]), (place, distance.iloc[place])
         axis.annotate(
             text,
@@ -99,8 +98,8 @@ def _cooks_distance(fit: Fit, axis: Axes) -> None:
 
 def transformation(fit: Fit, labels: Labels, alpha: float, ax: Any) -> Figure:
     """Plot the intercepts at the mean covariates against the levels, a curve for each stratum."""
-    intercepts, outcome = fit.estimate.transformation.intercepts, fit.design.outcome
-    support, strata = fit.support, fit.design.covariates.strata
+    intercepts, outcome = fit.estimate.transformation.intercepts, fit.outcome
+    support, strata = fit.support, fit.covariates.strata
     figure, (axis,) = marks.panels(ax)
     cuts, count = coefficients.real_intercepts(fit), len(support.starts) - 1
     values, first = np.unique(support.high[cuts], return_index=True)
@@ -108,7 +107,7 @@ def transformation(fit: Fit, labels: Labels, alpha: float, ax: Any) -> Figure:
     for place, (start, stop) in enumerate(pairwise(support.starts)):
         index = start + marks.thinned(stop - start - 1, _STEPS_DRAWN)
         se = standard_error(fit.covariance.intercepts[0][index])
-        at_mean = np.zeros((len(se), len(fit.origin))), np.full(len(se), place), count
+        at_mean = np.zeros((len(se), len(fit.covariates.origin))), np.full(len(se), place), count
         errors = fit.covariance.errors(se, partial(cut_directions, *at_mean))
         table = pd.DataFrame(errors.interval(intercepts[index], alpha))
         name = labels.settings({strata.name: strata.labels[place]}) if strata else ""
@@ -119,7 +118,7 @@ def transformation(fit: Fit, labels: Labels, alpha: float, ax: Any) -> Figure:
             marks.curve(axis, support.high[index], table, place, name, steps=True)
     if named:
         marks.name_ticks(axis.xaxis, outcome.labels(fit.estimate.levels)[cuts[first]])
-    scale = f"Transformed outcome ({fit.estimate.spec.link_name} scale)"
+    scale = f"Transformed outcome ({fit.link.name} scale)"
     marks.label(axis, labels.name(outcome.name), scale)
     return marks.finish(figure, [axis], own=ax is None)
 

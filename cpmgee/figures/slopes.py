@@ -11,7 +11,7 @@ import pandas as pd
 
 from cpmgee.exceptions import InputError
 from cpmgee.figures import marks
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted
 from cpmgee.questions.slopes import effects
 from cpmgee.questions.slopes.names import SlopeName
 from cpmgee.tables import effects as journal
@@ -22,10 +22,10 @@ if TYPE_CHECKING:
 
 
 def forest(
-    fit: Fit, changes: Mapping[str, Any], at: Any, labels: Labels, alpha: float, ax: Any
+    fit: Fitted, changes: Mapping[str, Any], at: Any, labels: Labels, alpha: float, ax: Any
 ) -> Figure:
     """Plot the effects on the link's own scale, with their numbers beside them."""
-    covariates, scale = fit.design.covariates, effects.effect_scale(fit)
+    covariates, scale = fit.covariates, effects.effect_scale(fit)
     if not covariates.n_location:
         raise InputError("The model has no slopes to plot.")
     found = effects.read_changes(covariates, changes, at)

@@ -23,74 +23,59 @@ from cpmgee.inference.estimates import Estimates
 _ROWS_COMPARED = 100
 
 
-@dataclass(frozen=True, kw_only=True)
-class PooledFit(Fit):
-    """Fits of one model to each of M completed data sets.
+class PooledFit:
+    """Fits of one model to each of M completed data sets. It is a `Fitted`.
 
-    The slopes, their errors and their tests are pooled, on the first fit's solver's scale. The
-    design's variables are all the data sets' together, so that a typical value does not depend on
-    their order. The other fields are the first fit's: any other quantity must come from `members`.
+    Its solver's scale is the first fit's. Its variables and outcomes are all the data sets'
+    together, so that a typical value does not depend on their order.
     """
 
-    fits: tuple[Fit, ...]
-
-    @classmethod
-    def of(cls, fits: Sequence[Fit]) -> PooledFit:
-        """Join fits, or refuse them with the reason."""
+    def __init__(self, fits: Sequence[Fit]) -> None:
         _check(fits)
-        first, design = fits[0], fits[0].design
-        given = {one.name: getattr(design.covariates, one.name) for one in fields(Covariates)}
-        stacked = _Stacked(**given, parts=tuple(one.design.covariates for one in fits))
-        design = replace(design, covariates=stacked)
-        return cls(design, first.estimate, first.cov_type, fits=tuple(fits))
-
-    @property
-    def members(self) -> tuple[Fit, ...]:
-        """The fit to each data set."""
-        return self.fits
-
-    @property
-    def uses_t(self) -> bool:
-        """Pooled intervals always use t."""
-        return True
+        self.members, self.link, first = tuple(fits), fits[0].link, fits[0].covariates
+        given = {one.name: getattr(first, one.name) for one in fields(Covariates)}
+        self.covariates = _Stacked(**given, parts=tuple(one.covariates for one in fits))
+        values = np.unique(np.concatenate([one.outcome.values for one in fits]))
+        self.outcome, self.few_clusters = (
+            replace(fits[0].outcome, values=values),
+            fits[0].few_clusters,
+        )
+        # For each fit, the (p, p) matrix that takes its solver's slopes to the first fit's.
+        size = np.abs(first.transform).max(axis=1, keepdims=True, initial=0.0)
+        maps = (
+            np.linalg.solve(first.transform / size, one.covariates.transform / size) for one in fits
+        )
+        self._maps = list(zip(fits, maps, strict=True))
+        self.slopes = np.mean([to @ one.slopes for one, to in self._maps], axis=0)
 
     @cached_property
-    def slopes(self) -> Array:
-        """The mean of the fits' slopes."""
-        return np.mean([to @ one.slopes for one, to in self._maps], axis=0)
+    def coefficients(self) -> Estimates:
+        return self.estimates(self.covariates.transform)
 
     def estimates(self, combinations: Array) -> Estimates:
-        """Apply Rubin's rules to (m, p) combinations of the solver's slopes."""
         return rubin.pool([one.estimates(combinations @ to) for one, to in self._maps])
 
+    def is_separated(self, combinations: Array) -> Array:
+        return np.zeros(len(combinations), dtype=bool)  # Every member has converged.
+
     def joint(self, combinations: Array) -> tuple[Array, Any]:
-        """Pool the fits' own tests."""
         matrices, dfs = zip(*(one.joint(combinations @ to) for one, to in self._maps), strict=True)
-        return rubin.joint(
-            [combinations @ to @ one.slopes for one, to in self._maps], matrices, dfs
-        )
+        values = [combinations @ to @ one.slopes for one, to in self._maps]
+        return rubin.joint(values, matrices, dfs)
 
-    def each(self, rows: DesignRows) -> Iterator[tuple[Fit, DesignRows]]:
-        """Carry new rows to each fit's scale. A fit's own rows have its own imputed values."""
-        covariates = self.design.covariates
-        for one in self.fits:
-            if rows.fitted and not one.design.index.equals(rows.index):
-                raise InputError("The fits have different rows, so give new rows to predict for.")
-            if rows.fitted:
+    def each(self, rows: DesignRows | None) -> Iterator[tuple[Fit, DesignRows]]:
+        for one in self.members:
+            if rows is None:
+                if not one.design.index.equals(self.members[0].design.index):
+                    raise InputError(
+                        "The fits have different rows, so give new rows to predict for."
+                    )
                 yield one, one.own_rows()
-                continue
-            own = one.design.covariates
-            exog = (covariates.scaling.undo(rows.exog) - own.scaling.centre) @ one.transform
-            offset = rows.offset + covariates.offset_centre - own.offset_centre
-            yield one, replace(rows, exog=exog, offset=offset)
-
-    @cached_property
-    def _maps(self) -> list[tuple[Fit, Array]]:
-        """Each fit, with the (p, p) matrix that takes its solver's slopes to the first fit's."""
-        size = np.abs(self.transform).max(axis=1, keepdims=True, initial=0.0)
-        return [
-            (one, np.linalg.solve(self.transform / size, one.transform / size)) for one in self.fits
-        ]
+            else:
+                shared, own = self.covariates, one.covariates
+                exog = (shared.scaling.undo(rows.exog) - own.scaling.centre) @ own.transform
+                offset = rows.offset + shared.offset_centre - own.offset_centre
+                yield one, replace(rows, exog=exog, offset=offset)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,15 +107,13 @@ def _check(fits: Sequence[Fit]) -> None:
             )
         for what, value in _description(fit).items():
             if value != first[what]:
-                hint = " Merge any category that some data sets lack." * (what == "slopes")
+                hint = " Merge any category that some data sets lack." if what == "slopes" else ""
                 raise InputError(
                     f"Fits 1 and {number} differ in their {what} ({quoted(first[what], 12)}; "
                     f"against {quoted(value, 12)}). Fit one formula, with the same options, to "
                     f"every completed data set.{hint}"
                 )
-        if number > 1 and (
-            terms := _unlike_terms(fits[0].design.covariates, fit.design.covariates)
-        ):
+        if number > 1 and (terms := _unlike_terms(fits[0].covariates, fit.covariates)):
             raise InputError(
                 f"Fits 1 and {number} define {quoted(terms)} differently, so their slopes mean "
                 "different things. Knots and centres are learnt from each data set: fix them in "
@@ -158,7 +141,7 @@ def _description(fit: Fit) -> dict[str, list[Any]]:
         "offset": [covariates.offset_name],
         "link": [spec.link_name],
         "working correlation": [spec.cov_struct.name],
-        "method": [spec.method] * spec.cov_struct.correlated,
+        "method": [spec.method] if spec.cov_struct.correlated else [],
         "covariance type": [fit.cov_type.name],
         "bias correction": [fit.estimate.corrected_slopes is not None],
     }

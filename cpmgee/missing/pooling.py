@@ -36,8 +36,13 @@ class PooledResults(Reporting):
     _fit: PooledFit
 
     def __init__(self, results: list[CPMGEEResults]) -> None:
-        self._fit = PooledFit.of([one._fit for one in results])
+        self._fit = PooledFit([one._fit for one in results])
         self.results, self.cov_type = results, results[0].cov_type
+
+    @property
+    def method(self) -> str:
+        """The method: "onestep", "iterated" or "scores"."""
+        return self.results[0].method
 
     @property
     def fmi(self) -> pd.Series:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from cpmgee.arrays import Array
 from cpmgee.figures import averages as figures
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.table import Table
 from cpmgee.inference.estimates import Estimates
@@ -212,7 +212,7 @@ class MarginalEffects:
         The effects, their standard errors and their tests, in the order of `summary_frame`.
     """
 
-    def __init__(self, fit: Fit, target: Target, over: str, dummy: bool) -> None:
+    def __init__(self, fit: Fitted, target: Target, over: str, dummy: bool) -> None:
         self._names, pooled, note = marginal_effects(fit, target, over, dummy)
         self._errors, self._notes = pooled.errors, (f"{Labels().quantity(fit, target)}: {note}",)
         self.margeff, self.margeff_se, self.tvalues, self.pvalues, *_ = pooled.with_statistics(

@@ -1,4 +1,4 @@
-"""What a single fit and pooled fits both report: docstrings, and calls to a `Fit`'s functions."""
+"""What a single fit and pooled fits both report: docstrings, and calls to the questions."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from cpmgee.figures.conditional import conditional
 from cpmgee.figures.slopes import forest
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.table import Table
 from cpmgee.questions.averages.comparisons import Averages
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 class Reporting:
     """The slopes, tests, predictions, tables and plots of a fit."""
 
-    _fit: Fit
+    _fit: Fitted
 
     @property
     def params(self) -> pd.Series:
@@ -60,27 +60,22 @@ class Reporting:
     @property
     def link(self) -> str:
         """The link's name."""
-        return self._fit.estimate.spec.link_name
-
-    @property
-    def method(self) -> str:
-        """The method: "onestep", "iterated" or "scores"."""
-        return self._fit.estimate.spec.method
+        return self._fit.link.name
 
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return len(self._fit.design.rows)
+        return len(self._fit.members[0].design.rows)
 
     @property
     def n_groups(self) -> int:
         """The number of clusters."""
-        return len(self._fit.design.group_labels)
+        return len(self._fit.members[0].design.group_labels)
 
     @property
     def use_t(self) -> bool:
         """Whether intervals and tests use t and F distributions."""
-        return self._fit.uses_t
+        return self._fit.coefficients.errors.uses_t
 
     @property
     def df_model(self) -> int:
@@ -328,7 +323,7 @@ class Reporting:
         pandas.DataFrame
             The last covariate given varies fastest.
         """
-        return self._fit.design.covariates.grid(values)
+        return self._fit.covariates.grid(values)
 
     def predict_mean(
         self, new: Any = None, alpha: float = 0.05, *, average: bool = False, offset: Any = None

@@ -37,7 +37,7 @@ class ProportionalOddsTest(TableReport):
     def __init__(self, fit: Fit, cuts: Any) -> None:
         self.table, self.slopes, self._common, self.note = proportional_odds(fit, cuts)
         self.statistic, self.pvalue = self.table[["statistic", "pvalue"]].iloc[0]
-        self._outcome, self._names = fit.design.outcome.name, SlopeName.of(fit.design.covariates)
+        self._outcome, self._names = fit.outcome.name, SlopeName.of(fit.covariates)
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -12,9 +12,8 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from cpmgee.arrays import Array
 from cpmgee.covariances.effective_df import slope_directions
 from cpmgee.exceptions import InputError, quoted
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.table import TableReport
-from cpmgee.questions import shortfall
 from cpmgee.questions.slopes.wald import joint_tests, wald
 
 
@@ -33,10 +32,11 @@ class TermTests(WaldTestResults, TableReport):
         return "\n".join(filter(None, [super().__str__(), self.note]))
 
 
-def t_test(fit: Fit, constraints: Any) -> ContrastResults:
+def t_test(fit: Fitted, constraints: Any) -> ContrastResults:
     """Test each constraint on its own."""
     rows, values = _read_constraints(fit, constraints)
-    shortfall.warn_of_intervals(fit, "constraint", slope_directions(rows))
+    if fit.few_clusters:
+        fit.few_clusters.warn_of_intervals("constraint", slope_directions(rows))
     effect, errors = (found := fit.estimates(rows)).values, found.errors
     statistic = (effect - values) / errors.se
     if errors.df is not None:
@@ -44,11 +44,11 @@ def t_test(fit: Fit, constraints: Any) -> ContrastResults:
     return ContrastResults(effect=effect, statistic=statistic, sd=errors.se, distribution="norm")
 
 
-def wald_test(fit: Fit, constraints: Any, use_f: bool | None) -> ContrastResults:
+def wald_test(fit: Fitted, constraints: Any, use_f: bool | None) -> ContrastResults:
     """Test constraints jointly."""
     statistic, count, df = test = wald(fit, "this joint test", *_read_constraints(fit, constraints))
-    if fit.uses_t if use_f is None else use_f:
-        df = df if fit.uses_t else len(fit.design.group_labels) - 1
+    if fit.coefficients.errors.uses_t if use_f is None else use_f:
+        df = df if fit.coefficients.errors.uses_t else len(fit.members[0].design.group_labels) - 1
         return ContrastResults(F=statistic / count, df_denom=df, df_num=count)
     if fit.coefficients.errors.own_df:  # The chi-squared that has the F test's p-value.
         statistic = special.chdtri(count, test.pvalue)
@@ -57,9 +57,9 @@ def wald_test(fit: Fit, constraints: Any, use_f: bool | None) -> ContrastResults
     )
 
 
-def term_tests(fit: Fit, skip_single: bool, extra: Any, combined: list[str] | None) -> TermTests:
+def term_tests(fit: Fitted, skip_single: bool, extra: Any, combined: list[str] | None) -> TermTests:
     """Test each term, then each set of terms that a name picks, then any extra constraints."""
-    terms, identity = fit.design.covariates.terms, np.eye(len(fit.transform))
+    terms, identity = fit.covariates.terms, np.eye(len(fit.covariates.transform))
     rows = [(name, identity[slopes]) for name, slopes in terms.items() if len(slopes) > skip_single]
     for part in combined or []:
         if not (found := _terms_with(fit, part)):
@@ -69,13 +69,13 @@ def term_tests(fit: Fit, skip_single: bool, extra: Any, combined: list[str] | No
     rows += extra or []
     table = joint_tests(fit, [(name, *_read_constraints(fit, given)) for name, given in rows])
     # A term's own slopes are its effect only where whatever it interacts with is 0.
-    uses = {name: set(used) for name, used in fit.design.covariates.term_variables.items()}
+    uses = {name: set(used) for name, used in fit.covariates.term_variables.items()}
     partial = [
         one
         for one in uses
         if one in table.index and any(uses[one] < more for more in uses.values())
     ]
-    tests = TermTests(None, "F" if fit.uses_t else "chi2", None, table)
+    tests = TermTests(None, "F" if fit.coefficients.errors.uses_t else "chi2", None, table)
     if partial:
         tests.note = (
             f"The rows {quoted(partial, 12)} test an effect only at the reference level, or at 0, "
@@ -84,18 +84,18 @@ def term_tests(fit: Fit, skip_single: bool, extra: Any, combined: list[str] | No
     return tests
 
 
-def _terms_with(fit: Fit, part: str) -> list[str]:
+def _terms_with(fit: Fitted, part: str) -> list[str]:
     """Return the terms that use a variable or a factor, or else whose names contain some text."""
-    covariates, formula = fit.design.covariates, fit.design.covariates.formula
+    covariates, formula = fit.covariates, fit.covariates.formula
     if part not in covariates.variables and part not in formula.factors:
         return [name for name in covariates.terms if part in name]
     factors, variables = covariates.term_factors, covariates.term_variables
     return [name for name in covariates.terms if part in (*factors[name], *variables[name])]
 
 
-def _read_constraints(fit: Fit, given: Any) -> tuple[Array, Array]:
+def _read_constraints(fit: Fitted, given: Any) -> tuple[Array, Array]:
     """Return R (m, p) on the solver's scale, and q (m,), for the constraints R slopes = q."""
-    names = fit.design.covariates.slope_names
+    names = fit.covariates.slope_names
     try:
         constraint = patsy.DesignInfo(names).linear_constraint(given)
     except (patsy.PatsyError, ValueError, AssertionError) as error:
@@ -105,4 +105,4 @@ def _read_constraints(fit: Fit, given: Any) -> tuple[Array, Array]:
         ) from None
     if not constraint.coefs.any(axis=1).all():
         raise InputError("A constraint involves no slope.")
-    return constraint.coefs @ fit.transform, constraint.constants[:, 0]
+    return constraint.coefs @ fit.covariates.transform, constraint.constants[:, 0]

@@ -49,9 +49,15 @@ class CPMGEEResults(Reporting):
     """
 
     scale = 1.0
+    _fit: Fit
 
     def __init__(self, model: CPMGEE, fit: Fit) -> None:
         self.model, self._fit, self.cov_type = model, fit, fit.cov_type.name
+
+    @property
+    def method(self) -> str:
+        """The method: "onestep", "iterated" or "scores"."""
+        return self._fit.estimate.spec.method
 
     @property
     def levels(self) -> pd.Index:
@@ -88,7 +94,7 @@ class CPMGEEResults(Reporting):
     @property
     def converged(self) -> bool:
         """Whether the estimating equations were solved."""
-        return self._fit.estimate.converged
+        return self._fit.converged
 
     @property
     def fit_history(self) -> dict[str, int | list[float]]:

@@ -60,7 +60,7 @@ class Display:
     def averaged(self) -> str:
         """Whom it is averaged over."""
         held = self.labels.settings(self.averages.layout.held)
-        names = self.averages.fit.estimate.sample.clusters.names
+        names = self.averages.fit.members[0].sample.clusters.names
         over = (
             f"units of {self.labels.name(names[-1])}"
             if names and self.averages.over == "clusters"

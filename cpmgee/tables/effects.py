@@ -12,7 +12,7 @@ from cpmgee.arrays import Array
 from cpmgee.design.covariates import Covariates
 from cpmgee.design.expression import expression
 from cpmgee.exceptions import InputError
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.text import interval, level_words, p_value, short
 from cpmgee.inference.estimates import LOG
@@ -31,14 +31,14 @@ class _Row(NamedTuple):
 
 
 def table(
-    fits: Mapping[Any, Fit], changes: Any, at: Any, labels: Labels, digits: int, alpha: float
+    fits: Mapping[Any, Fitted], changes: Any, at: Any, labels: Labels, digits: int, alpha: float
 ) -> JournalTable:
     """Return the fits' effects side by side. A single fit named None gets no heading."""
     found, notes = {}, ["The effect of a numeric covariate is per unit, unless a change is given."]
     topics: dict[str, str] = {}
     shares = effects.shared_out(fits, changes), effects.shared_out(fits, at)
     for (name, fit), own, scene in zip(fits.items(), *shares, strict=True):
-        by_topic = _rows(fit.design.covariates, own, scene, labels)
+        by_topic = _rows(fit.covariates, own, scene, labels)
         rows = [row for own_rows in by_topic.values() for row in own_rows]
         topics |= {row.heading: topic for topic, own_rows in by_topic.items() for row in own_rows}
         found[name] = _written(fit, rows, digits, alpha)
@@ -59,12 +59,12 @@ def table(
     return JournalTable.of(keys, columns, notes)
 
 
-def counts(fit: Fit) -> dict[str, str]:
+def counts(fit: Fitted) -> dict[str, str]:
     """Return the numbers of rows and clusters, and of any imputations."""
     sizes = np.array([(len(one.design.rows), len(one.design.group_labels)) for one in fit.members])
     spans = (" to ".join(f"{one:,}" for one in sorted({min(own), max(own)})) for own in sizes.T)
     found = dict(zip(("Observations", "Clusters"), spans, strict=True))
-    clusters = fit.estimate.sample.clusters
+    clusters = fit.members[0].sample.clusters
     inner = zip(clusters.names[1:], clusters.levels[1:], strict=True)
     found |= {f"Units of {name}": f"{len(units):,}" for name, units in inner}
     return found | ({"Imputations": str(len(sizes))} if len(sizes) > 1 else {})
@@ -156,7 +156,7 @@ def _origin(covariates: Covariates, name: str) -> Any:
 
 
 def _written(
-    fit: Fit, rows: list[_Row], digits: int, alpha: float
+    fit: Fitted, rows: list[_Row], digits: int, alpha: float
 ) -> dict[tuple[str, str], tuple[str, str]]:
     """Return each row's effect and p-value as text."""
     single = [row.design for row in rows if np.ndim(row.design) == 1 and not row.is_scale]
@@ -187,15 +187,15 @@ def _written(
     return cells
 
 
-def _notes(fit: Fit, rows: list[_Row], labels: Labels) -> Iterator[str]:
-    scale, outcome = effects.effect_scale(fit), labels.name(fit.design.outcome.name)
+def _notes(fit: Fitted, rows: list[_Row], labels: Labels) -> Iterator[str]:
+    scale, outcome = effects.effect_scale(fit), labels.name(fit.outcome.name)
     side = f"{'under' if scale.sign < 0 else 'over'} {abs(scale.sign)}"
     yield f"{scale.words}s {side} mean higher values of {outcome}."
     if scale.sign and any("\u00d7" in row.heading and np.ndim(row.design) == 1 for row in rows):
         yield f"The row of an interaction (\u00d7) is a ratio of {scale.words.lower()}s."
-    if fit.design.covariates.scale_variables:
+    if fit.covariates.scale_variables:
         yield f"{effects.spread_note(fit, False)} The rows headed Spread are ratios of spreads."
-    if strata := fit.design.covariates.strata:
+    if strata := fit.covariates.strata:
         yield f"Stratified by {labels.name(strata.name)}."
-    if not fit.estimate.converged:
+    if not all(one.converged for one in fit.members):
         yield "The fit did not converge, so its results are not reliable."

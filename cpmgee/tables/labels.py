@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from cpmgee.exceptions import InputError
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.text import short
 from cpmgee.questions.predictions.targets import Target
 from cpmgee.questions.slopes.names import FactorName, SlopeName
@@ -47,11 +47,11 @@ class Labels:
             for name, one in values.items()
         )
 
-    def quantity(self, fit: Fit, target: Target) -> str:
+    def quantity(self, fit: Fitted, target: Target) -> str:
         """Name a quantity, for an axis or a column."""
-        outcome, value = self.name(fit.design.outcome.name), target.values[0]
+        outcome, value = self.name(fit.outcome.name), target.values[0]
         if target.which in ("cdf", "exceedance"):
-            cut = "y" if target.column else short(fit.design.outcome.decode(target.values)[0])
+            cut = "y" if target.column else short(fit.outcome.decode(target.values)[0])
             sign = "\u2264" if target.which == "cdf" else ">"
             return f"P({outcome} {sign} {cut})"
         if target.which == "quantile":
@@ -59,7 +59,7 @@ class Labels:
             return f"{'Quantile' if target.column else name} of {outcome}"
         if target.which == "mean":
             return f"Mean of {outcome}"
-        odds = fit.estimate.spec.link_name == "logit" and not fit.design.covariates.scale_variables
+        odds = fit.link.name == "logit" and not fit.covariates.scale_variables
         return "Log odds" if odds else "Linear predictor"
 
     def slope(self, slope: SlopeName) -> tuple[str, str]:

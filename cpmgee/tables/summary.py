@@ -10,6 +10,8 @@ import numpy as np
 from cpmgee.core.levels import ABOVE, BELOW
 from cpmgee.exceptions import Caution, InputError
 from cpmgee.fits.gee import Fit
+from cpmgee.fits.pooled import PooledFit
+from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.fit_summary import FitSummary
 from cpmgee.formats.table import Table
 from cpmgee.questions.checks import agreement
@@ -20,31 +22,37 @@ from cpmgee.tables import effects as journal
 
 def summary(fit: Fit, yname: str | None, xname: Any, title: str | None, alpha: float) -> FitSummary:
     """Return the model's description, the slopes and the notes."""
-    sides = _model_facts(fit, str(yname or fit.design.outcome.name)), _data_facts(fit)
+    sides = _model_facts(fit, str(yname or fit.outcome.name)), _data_facts(fit)
     found = [*cautions(fit), *agreement.cautions(fit)]
     title = title or "Cumulative Probability Model (GEE)"
     return _laid_out(fit, title, sides, slope_table(fit, alpha), xname, found, alpha)
 
 
 def of_pooled(
-    fit: Fit, table: Table, yname: str | None, xname: Any, title: str | None, alpha: float
+    fit: PooledFit, table: Table, yname: str | None, xname: Any, title: str | None, alpha: float
 ) -> FitSummary:
     """Do the same for pooled fits, whose slopes are in ``table``. Each note is shown once."""
-    model = _model_facts(fit, str(yname or fit.design.outcome.name))
+    model = _model_facts(fit.members[0], str(yname or fit.outcome.name))
     shared = ("Dep. Variable", "Link", "Method", "Working correlation", "Covariance type")
     sides = {name: model[name] for name in shared}, journal.counts(fit)
     notes = {note.text[:40]: note for one in fit.members[::-1] for note in cautions(one)}
     found = [*notes.values()]
-    if np.ptp([one.transform @ one.slopes for one in fit.members], axis=0).max(initial=0.0) == 0:
+    if np.ptp([one.coefficients.values for one in fit.members], axis=0).max(initial=0.0) == 0:
         found.append(Caution("The fits have the same slopes, so nothing in them was imputed."))
     title = title or "Cumulative Probability Model (GEE), pooled"
     return _laid_out(fit, title, sides, table, xname, found, alpha)
 
 
 def _laid_out(
-    fit: Fit, title: str, sides: Any, table: Table, xname: Any, found: list[Caution], alpha: float
+    fit: Fitted,
+    title: str,
+    sides: Any,
+    table: Table,
+    xname: Any,
+    found: list[Caution],
+    alpha: float,
 ) -> FitSummary:
-    letter = "t" if fit.uses_t else "z"
+    letter = "t" if fit.coefficients.errors.uses_t else "z"
     if xname is not None and len(xname) != len(table):
         raise InputError(f"xname has {len(xname)} names for {len(table)} slopes.")
     header = ["", "coef", "std err", letter, f"P>|{letter}|"]
@@ -89,7 +97,7 @@ def _data_facts(fit: Fit) -> dict[str, str]:
     }
     for name, units in zip(sample.clusters.names, sample.clusters.levels, strict=False):
         facts[f"Units of {name}"] = str(np.count_nonzero(units.sum(sample.observed.astype(int))))
-    if strata := fit.design.covariates.strata:
+    if strata := fit.covariates.strata:
         facts[f"Strata of {strata.name}"] = str(len(strata.labels))
     below, above = ((sample.status == side).sum() for side in (BELOW, ABOVE))
     if below or above:

@@ -11,7 +11,7 @@ from benchmarks.small_samples import clustered, lognormal, unequal
 from cpmgee import FewClustersWarning, cpmgee
 from cpmgee.covariances import effective_df
 from cpmgee.inference import diagnostics
-from cpmgee.questions import shortfall
+from cpmgee.inference.few_clusters import SAFE_LEVERAGE
 from tests import dense
 from tests.helpers import every_estimator, fit, study
 
@@ -24,8 +24,8 @@ class Linear:
     def __init__(self, res):
         model, structure, alpha = dense.Model(res), res.cov_struct.name, res._fit.estimate.alpha
         self.member, z = model.member, np.column_stack([np.ones(len(model.x)), model.x])
-        self.to_solver = linalg.block_diag(1, res._fit.transform)
-        self.origin = res._fit.origin
+        self.to_solver = linalg.block_diag(1, res._fit.covariates.transform)
+        self.origin = res._fit.covariates.origin
         truth = alpha if np.ndim(alpha) else np.clip(res.resid_corr, 0, 0.95)
         self.omega = model.correlation(structure, truth)
         w = np.linalg.solve(model.correlation(structure, alpha), z) * model.weights[:, None]
@@ -96,7 +96,7 @@ def test_with_weights_missed_visits_and_limits(structure):
 
 
 def test_blocks_and_the_tensor_change_nothing(monkeypatch):
-    model = fit(study(), cov_struct="ar1")._fit.linear_model
+    model = fit(study(), cov_struct="ar1")._fit.few_clusters.model
     directions = np.random.default_rng(0).normal(size=(400, 5))
     singly, joint = (
         np.hstack([model.each(one[None]) for one in directions[:9]]),
@@ -201,7 +201,7 @@ def test_joint_tests_warn_and_the_readme_and_large_fits_do_not(pbc, monkeypatch)
         warnings.simplefilter("error")
         cpmgee("bili ~ trt + age + sex + years", pbc, groups="id", cov_struct="exchangeable")
         monkeypatch.setattr(effective_df.LinearModel, "__init__", None)
-        assert fit(study(2000))._fit.leverage < shortfall.SAFE_LEVERAGE
+        assert fit(study(2000))._fit.few_clusters.leverage < SAFE_LEVERAGE
 
 
 def test_the_proportional_odds_test_has_more_df_than_the_slopes_that_it_compares():

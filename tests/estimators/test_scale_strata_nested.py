@@ -140,7 +140,7 @@ def test_other_correlations_describe_the_innermost_level(options):
     res, inner = fit(restarted, groups=["site", "id"], **options), fit(data, **options)
     assert_allclose(res.params, inner.params, rtol=1e-6)
     assert (res.method, res.n_groups) == (inner.method, data["site"].nunique())
-    moves = pd.DataFrame(inner._fit.covariance.on_slopes @ inner._fit.transform.T)
+    moves = pd.DataFrame(inner._fit.covariance.on_slopes @ inner._fit.covariates.transform.T)
     by_site = moves.groupby(data.groupby("id")["site"].first().to_numpy()).sum()
     assert_allclose(res.bse, np.linalg.norm(by_site, axis=0), rtol=1e-5)
     assert_same_fit(fit(restarted, groups="site:id", **options), inner)

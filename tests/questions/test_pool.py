@@ -8,6 +8,7 @@ from scipy import stats
 from statsmodels.imputation import mice
 
 from cpmgee import CPMGEE, CPMGEEWarning, InputError, compare, pool
+from cpmgee.fits.protocol import Fitted, Member
 from tests.helpers import SEEDED_MICE, fit, reference, study
 from tests.reference.report_inputs import imputed_fits
 
@@ -155,3 +156,10 @@ def test_statsmodels_mice_runs():
     assert ours.n_groups == 60 and "CPMGEE" in str(theirs.summary())
     first, second = (one.model.exog[:, 2] for one in ours.results[:2])
     assert not np.allclose(first, second)  # MICE changes its frame in place.
+
+
+def test_a_pooled_fit_has_nothing_that_belongs_to_one_data_set():
+    pooled = pool([fit(study(seed=seed, visits=3), "y ~ x") for seed in (1, 2)])._fit
+    shared = {name for name in vars(Fitted) if name[0] != "_"}
+    assert {name for name in dir(pooled) if name[0] != "_"} == shared
+    assert all(hasattr(pooled.members[0], name) for name in vars(Member) if name[0] != "_")

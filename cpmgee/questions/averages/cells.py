@@ -13,7 +13,7 @@ from scipy import special
 from cpmgee import limits
 from cpmgee.arrays import Array
 from cpmgee.design.covariates import DesignRows
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Member
 from cpmgee.inference import rubin
 from cpmgee.inference.average import Average
 from cpmgee.inference.distribution import QuantityEstimates
@@ -22,7 +22,7 @@ from cpmgee.inference.gradient import Gradient
 from cpmgee.inference.quantities import LinearPredictor, Quantity
 from cpmgee.questions.averages.population import Population
 from cpmgee.questions.predictions import at_rows as predictions
-from cpmgee.questions.predictions.targets import Target, distributions, warn_if_short
+from cpmgee.questions.predictions.targets import Target
 
 #: Up to this many elements, the designs of all the cells are built at once and kept.
 _KEPT = 2**22
@@ -32,7 +32,7 @@ _KEPT = 2**22
 class Linearised:
     """One fit's m comparisons, on a scale where no effect is 0, with the gradient."""
 
-    fit: Fit
+    fit: Member
     values: Array
     gradient: Gradient
     which: str
@@ -44,7 +44,10 @@ class Linearised:
         se = (errors := errors.without(infinite | np.isnan(self.values))).se
         if what and (se > 0).any():
             informative = np.flatnonzero(se > 0)
-            warn_if_short(self.fit, what, lambda: self.gradient[informative], self.which == "mean")
+            if self.fit.few_clusters:
+                self.fit.few_clusters.warn_of_quantities(
+                    what, lambda: self.gradient[informative], self.which == "mean"
+                )
 
         def covariance() -> Array:
             known, matrix = np.flatnonzero(np.isfinite(se)), np.full((len(se),) * 2, np.nan)
@@ -62,7 +65,7 @@ def pooled(found: Sequence[Linearised], what: str) -> Estimates:
 class Cells:
     """The K cells: every setting of the covariates, for one value of q or y after another."""
 
-    def __init__(self, fit: Fit, settings: pd.DataFrame, target: Target, over: str) -> None:
+    def __init__(self, fit: Member, settings: pd.DataFrame, target: Target, over: str) -> None:
         self.fit, self._settings, self._target = fit, settings, target
         self._count = len(settings) * len(target.values)
         self.check_size(self._count)
@@ -86,7 +89,7 @@ class Cells:
             rows = self._every_row[place * size : (place + 1) * size]
         else:
             rows = self._population.at(self._settings.iloc[[place]])
-        found = Average.of(distributions(self.fit, rows), self._population.weights)
+        found = Average.of(self.fit.distributions(rows), self._population.weights)
         return self._averages.setdefault(place, found) if self._small else found
 
     def quantity(self, cell: int) -> Quantity:
@@ -95,8 +98,8 @@ class Cells:
             return self._quantities[cell]
         fit, values = self.fit, self._target.values[[cell // len(self._settings)]]
         if self._target.which == "linear":
-            shift = fit.design.covariates.offset_centre - float(fit.origin @ fit.slopes)
-            found: Quantity = LinearPredictor(self.average(cell), fit.origin, shift)
+            shift = fit.covariates.offset_centre - float(fit.covariates.origin @ fit.slopes)
+            found: Quantity = LinearPredictor(self.average(cell), fit.covariates.origin, shift)
         else:
             found = replace(self._target, values=values).of(fit, self.average(cell))
         return self._quantities.setdefault(cell, found) if self._small else found
@@ -110,7 +113,10 @@ class Cells:
                 pointers.append(predictions.pointer(quantity)())
         if pointers:
             is_mean = self._target.which == "mean"
-            warn_if_short(self.fit, "average", lambda: Gradient.stack(pointers), is_mean)
+            if self.fit.few_clusters:
+                self.fit.few_clusters.warn_of_quantities(
+                    "average", lambda: Gradient.stack(pointers), is_mean
+                )
         return QuantityEstimates.joined(answers)
 
     def combined(self, weights: Array, logs: bool) -> Linearised:

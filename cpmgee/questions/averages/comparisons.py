@@ -10,7 +10,7 @@ import pandas as pd
 from cpmgee import options
 from cpmgee.arrays import Array
 from cpmgee.exceptions import InputError, check_choice
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.table import Table
 from cpmgee.inference import multiplicity
 from cpmgee.inference.discrete import of_levels
@@ -42,7 +42,7 @@ class _Kind(NamedTuple):
 class Averages:
     """A quantity in each cell of a layout, averaged over a population."""
 
-    def __init__(self, fit: Fit, layout: Layout, target: Target, over: str) -> None:
+    def __init__(self, fit: Fitted, layout: Layout, target: Target, over: str) -> None:
         self.fit, self.layout, self.target = fit, layout, target
         self._cells = [Cells(one, layout.settings, target, over) for one in fit.members]
         self.over = over.lower()
@@ -97,9 +97,9 @@ class Averages:
         if name in ratios and not linear:
             raise InputError(f'kind="{name}" compares linear predictors. Pass which="linear".')
         if linear and name not in ("difference", scale.name):
-            link = self.fit.estimate.spec.link_name
+            link = self.fit.link.name
             raise InputError(f"Linear predictors under the {link} link have no {name}. Use {own}.")
-        covariates, varied = self.fit.design.covariates, [self.layout.values.name]
+        covariates, varied = self.fit.covariates, [self.layout.values.name]
         varied += [] if pairs else [one.name for one in self.layout.by]
         if linear and any(map(covariates.is_strata, varied)):
             raise InputError(

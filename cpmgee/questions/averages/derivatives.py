@@ -11,7 +11,7 @@ import pandas as pd
 from cpmgee.design import columns as tidying
 from cpmgee.design.covariates import Covariates, DesignRows
 from cpmgee.exceptions import InputError, quoted, warn
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted, Member
 from cpmgee.formats.text import short
 from cpmgee.inference.estimates import Estimates
 from cpmgee.inference.gradient import Gradient
@@ -32,7 +32,7 @@ class _Effect(NamedTuple):
 
 
 def marginal_effects(
-    fit: Fit, target: Target, over: str, dummy: bool
+    fit: Fitted, target: Target, over: str, dummy: bool
 ) -> tuple[list[str], Estimates, str]:
     """Return the effect of every variable."""
     if target.which == "quantile":
@@ -42,7 +42,7 @@ def marginal_effects(
         )
     if len(target.values) > 1:
         raise InputError("get_margeff takes one y, not a list.")
-    if not (wanted := list(_effects(fit.design.covariates, dummy, target.which == "linear"))):
+    if not (wanted := list(_effects(fit.covariates, dummy, target.which == "linear"))):
         raise InputError("The model has no covariates.")
     found = pooled(
         [_of_member(one, wanted, target, over) for one in fit.members], "marginal effect"
@@ -70,21 +70,23 @@ def _effects(covariates: Covariates, dummy: bool, linear: bool) -> Iterator[_Eff
             yield _Effect(name, name, (0, 1) if dummy and covariates.is_indicator(name) else None)
 
 
-def _of_member(fit: Fit, wanted: list[_Effect], target: Target, over: str) -> Linearised:
+def _of_member(fit: Member, wanted: list[_Effect], target: Target, over: str) -> Linearised:
     """Each effect is a weighted sum of the quantity at two copies of the rows."""
     population = Population(fit, over)
     weights, estimates, parts, stepped = population.weights, [], [], []
     for effect in wanted:
-        rows, step = _two_copies(fit.design.covariates, population, effect)
+        rows, step = _two_copies(fit.covariates, population, effect)
         if target.which == "linear":
-            values, gradient = fit.location(rows.exog) @ fit.slopes + rows.offset, None
+            values, gradient = fit.covariates.location(rows.exog) @ fit.slopes + rows.offset, None
         else:
             quantity = target.at(fit, rows)
             target.warn_undetermined(np.sum(values := quantity.estimate, keepdims=True))
             gradient = quantity.gradient() if np.isfinite(values).all() else None
-        gradient = gradient or Gradient.of_slopes(fit.location(rows.exog), fit.support.starts)
+        gradient = gradient or Gradient.of_slopes(
+            fit.covariates.location(rows.exog), fit.support.starts
+        )
         change = np.diff(values.reshape(2, -1), axis=0)[0] / step
-        if effect.ends is None and not _is_smooth(fit.design.covariates, effect.variable, rows):
+        if effect.ends is None and not _is_smooth(fit.covariates, effect.variable, rows):
             change = change * np.nan
             stepped.append(effect.name)
         estimates.append(weights.of_rows @ change)

@@ -15,7 +15,7 @@ from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
 from cpmgee.design.covariates import Covariates
 from cpmgee.exceptions import InputError, quoted
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.text import short
 from cpmgee.questions.predictions.targets import Target
 
@@ -51,9 +51,9 @@ class Layout:
     settings: pd.DataFrame
 
     @classmethod
-    def of(cls, fit: Fit, variable: str | None, by: Any, at: Any, target: Target) -> Layout:
+    def of(cls, fit: Fitted, variable: str | None, by: Any, at: Any, target: Target) -> Layout:
         """Read the arguments of ``marginal``."""
-        covariates = fit.design.covariates
+        covariates = fit.covariates
         by = [] if by is None else [by] if isinstance(by, str) else list(by)
         names = [*by, *([] if variable is None else [variable])]
         if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
@@ -69,7 +69,7 @@ class Layout:
             raise InputError(f"at= gives several values for {several[0]!r}. Name it in by= too.")
         axes = [_axis(covariates, name, at) for name in names]
         grid = covariates.grid({**held, **{axis.name: axis for axis in axes}})
-        asked = fit.design.outcome.decode(target.values) if target.column == "y" else target.values
+        asked = fit.outcome.decode(target.values) if target.column == "y" else target.values
         values = pd.Index(["average"]) if variable is None else axes.pop()
         usual = variable is not None and covariates.is_discrete(variable)
         reference = covariates.reference(str(variable)) if usual else values[0]

@@ -13,7 +13,7 @@ from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
 from cpmgee.design.covariates import DesignRows
 from cpmgee.exceptions import InputError, check_choice, quoted, warn
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Member
 from cpmgee.inference.average import Weights
 
 #: One variable is taken to follow from another once this many clusters have borne that out.
@@ -30,8 +30,8 @@ class Population:
     weights : Weights
     """
 
-    def __init__(self, fit: Fit, over: str, to_set: Sequence[str] = ()) -> None:
-        self._fit, sample, covariates = fit, fit.estimate.sample, fit.design.covariates
+    def __init__(self, fit: Member, over: str, to_set: Sequence[str] = ()) -> None:
+        self._fit, sample, covariates = fit, fit.sample, fit.covariates
         rows = np.flatnonzero(sample.observed)
         cluster = sample.clusters.index[rows]
         weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
@@ -66,7 +66,7 @@ class Population:
 
     def with_columns(self, changed: Mapping[str, Any], copies: int) -> DesignRows:
         """Return the design of several copies of the rows, in which some columns are changed."""
-        covariates, again = self._fit.design.covariates, np.tile(np.arange(len(self)), copies)
+        covariates, again = self._fit.covariates, np.tile(np.arange(len(self)), copies)
         columns = {k: tidying.take(one, again) for k, one in self.columns.items()} | dict(changed)
         offset = None
         if covariates.offset_name and covariates.offset_name not in changed:

@@ -31,7 +31,7 @@ class Agreement(NamedTuple):
 
 def working_correlation_test(fit: Fit) -> Agreement:
     """Compare the two fits, or say why they cannot be."""
-    if not fit.estimate.spec.cov_struct.correlated or not fit.transform.size:
+    if not fit.estimate.spec.cov_struct.correlated or not fit.covariates.transform.size:
         raise InputError(
             "The test compares a fit's slopes with those under independence, so it needs a slope "
             "and a working correlation, such as Exchangeable() or Serial()."
@@ -48,7 +48,7 @@ def working_correlation_test(fit: Fit) -> Agreement:
 
 def cautions(fit: Fit) -> Iterator[Caution]:
     """Note a clear disagreement. It costs an independence fit, so only the summary asks."""
-    applied = fit.estimate.estimator.uses_correlation and fit.transform.size
+    applied = fit.estimate.estimator.uses_correlation and fit.covariates.transform.size
     if applied and (test := _compare(fit)) and test.disagreeing:
         better = fit.estimate.estimator.under_dropout
         advice = f" Under dropout, {better} is less biased." if better else ""
@@ -63,7 +63,7 @@ def cautions(fit: Fit) -> Iterator[Caution]:
 
 def _compare(fit: Fit) -> Agreement | None:
     """Test the difference, whose influence is the difference of the two fits' influences."""
-    estimate, covariates = fit.estimate, fit.design.covariates
+    estimate, covariates = fit.estimate, fit.covariates
     other = diagnostics.independence_fit(estimate.sample.with_all_levels(), estimate.spec.link_name)
     if other is None or not estimate.converged:
         return None
@@ -84,7 +84,7 @@ def _compare(fit: Fit) -> Agreement | None:
         gaps = directions[:count] @ (gap @ basis)
         return JointTest.hotelling(gaps, np.diag(errors[:count] ** 2), clusters)
 
-    transform = fit.transform
+    transform = fit.covariates.transform
     columns = {"working": estimate.point.slopes, "independence": other.slopes, "difference": gap}
     table = Table({name: transform @ one for name, one in columns.items()}, covariates.slope_names)
     table["se"] = np.hypot.reduce(moves @ transform.T, axis=0)  # Squares could overflow.

@@ -16,7 +16,6 @@ from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
 from cpmgee.questions.checks.proportional_odds import read_cuts
 from cpmgee.questions.predictions import at_rows as predictions
-from cpmgee.questions.predictions.targets import distributions, read_rows
 
 
 def table(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
@@ -27,7 +26,7 @@ def table(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
     known, sample = column.notna().to_numpy(), estimate.reported_sample
     if sample.stratum is not None:  # Every stratum is cut at the same outcomes.
         sample = replace(sample, stratum=None).with_all_levels()
-    at, ends = distributions(fit, fit.own_rows()), fit.design.outcome.ends(sample.levels)[1]
+    at, ends = fit.distributions(fit.own_rows()), fit.outcome.ends(sample.levels)[1]
     if not known.any():
         raise InputError(f"by is missing in every row of the fit, so {name!r} makes no groups.")
     group, labels = _groups(column[known], bins)
@@ -57,7 +56,7 @@ def table(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
         )
     if not found:
         raise InputError("The detection limits leave no cut at which every row's side is known.")
-    keys = fit.design.outcome.labels(sample.levels)[list(found)]
+    keys = fit.outcome.labels(sample.levels)[list(found)]
     return Table(pd.concat(found.values(), keys=list(keys), names=["cut", name]))
 
 
@@ -65,7 +64,7 @@ def _read_by(fit: Fit, by: Any) -> tuple[str, pd.Series]:
     """Return a name, and a value for each row used, in the caller's order."""
     design = fit.design
     if by is None and design.time_name is None:
-        eta = predictions.predict(fit, read_rows(fit, None), "linear")
+        eta = predictions.predict(fit, None, "linear")
         return "Linear predictor", eta.reset_index(drop=True)
     by = design.time_name if by is None else by
     name = by if isinstance(by, str) else str(getattr(by, "name", None) or "Group")

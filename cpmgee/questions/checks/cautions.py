@@ -7,30 +7,33 @@ from collections.abc import Iterator
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from cpmgee.covariances.effective_df import largest_leverage, slope_directions
 from cpmgee.design.formula import split_sides
 from cpmgee.estimators.base import Estimate
-from cpmgee.exceptions import Caution, CPMGEEWarning, SeparationWarning, quoted
+from cpmgee.exceptions import Caution, CPMGEEWarning, FewClustersWarning, SeparationWarning, quoted
 from cpmgee.fits.gee import Fit
-from cpmgee.questions import shortfall
+from cpmgee.inference.few_clusters import MOST_ERRORS, REMEDY, SAFE_LEVERAGE
 from cpmgee.questions.slopes.effects import spread_note
 
 #: The standard error of log sigma, between 0 and the data, at which the slopes' intervals suffer.
 _NOISY_ORIGIN = 0.2
 #: The slopes' relative bias, as a multiple of the strata per row. It is from the simulations.
 _STRATUM_BIAS = 1.2
+#: A slope rests on one cluster when that holds this share of its column's own variation.
+_DOMINANT = 0.75
 
 
 def cautions(fit: Fit) -> Iterator[Caution]:
     """Yield everything that needs saying about a fit."""
     yield from _convergence(fit)
-    yield from shortfall.of_slopes(fit)
+    yield from _few_clusters(fit)
     yield from _weights(fit.estimate, fit.design.mean_weight)
     if fit.estimate.spec.cov_struct.correlated:
         yield from _correlation(fit.estimate)
     yield from _scale(fit)
     yield from _strata(fit)
     yield from outdated(fit)
-    finite = ~fit.is_separated(fit.transform)  # Separation has its own warning.
+    finite = ~fit.is_separated(fit.covariates.transform)  # Separation has its own warning.
     yield from fit.cov_type.cautions(fit.covariance, fit.coefficients.errors.se[finite])
     if fit.estimate.corrected_slopes is not None:
         yield Caution("The slopes have the jackknife's correction for bias, and keep their errors.")
@@ -38,11 +41,11 @@ def cautions(fit: Fit) -> Iterator[Caution]:
 
 
 def _convergence(fit: Fit) -> Iterator[Caution]:
-    estimate, separated = fit.estimate, fit.is_separated(fit.transform)
+    estimate, separated = fit.estimate, fit.is_separated(fit.covariates.transform)
     skipped = estimate.spec.cov_struct.correlated and not estimate.estimator.uses_correlation
     also = " The working correlation was not applied." if skipped else ""
     if estimate.separation_direction is not None:
-        terms = [name for name, at in fit.design.covariates.terms.items() if separated[at].any()]
+        terms = [name for name, at in fit.covariates.terms.items() if separated[at].any()]
         yield Caution(
             f"Separation: {quoted(terms)} can order some outcomes perfectly, so no finite slope "
             "fits best, and the one shown has no standard error. Merge sparse categories or "
@@ -58,15 +61,61 @@ def _convergence(fit: Fit) -> Iterator[Caution]:
         )
 
 
+def _few_clusters(fit: Fit) -> Iterator[Caution]:
+    """Yield the cautions about the slopes' own intervals."""
+    sample, covariates = fit.estimate.sample, fit.covariates
+    count, slopes = len(sample.clusters), len(covariates.slope_names)
+    if not (fit.cov_type.compares_clusters and slopes and largest_leverage(sample) > SAFE_LEVERAGE):
+        return
+    if count <= slopes:
+        yield Caution(
+            f"{count} clusters cannot support {slopes} slopes: their covariance is singular, and "
+            'the standard errors are too small. Use fewer terms, then cov_type="small_sample".',
+            FewClustersWarning,
+        )
+    elif fit.few_clusters:
+        coverage, df = fit.few_clusters.coverage(slope_directions(fit.covariates.transform))
+        worst = {name: at[coverage[at].argmin()] for name, at in covariates.terms.items()}
+        short = sorted(
+            (coverage[at], name, df[at])
+            for name, at in worst.items()
+            if coverage[at] < 1 - MOST_ERRORS
+        )
+        if short:
+            terms = ", ".join(f"{name!r} ({df:.1f})" for _, name, df in short[:8])
+            if len(short) > 8:
+                terms += f" and {len(short) - 8} more"
+            yield Caution(
+                f"Few clusters inform these terms, whose effective degrees of freedom are in "
+                f"brackets: {terms}. Their 95% intervals may cover only {short[0][0]:.0%}. "
+                f"{REMEDY}",
+                FewClustersWarning,
+            )
+    resting, exog = {}, sample.within_strata(covariates.exog)
+    for name, own in zip(
+        covariates.slope_names, covariates.scaling.partial_directions().T, strict=True
+    ):
+        squares = sample.clusters.sum((exog @ own) ** 2 * sample.observed)
+        if squares.max() > _DOMINANT * squares.sum():
+            resting[name] = fit.design.group_labels[squares.argmax()]
+    if resting:
+        yield Caution(
+            f"Nearly all that is known about {quoted(resting)} comes from one cluster "
+            f"({next(iter(resting.values()))}, for the first). Robust errors compare clusters, so "
+            "they may be far too small there.",
+            FewClustersWarning,
+        )
+
+
 def _weights(estimate: Estimate, mean_weight: float) -> Iterator[Caution]:
     weights, clusters = estimate.sample.weights, estimate.units
     if weights is None:
         return
     whole = np.allclose(weights * mean_weight, np.rint(weights * mean_weight), 1e-12)
-    counts = " If they count identical rows, pass them as freq_weights= instead."
-    yield Caution(
-        f"Standard errors treat the weights as known.{counts * (whole and mean_weight > 1)}"
-    )
+    text = "Standard errors treat the weights as known."
+    if whole and mean_weight > 1:
+        text += " If they count identical rows, pass them as freq_weights= instead."
+    yield Caution(text)
     varying = not np.allclose(weights, weights[clusters.starts[clusters.index]], rtol=1e-9)
     gone = estimate.sample.observed.all() and np.ptp(clusters.sizes)
     if estimate.estimator.uses_correlation and varying and gone:
@@ -109,9 +158,9 @@ def _scale(fit: Fit) -> Iterator[Caution]:
     centre = scale.mean(axis=0)
     noise = fit.covariance.slope_errors(np.append(0 * fit.slopes[: -len(centre)], centre)[None])[0]
     outside = (centre @ centre) > 2 * (np.square(scale - centre).sum(axis=1)).max()
-    if outside and noise > _NOISY_ORIGIN and fit.design.covariates.n_location:
+    if outside and noise > _NOISY_ORIGIN and fit.covariates.n_location:
         yield Caution(
-            f"0 lies far outside the data of {quoted(fit.design.covariates.scale_variables)}, so "
+            f"0 lies far outside the data of {quoted(fit.covariates.scale_variables)}, so "
             "the slopes are an extrapolation, and their intervals and tests are unreliable. Centre "
             "the covariates in scale=, as in I(age - 50). Predictions are not affected.",
             CPMGEEWarning,
@@ -124,7 +173,7 @@ def _strata(fit: Fit) -> Iterator[Caution]:
         return
     counts, units = np.bincount(stratum, estimate.sample.observed), estimate.units
     bias, errors = _STRATUM_BIAS * (len(counts) - 1) / counts.sum(), fit.coefficients.errors.se
-    if (bias * np.abs(fit.transform @ fit.slopes) > errors / 2).any():
+    if (bias * np.abs(fit.covariates.transform @ fit.slopes) > errors / 2).any():
         yield Caution(
             f"The strata have only {counts.mean():.0f} rows on average, and each has its own "
             f"intercepts. That makes the slopes about {bias:.0%} too large, which their intervals "
@@ -142,7 +191,7 @@ def _strata(fit: Fit) -> Iterator[Caution]:
 
 def outdated(fit: Fit) -> Iterator[Caution]:
     """Warn of the numbers of a format 1 file that a refit would correct."""
-    estimate, formula = fit.estimate, fit.design.covariates.formula
+    estimate, formula = fit.estimate, fit.covariates.formula
     spec, clusters, wrong = estimate.spec, estimate.units, []
     left = split_sides(formula.text)[0] if formula.text else formula.outcome
     if left.strip("()") != formula.outcome.strip("()"):

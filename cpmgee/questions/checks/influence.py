@@ -14,6 +14,8 @@ def cluster_influence(fit: Fit, standardized: bool = False) -> Table:
     """Return each cluster's influence on the slopes, and its Cook's distance."""
     moves = deletion_influence(fit.estimate)
     distance = row_dot(moves @ np.linalg.pinv(fit.covariance.slopes), moves)
-    values = moves @ fit.transform.T / (fit.coefficients.errors.se if standardized else 1.0)
-    table = Table(values, fit.design.group_labels, fit.design.covariates.slope_names)
+    values = (
+        moves @ fit.covariates.transform.T / (fit.coefficients.errors.se if standardized else 1.0)
+    )
+    table = Table(values, fit.design.group_labels, fit.covariates.slope_names)
     return table.assign(cooks_distance=distance / max(moves.shape[1], 1))

@@ -22,13 +22,12 @@ from cpmgee.formats.table import Table
 from cpmgee.inference import diagnostics
 from cpmgee.inference.distribution import Support
 from cpmgee.inference.estimates import JointTest, orthonormal
-from cpmgee.questions import shortfall
 from cpmgee.questions.slopes import coefficients
 
 
 def proportional_odds(fit: Fit, cuts: Any) -> tuple[Table, Table, pd.Series, str]:
     """Return the tests, the slopes of binary fits at each cut, their common value, and advice."""
-    estimate, covariates = fit.estimate, fit.design.covariates
+    estimate, covariates = fit.estimate, fit.covariates
     if covariates.scale_variables:
         raise InputError(
             "A scale term already makes the slopes differ between cut points, so the test does not "
@@ -60,24 +59,27 @@ def proportional_odds(fit: Fit, cuts: Any) -> tuple[Table, Table, pd.Series, str
     moves = np.array([influence(binary) for binary in good.values()])
     sets = [np.arange(width), *covariates.terms.values()]
     tests = [
-        _equal_across_cuts(of_gaps, slopes, moves, fit.transform[one], rescaled) for one in sets
+        _equal_across_cuts(of_gaps, slopes, moves, fit.covariates.transform[one], rescaled)
+        for one in sets
     ]
     if np.isfinite(tests[0].wald):
         _, count, df = tests[0]
         critical = special.fdtri(count, df, 0.95) * count * (df + count - 1) / df
         directions = slope_directions(np.eye(width))
-        shortfall.warn_of_test(plain, "the overall test", directions, critical, -1, len(good) - 1)
+        if plain.few_clusters:
+            deleted = replace(plain.few_clusters, bias_power=-1.0)  # As are the influences.
+            deleted.warn_of_test("the overall test", directions, critical, len(good) - 1)
     names = ["statistic", "df_num", "df_denom", "pvalue"]
     table = Table([one.row for one in tests], ["overall", *covariates.terms], names)
     if table["pvalue"].isna().any():
         message = "clusters cannot support every test; those are NaN. Try fewer cuts."
         warn(f"{moves.shape[1]} {message}", FewClustersWarning)
     index = pd.MultiIndex.from_product([covariates.slope_names, levels[list(good)]])
-    se = np.linalg.norm(moves @ fit.transform.T, axis=1).T.ravel()
-    directions = slope_directions(np.repeat(fit.transform, len(good), axis=0))
+    se = np.linalg.norm(moves @ fit.covariates.transform.T, axis=1).T.ravel()
+    directions = slope_directions(np.repeat(fit.covariates.transform, len(good), axis=0))
     errors = (plain if rescaled else fit).covariance.errors(se, lambda: directions)
-    by_cut = Table(errors.interval((fit.transform @ slopes.T).ravel(), 0.05), index)
-    common = coefficients.by_slope(fit, fit.transform @ plain.estimate.slopes)
+    by_cut = Table(errors.interval((fit.covariates.transform @ slopes.T).ravel(), 0.05), index)
+    common = coefficients.by_slope(fit, fit.covariates.transform @ plain.estimate.slopes)
     return table, by_cut.rename_axis(["slope", "cut"]), common, _advice(covariates, table["pvalue"])
 
 
@@ -108,8 +110,8 @@ def read_cuts(fit: Fit, sample: Sample, cuts: Any, least: int = 2) -> Array:
     if not np.ndim(cuts):
         options.check_count("cuts", cuts, least)
         return diagnostics.spread_cuts(sample, cuts)
-    support = Support(*fit.design.outcome.ends(sample.levels), sample.levels.starts)
-    values, strata = fit.design.outcome.encode(cuts), range(len(support.starts) - 1)
+    support = Support(*fit.outcome.ends(sample.levels), sample.levels.starts)
+    values, strata = fit.outcome.encode(cuts), range(len(support.starts) - 1)
     chosen = np.column_stack([support.locate(values, stratum)[0] for stratum in strata])
     if not (usable := np.isin(chosen, diagnostics.usable_cuts(sample)).all(axis=1)).all():
         raise InputError(
@@ -122,7 +124,7 @@ def read_cuts(fit: Fit, sample: Sample, cuts: Any, least: int = 2) -> Array:
 
 def _cut_names(fit: Fit, chosen: Array, given: Any) -> pd.Index:
     """Name cuts by their outcome, or if each stratum has its own, by the rows at or under them."""
-    sample, labels = fit.estimate.reported_sample, fit.design.outcome.labels(fit.estimate.levels)
+    sample, labels = fit.estimate.reported_sample, fit.outcome.labels(fit.estimate.levels)
     if chosen.shape[1] < 2 or np.ndim(given):
         return labels[chosen[np.arange(len(chosen)), fit.support.high[chosen].argmax(axis=1)]]
     above = (diagnostics.lies_above(sample, cut)[sample.observed] for cut in chosen)

@@ -11,14 +11,13 @@ from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
 from cpmgee.inference import diagnostics
 from cpmgee.questions.predictions import at_rows as predictions
-from cpmgee.questions.predictions.targets import read_rows
 
 
 def response_residuals(fit: Fit) -> pd.Series:
     """Return the outcome less its fitted mean; NaN for a censored row."""
     sample, rows = fit.estimate.sample, fit.design.rows
-    outcome = np.where(sample.status, np.nan, fit.design.outcome.values[sample.rank])[rows]
-    return outcome - predictions.predict(fit, read_rows(fit, None), "mean")
+    outcome = np.where(sample.status, np.nan, fit.outcome.values[sample.rank])[rows]
+    return outcome - predictions.predict(fit, None, "mean")
 
 
 def probability_residuals(fit: Fit) -> pd.Series:

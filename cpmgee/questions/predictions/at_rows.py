@@ -16,25 +16,19 @@ from cpmgee.core.sample import padded
 from cpmgee.design.covariates import DesignRows
 from cpmgee.design.outcome import describe
 from cpmgee.exceptions import check_choice, warn
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted, Member
 from cpmgee.formats.table import Table
 from cpmgee.inference import rubin
 from cpmgee.inference.distribution import QuantityEstimates
 from cpmgee.inference.gradient import Gradient
 from cpmgee.inference.quantities import Quantile, Quantity
 from cpmgee.questions.predictions import pooling
-from cpmgee.questions.predictions.targets import (
-    QUANTITIES,
-    Target,
-    distributions,
-    read_target,
-    warn_if_short,
-)
+from cpmgee.questions.predictions.targets import QUANTITIES, Target, read_target
 
 
 def predict(
-    fit: Fit,
-    rows: DesignRows,
+    fit: Fitted,
+    rows: DesignRows | None,
     which: str,
     q: Any = None,
     y: Any = None,
@@ -43,39 +37,40 @@ def predict(
     """Return point predictions: a Series, or for "prob" a frame with a column for each level."""
     which = check_choice("which", which, (*QUANTITIES, "linear", "prob"))
     if which == "prob":
-        tables = (_level_probabilities(*one) for one in fit.each(rows))
-        return next(tables) if len(fit.members) == 1 else pooling.probabilities(fit, tables)
-    if which == "linear":
-        target = Target(which, np.zeros(1))
-        found = np.mean([linear_predictor(*one) for one in fit.each(rows)], axis=0)
-    else:
-        target, found = read_target(fit, which, q, y, discrete), np.empty(0)
-        if len(rows.exog):
-            found = np.mean([target.at(*one).estimate for one in fit.each(rows)], axis=0)
-        target.warn_undetermined(found)
-    return target.table(fit, rows, {"estimate": found})["estimate"].rename(None)
+        return pooling.probabilities(fit, (_level_probabilities(*one) for one in fit.each(rows)))
+    target, total = read_target(fit, which, q, y, discrete, also=("linear",)), np.zeros(1)
+    for member, own in fit.each(rows):
+        if which == "linear" or not len(own.exog):
+            total = total + linear_predictor(member, own)
+        else:
+            total = total + target.at(member, own).estimate
+    target.warn_undetermined(total)
+    return target.table(fit, own, {"estimate": total / len(fit.members)})["estimate"].rename(None)
 
 
-def with_intervals(fit: Fit, rows: DesignRows, target: Target, alpha: float) -> Table:
-    """Return predictions of any quantity with their intervals."""
-    return (_linear_table if target.which == "linear" else table)(fit, rows, target, alpha)
-
-
-def table(fit: Fit, rows: DesignRows, target: Target, alpha: float) -> Table:
+def with_intervals(fit: Fitted, rows: DesignRows | None, target: Target, alpha: float) -> Table:
     """Return estimates with their intervals, and what is known where limits hide them."""
     options.check_fraction("alpha", alpha)
+    if target.which == "linear":
+        return _linear_table(fit, rows, target, alpha)
     answers: list[QuantityEstimates] = []
     for member, own in fit.each(rows):
         answer = QuantityEstimates.undetermined(np.empty(0), np.empty(0), member.covariance)
         if target.average or len(own.exog):
             answer = answered(member, quantity := target.at(member, own), alpha)
-            if not answers and np.isfinite(answer.columns["estimate"]).any():
-                warn_if_short(member, "prediction", pointer(quantity), target.which == "mean")
+            if (
+                member.few_clusters
+                and not answers
+                and np.isfinite(answer.columns["estimate"]).any()
+            ):
+                member.few_clusters.warn_of_quantities(
+                    "prediction", pointer(quantity), target.which == "mean"
+                )
         answers.append(answer)
-    return target.table(fit, rows, reported(fit, target, answers, alpha))
+    return target.table(fit, own, reported(fit, target, answers, alpha))
 
 
-def answered(fit: Fit, quantity: Quantity, alpha: float) -> QuantityEstimates:
+def answered(fit: Member, quantity: Quantity, alpha: float) -> QuantityEstimates:
     """Return a quantity's estimates, with a warning if a quantile is at the edge of the data."""
     if isinstance(quantity, Quantile):
         _warn_extreme(fit, quantity)
@@ -88,13 +83,13 @@ def pointer(quantity: Quantity) -> Callable[[], Gradient]:
 
 
 def reported(
-    fit: Fit, target: Target, answers: list[QuantityEstimates], alpha: float
+    fit: Fitted, target: Target, answers: list[QuantityEstimates], alpha: float
 ) -> dict[str, Array]:
     """Return the columns of a table from the answers of the fit's members."""
     answer = pooling.quantities(fit, target.which, answers, alpha)
     columns = dict(answer.columns)
     if target.which != "linear" and any(one.support.hidden.any() for one in fit.members):
-        words = fit.design.outcome.describe if target.which == "quantile" else describe
+        words = fit.outcome.describe if target.which == "quantile" else describe
         hidden = np.isnan(columns["estimate"])
         columns["bound"] = np.full(len(hidden), "", object)
         columns["bound"][hidden] = list(map(words, answer.at_least[hidden], answer.at_most[hidden]))
@@ -102,27 +97,30 @@ def reported(
     return columns
 
 
-def linear_predictor(fit: Fit, rows: DesignRows) -> Array:
+def linear_predictor(fit: Member, rows: DesignRows) -> Array:
     """Return ``x'params + offset`` for the complete rows."""
-    eta = fit.location(rows.exog - fit.origin) @ fit.slopes + rows.offset
-    return eta + fit.design.covariates.offset_centre
+    eta = fit.covariates.location(rows.exog - fit.covariates.origin) @ fit.slopes + rows.offset
+    return eta + fit.covariates.offset_centre
 
 
-def _linear_table(fit: Fit, rows: DesignRows, target: Target, alpha: float) -> Table:
-    target.check_rows(rows)
+def _linear_table(fit: Fitted, rows: DesignRows | None, target: Target, alpha: float) -> Table:
     each = []
     for member, own in fit.each(rows):
-        exog, eta = member.location(own.exog - member.origin), linear_predictor(member, own)
+        target.check_rows(own)
+        exog, eta = (
+            member.covariates.location(own.exog - member.covariates.origin),
+            linear_predictor(member, own),
+        )
         if target.average:
             exog, eta = exog.mean(axis=0, keepdims=True), eta.mean(keepdims=True)
         each.append(replace(member.estimates(exog), values=eta))
     pooled = rubin.pool(each)
-    return target.table(fit, rows, pooled.errors.interval(pooled.values, alpha))
+    return target.table(fit, own, pooled.errors.interval(pooled.values, alpha))
 
 
-def _level_probabilities(fit: Fit, rows: DesignRows) -> Table:
+def _level_probabilities(fit: Member, rows: DesignRows) -> Table:
     """Return each row's probability of every level; with strata, of every level that any has."""
-    support, at = fit.support, distributions(fit, rows)
+    support, at = fit.support, fit.distributions(rows)
     _, first, column = np.unique([support.low, support.high], True, True, axis=1)
     advice = "Predict for fewer rows, or use predict_cdf at the outcomes that matter."
     limits.PROBABILITY_CELLS.check(len(rows.index) * len(first), 'which="prob"', advice)
@@ -135,14 +133,12 @@ def _level_probabilities(fit: Fit, rows: DesignRows) -> Table:
             z = (ends - at.eta[some, None]) * shrink[some, None]
             cells = np.ix_(places[some], column.ravel()[start:stop])
             found[cells] = np.exp(at.link.log_prob(z[:, :-1], z[:, 1:]))
-    return Table(
-        found, rows.index, fit.design.outcome.labels(fit.estimate.levels)[first], copy=False
-    )
+    return Table(found, rows.index, fit.outcome.labels(fit.sample.levels)[first], copy=False)
 
 
-def _warn_extreme(fit: Fit, quantile: Quantile) -> None:
+def _warn_extreme(fit: Member, quantile: Quantile) -> None:
     """Warn of a quantile at the edge of a continuous outcome, where the data run out."""
-    sample, at, level = fit.estimate.reported_sample, quantile.at, quantile.level
+    sample, at, level = fit.sample, quantile.at, quantile.level
     for edge, end in enumerate(at.ends):
         if not (level == end).any():
             continue

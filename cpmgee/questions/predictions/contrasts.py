@@ -10,17 +10,17 @@ from cpmgee import options
 from cpmgee.arrays import Array
 from cpmgee.design.covariates import DesignRows
 from cpmgee.exceptions import InputError, check_choice, warn
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted, Member
 from cpmgee.formats.table import Table
 from cpmgee.inference import rubin
 from cpmgee.inference.discrete import of_levels
 from cpmgee.inference.distribution import blank_errors
 from cpmgee.inference.estimates import AS_IS, LOG, Estimates
 from cpmgee.inference.quantities import Mean, Quantile, Quantity
-from cpmgee.questions.predictions.targets import Target, read_rows, warn_if_short
+from cpmgee.questions.predictions.targets import Target, read_rows
 
 
-def contrast(fit: Fit, a: Any, b: Any, target: Target, kind: str, alpha: float) -> Table:
+def contrast(fit: Fitted, a: Any, b: Any, target: Target, kind: str, alpha: float) -> Table:
     """Return the table of ``a - b``, or of ``a / b``, which is NaN unless both are positive."""
     options.check_fraction("alpha", alpha)
     ratio = check_choice("kind", kind, ("difference", "ratio")) == "ratio"
@@ -43,9 +43,9 @@ def contrast(fit: Fit, a: Any, b: Any, target: Target, kind: str, alpha: float) 
     return target.table(fit, sides[0], columns)
 
 
-def refuse_labels(fit: Fit, target: Target) -> None:
+def refuse_labels(fit: Fitted, target: Target) -> None:
     """Refuse to subtract or divide quantiles that are categories."""
-    if target.discrete and fit.design.outcome.categories is not None:
+    if target.discrete and fit.outcome.categories is not None:
         raise InputError(
             "The quantiles of a categorical outcome are labels, with no difference or "
             'ratio. Compare probabilities: which="cdf" or "exceedance".'
@@ -68,7 +68,9 @@ def warn_of_gaps(target: Target, known: Array, columns: Any) -> None:
         )
 
 
-def _compared(fit: Fit, first: Quantity, second: Quantity, ratio: bool, check: bool) -> Estimates:
+def _compared(
+    fit: Member, first: Quantity, second: Quantity, ratio: bool, check: bool
+) -> Estimates:
     """Return the differences, or the logs of the ratios. ``check`` warns of few clusters."""
     a, b = first.estimate, second.estimate
     a, b = np.where((a > 0) & (b > 0) if ratio else np.isfinite(a - b), [a, b], np.nan)
@@ -80,7 +82,10 @@ def _compared(fit: Fit, first: Quantity, second: Quantity, ratio: bool, check: b
         pointing = gradient
         if isinstance(first, Quantile) and isinstance(second, Quantile):
             pointing = first.cdf_gradient() + second.cdf_gradient() * np.full(len(a), -1.0)
-        warn_if_short(fit, "contrast", lambda: pointing, isinstance(first, Mean))
+        if fit.few_clusters:
+            fit.few_clusters.warn_of_quantities(
+                "contrast", lambda: pointing, isinstance(first, Mean)
+            )
     errors = gradient.errors(fit.covariance, long_tailed=isinstance(first, Mean))
     errors = errors.without(np.isnan(a))
     return Estimates(np.log(a / b) if ratio else a - b, errors)

@@ -11,7 +11,7 @@ from cpmgee import limits
 from cpmgee.arrays import Array
 from cpmgee.covariances.forms import Errors
 from cpmgee.exceptions import InputError, warn
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.table import Table
 from cpmgee.inference import rubin
 from cpmgee.inference.distribution import QuantityEstimates
@@ -20,7 +20,7 @@ from cpmgee.inference.quantities import log_interval
 
 
 def quantities(
-    fit: Fit, which: str, answers: list[QuantityEstimates], alpha: float
+    fit: Fitted, which: str, answers: list[QuantityEstimates], alpha: float
 ) -> QuantityEstimates:
     """Pool estimates on their own scale, and give their intervals the form of a single fit's."""
     if len(answers) == 1:
@@ -43,9 +43,9 @@ def quantities(
     return QuantityEstimates(columns, at_least, np.max([one.at_most for one in answers], axis=0))
 
 
-def probabilities(fit: Fit, tables: Iterable[Table]) -> Table:
+def probabilities(fit: Fitted, tables: Iterable[Table]) -> Table:
     """Average the probabilities of the levels, each of which is 0 in a fit that lacks it."""
-    total, outcome = None, fit.design.outcome
+    total, outcome = None, fit.outcome
     for table in tables:
         if total is None or table.columns.equals(total.columns):
             total = table if total is None else total + table
@@ -63,18 +63,18 @@ def probabilities(fit: Fit, tables: Iterable[Table]) -> Table:
             one.reindex(columns=levels[places], fill_value=0.0) for one in (total, table)
         )
         total = total + table
-    return Table(pd.DataFrame(total) / len(fit.members))
+    return table if len(fit.members) == 1 else Table(pd.DataFrame(total) / len(fit.members))
 
 
-def _outcome_range(fit: Fit) -> tuple[float, float]:
+def _outcome_range(fit: Fitted) -> tuple[float, float]:
     supports = [one.support for one in fit.members]
     return min(one.low.min() for one in supports), max(one.high.max() for one in supports)
 
 
 def _on_link_scale(
-    fit: Fit, exceedance: bool, estimate: Array, errors: Errors, alpha: float
+    fit: Fitted, exceedance: bool, estimate: Array, errors: Errors, alpha: float
 ) -> dict[str, Array]:
-    link = fit.estimate.spec.link
+    link = fit.link
     z = link.ppf(np.clip(1 - estimate if exceedance else estimate, 1e-300, 1 - 1e-16))
     margin = errors.critical_value(alpha) * errors.se / (link.pdf(z) + 1e-300)
     ends = np.sort([(link.sf if exceedance else link.cdf)(z + at) for at in (-margin, margin)], 0)
@@ -82,7 +82,11 @@ def _on_link_scale(
 
 
 def _from_limits(
-    fit: Fit, tables: list[dict[str, Array]], each: list[Estimates], pooled: Estimates, alpha: float
+    fit: Fitted,
+    tables: list[dict[str, Array]],
+    each: list[Estimates],
+    pooled: Estimates,
+    alpha: float,
 ) -> dict[str, Array]:
     """Pool each side of the quantiles' intervals on its own, so that they stay lopsided."""
     estimate, errors, limits_ = pooled.values, pooled.errors, []

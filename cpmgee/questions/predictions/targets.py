@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,22 +11,17 @@ import pandas as pd
 from cpmgee import limits, options
 from cpmgee.arrays import Array
 from cpmgee.core.levels import MEASURED
-from cpmgee.covariances import Robust
 from cpmgee.design.covariates import DesignRows
 from cpmgee.exceptions import DetectionLimitWarning, InputError, check_choice, warn
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted, Member
 from cpmgee.formats.table import Table
 from cpmgee.inference.average import Average, Weights
 from cpmgee.inference.distribution import Distributions
-from cpmgee.inference.gradient import Gradient
 from cpmgee.inference.quantities import Mean, Probability, Quantile, Quantity
-from cpmgee.questions import shortfall
 
 QUANTITIES = ("mean", "median", "quantile", "cdf", "exceedance")
 #: A level is an atom if it holds more than this share of the rows.
 _ATOM = 0.1
-#: A check for short intervals looks at this many of the estimates, and for means at this many.
-_CHECKED, _CHECKED_MEANS = 50, 3
 
 
 @dataclass(frozen=True)
@@ -56,17 +50,17 @@ class Target:
     average: bool = False
     by_default: bool = False
 
-    def at(self, fit: Fit, rows: DesignRows) -> Quantity:
+    def at(self, fit: Member, rows: DesignRows) -> Quantity:
         """Return the quantity at these rows."""
         self.check_rows(rows)
         if len(self.values) > 1 and not self.average:
             count, advice = len(rows.index) * len(self.values), "Give fewer rows or fewer values."
             limits.PREDICTIONS.check(count, "The prediction", advice)
             limits.PREDICTION_CELLS.check(count * rows.exog.shape[1], "The prediction", advice)
-        each = distributions(fit, rows)
+        each = fit.distributions(rows)
         return self.of(fit, Average.of(each, Weights.equal(len(each))) if self.average else each)
 
-    def of(self, fit: Fit, at: Distributions | Average) -> Quantity:
+    def of(self, fit: Member, at: Distributions | Average) -> Quantity:
         """Return the quantity of these distributions."""
         if self.which == "mean":
             return Mean(at)
@@ -86,9 +80,9 @@ class Target:
                 f"{len(rows.complete):,} given have a missing value. Drop or fill them."
             )
 
-    def table(self, fit: Fit, rows: DesignRows, columns: dict[str, Array]) -> Table:
+    def table(self, fit: Fitted, rows: DesignRows, columns: dict[str, Array]) -> Table:
         """Lay results out against the rows asked for, incomplete ones included."""
-        outcome, count = fit.design.outcome, len(self.values)
+        outcome, count = fit.outcome, len(self.values)
         index = (pd.Index(["average"]) if self.average else rows.index).repeat(count)
         complete = np.repeat(self.average or rows.complete, count)
         table: dict[str, Any] = {}
@@ -101,9 +95,9 @@ class Target:
             table[name][complete] = values
         return Table(self.decoded(fit, table), index)
 
-    def decoded(self, fit: Fit, columns: dict[str, Any]) -> dict[str, Any]:
+    def decoded(self, fit: Fitted, columns: dict[str, Any]) -> dict[str, Any]:
         """Turn the quantiles of ordered categories back into those categories."""
-        outcome = fit.design.outcome
+        outcome = fit.outcome
         if not self.discrete or outcome.categories is None:
             return columns
         ends = columns.keys() & {"estimate", "ci_lower", "ci_upper"}
@@ -124,16 +118,8 @@ class Target:
             )
 
 
-def distributions(fit: Fit, rows: DesignRows) -> Distributions:
-    """Return the fitted distributions of the complete rows."""
-    estimate, eta = fit.estimate, fit.location(rows.exog) @ fit.slopes + rows.offset
-    model = estimate.spec.link, fit.covariance, fit.support, estimate.transformation.intercepts
-    n_scale = len(fit.slopes) - fit.design.covariates.n_location
-    return Distributions(*model, rows.exog, eta, fit.spread(rows.exog), rows.stratum, n_scale)
-
-
 def read_target(
-    fit: Fit,
+    fit: Fitted,
     which: str,
     q: Any,
     y: Any,
@@ -142,7 +128,7 @@ def read_target(
     also: tuple[str, ...] = (),
 ) -> Target:
     """Check the arguments that describe a quantity. ``also`` may allow "linear"."""
-    which, outcome = check_choice("which", which, (*QUANTITIES, *also)), fit.design.outcome
+    which, outcome = check_choice("which", which, (*QUANTITIES, *also)), fit.outcome
     if which == "linear":
         return Target(which, np.zeros(1), average=average)
     needs = {"quantile": "q", "cdf": "y", "exceedance": "y"}.get(which)
@@ -173,7 +159,9 @@ def read_target(
     for value in np.ravel(np.array(q, dtype=object)).tolist() or [q]:
         options.check_fraction("q", value)
     if by_default := discrete is None:
-        discrete = outcome.categories is not None or np.diff(fit.support.starts).max() == 2
+        discrete = outcome.categories is not None or all(
+            np.diff(one.support.starts).max() == 2 for one in fit.members
+        )
     if discrete and len(fit.members) > 1:
         raise InputError(
             "Rubin's rules need a standard error, and a discrete quantile has none. Pool "
@@ -185,32 +173,18 @@ def read_target(
     )
 
 
-def read_rows(fit: Fit, new: Any, offset: Any = None) -> DesignRows:
-    """Return the design at new rows, or at the fit's own."""
+def read_rows(fit: Fitted, new: Any, offset: Any = None) -> DesignRows | None:
+    """Return the design at new rows, or None for the fit's own."""
     if new is not None:
-        return fit.design.covariates.design_rows(new, offset)
+        return fit.covariates.design_rows(new, offset)
     if offset is not None:
         raise InputError("offset= goes with new; the fit's own rows keep their offset.")
-    return fit.own_rows()
+    return None
 
 
-def warn_if_short(fit: Fit, what: str, gradient: Callable[[], Gradient], is_mean: bool) -> None:
-    """Warn if few clusters inform the quantities with this gradient, by a spread of them."""
-    if shortfall.is_checked(fit) and (is_mean or fit.leverage > shortfall.SAFE_LEVERAGE):
-        every = gradient()
-        known = np.flatnonzero(np.isfinite(every.at_slopes).all(axis=1))
-        if len(known):
-            most = (
-                _CHECKED_MEANS if is_mean and len(known) * every.n_intercepts > 10**6 else _CHECKED
-            )
-            some = every[known[np.unique(np.linspace(0, len(known) - 1, most).astype(int))]]
-            tails = some.tails(Robust().covariance(fit.estimate)) if is_mean else None
-            shortfall.warn_of_intervals(fit, what, some.directions(), tails)
-
-
-def _warn_of_atom(fit: Fit, quantile: Quantile) -> None:
+def _warn_of_atom(fit: Member, quantile: Quantile) -> None:
     """Warn of interpolated quantiles at or beside a level that many of a stratum's rows share."""
-    sample, at = fit.estimate.reported_sample, quantile.at
+    sample, at = fit.sample, quantile.at
     counts = np.bincount(sample.rows.level[sample.status == MEASURED], minlength=len(sample.levels))
     near = at.sources(np.clip(np.add.outer([-1, 0, 1], quantile.level), *at.ends))
     totals = np.atleast_1d(sample.observed.sum())

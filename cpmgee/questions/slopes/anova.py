@@ -16,20 +16,20 @@ from cpmgee.design.expression import expression
 from cpmgee.design.formula import Formula
 from cpmgee.design.matrix import MatrixBuilder
 from cpmgee.exceptions import InputError
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.table import Table
 from cpmgee.questions.slopes.wald import joint_tests
 
 
-def anova(fit: Fit) -> Table:
+def anova(fit: Fitted) -> Table:
     """Return the table of tests."""
-    covariates = fit.design.covariates
+    covariates = fit.covariates
     if not covariates.slope_names:
         raise InputError("The model has no slopes to test.")
     uses = covariates.term_variables
 
     def of_terms(names: list[str]) -> Array:
-        return fit.transform[np.concatenate([covariates.terms[name] for name in names])]
+        return fit.covariates.transform[np.concatenate([covariates.terms[name] for name in names])]
 
     variables = dict.fromkeys(name for names in uses.values() for name in names)
     rows = [(one, of_terms([term for term in uses if one in uses[term]])) for one in variables]
@@ -54,7 +54,7 @@ def anova(fit: Fit) -> Table:
         rows.append((f"{one}: scale", of_terms([term for term in scaled if one in uses[term]])))
     if len(covariates.scale_variables) > 1:
         rows.append(("all scale", of_terms(scaled)))
-    rows.append(("total", fit.transform))
+    rows.append(("total", fit.covariates.transform))
     table = joint_tests(fit, [(name, found, np.zeros(len(found))) for name, found in rows])
     return table[["statistic", *table.columns.drop(["statistic", "pvalue"]), "pvalue"]]
 
@@ -80,9 +80,10 @@ def _straightened(covariates: Covariates, variable: str) -> dict[str, str]:
     return {one.code: line for one in own}
 
 
-def _beyond(fit: Fit, swaps: dict[str, str]) -> Array:
+def _beyond(fit: Fitted, swaps: dict[str, str]) -> Array:
     """Return the constraints, on the solver's scale, that leave the model with these swaps made."""
-    covariates, sample, found = fit.design.covariates, fit.estimate.sample, []
+    first = fit.members[0]  # The solver's scale is that one's.
+    covariates, sample, found = first.covariates, first.sample, []
     covariates.check_unchanged()
     source, width = covariates.source, covariates.n_location
     every, memory = np.ones(len(sample.rank), dtype=bool), Memory(source.constants)
@@ -103,5 +104,5 @@ def _beyond(fit: Fit, swaps: dict[str, str]) -> Array:
         fitted, triangle = np.linalg.qr(sample.within_strata(exog))
         directions, cosines, _ = np.linalg.svd(fitted.T @ basis[:, sizes > 1e-9 * sizes[0]])
         lost = directions[:, (cosines > 1 - 1e-10).sum() :].T @ triangle
-        found.append(lost @ np.eye(len(fit.transform))[columns])
+        found.append(lost @ np.eye(len(fit.covariates.transform))[columns])
     return np.vstack(found)

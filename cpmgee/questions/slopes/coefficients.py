@@ -13,23 +13,24 @@ from cpmgee.arrays import Array
 from cpmgee.cov_struct import CovStruct
 from cpmgee.covariances.effective_df import cut_directions, slope_directions
 from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.table import Table
 
 
-def by_slope(fit: Fit, values: Any) -> pd.Series:
+def by_slope(fit: Fitted, values: Any) -> pd.Series:
     """Label (p,) values with the slopes' names."""
-    return pd.Series(values, fit.design.covariates.slope_names, dtype=float)
+    return pd.Series(values, fit.covariates.slope_names, dtype=float)
 
 
-def slope_table(fit: Fit, alpha: float = 0.05) -> Table:
+def slope_table(fit: Fitted, alpha: float = 0.05) -> Table:
     """Return the slopes with their errors, tests and intervals."""
-    return Table(fit.coefficients.with_statistics(alpha), fit.design.covariates.slope_names)
+    return Table(fit.coefficients.with_statistics(alpha), fit.covariates.slope_names)
 
 
 def levels(fit: Fit) -> pd.Index:
     """Return the outcome's levels as users know them, each under its stratum if there are any."""
-    found, strata = fit.estimate.levels, fit.design.covariates.strata
-    labels = fit.design.outcome.labels(found)
+    found, strata = fit.estimate.levels, fit.covariates.strata
+    labels = fit.outcome.labels(found)
     return pd.MultiIndex.from_arrays([strata.labels[found.stratum], labels]) if strata else labels
 
 
@@ -40,21 +41,26 @@ def real_intercepts(fit: Fit) -> Array:
 
 def intercepts(fit: Fit) -> pd.Series:
     """Return the intercepts at covariates and an offset of zero."""
-    eta, own = fit.origin @ fit.slopes - fit.design.covariates.offset_centre, real_intercepts(fit)
+    eta, own = (
+        fit.covariates.origin @ fit.slopes - fit.covariates.offset_centre,
+        real_intercepts(fit),
+    )
     return pd.Series(fit.estimate.transformation.intercepts[own] - eta, levels(fit)[own])
 
 
 def intercept_errors(fit: Fit) -> pd.Series:
     """Return the standard errors of `intercepts`."""
     own = real_intercepts(fit)
-    se = fit.covariance.cut_errors(own, np.broadcast_to(fit.origin, (len(own), len(fit.origin))))
+    se = fit.covariance.cut_errors(
+        own, np.broadcast_to(fit.covariates.origin, (len(own), len(fit.covariates.origin)))
+    )
     return pd.Series(se * _intercept_factors(fit), levels(fit)[own])
 
 
 def covariance_matrix(fit: Fit, with_intercepts: bool) -> pd.DataFrame:
     """Return the covariance of the slopes, after that of the intercepts if asked."""
-    names, count = fit.design.covariates.slope_names, 0
-    factors = _factors(fit, slope_directions(fit.transform))
+    names, count = fit.covariates.slope_names, 0
+    factors = _factors(fit, slope_directions(fit.covariates.transform))
     if with_intercepts:
         count = len(own := real_intercepts(fit))
         names = pd.Index([*levels(fit)[own], *names], tupleize_cols=False)
@@ -64,13 +70,15 @@ def covariance_matrix(fit: Fit, with_intercepts: bool) -> pd.DataFrame:
         limits.FULL_COVARIANCE.check(len(names), "The whole covariance", advice)
         at_intercepts = np.zeros((len(fit.support.low) - 1, len(names)))
         at_intercepts[own, np.arange(count)] = 1.0
-        at_slopes = np.hstack([np.tile(-fit.origin[:, None], count), fit.transform.T])
+        at_slopes = np.hstack(
+            [np.tile(-fit.covariates.origin[:, None], count), fit.covariates.transform.T]
+        )
         matrix = fit.covariance.quadratic_form(at_intercepts, at_slopes)
         factors = np.append(_intercept_factors(fit), factors)
     else:
-        matrix = fit.transform @ fit.covariance.slopes @ fit.transform.T
+        matrix = fit.covariates.transform @ fit.covariance.slopes @ fit.covariates.transform.T
     matrix = (matrix + matrix.T) / 2 * np.outer(factors, factors)
-    infinite = count + np.flatnonzero(fit.is_separated(fit.transform))
+    infinite = count + np.flatnonzero(fit.is_separated(fit.covariates.transform))
     matrix[infinite] = matrix[:, infinite] = np.nan
     return pd.DataFrame(matrix, names, names)
 
@@ -86,9 +94,11 @@ def replicates(fit: Fit) -> pd.DataFrame | None:
     """Return the slopes of each refit, if the covariance came from any."""
     if (values := fit.cov_type.replicates) is None:
         return None
-    slopes = values[:, values.shape[1] - len(fit.transform) :] @ fit.transform.T
+    slopes = (
+        values[:, values.shape[1] - len(fit.covariates.transform) :] @ fit.covariates.transform.T
+    )
     index = fit.cov_type.replicate_labels(fit.design.group_labels)
-    return pd.DataFrame(slopes, index, fit.design.covariates.slope_names)
+    return pd.DataFrame(slopes, index, fit.covariates.slope_names)
 
 
 def _factors(fit: Fit, directions: Array) -> Array:
@@ -98,7 +108,7 @@ def _factors(fit: Fit, directions: Array) -> Array:
 
 def _intercept_factors(fit: Fit) -> Array:
     sizes = np.diff(fit.support.starts)
-    origins = np.tile(fit.origin, (len(sizes), 1))
+    origins = np.tile(fit.covariates.origin, (len(sizes), 1))
     return np.repeat(
         _factors(fit, cut_directions(origins, np.arange(len(sizes)), len(sizes))), sizes - 1
     )

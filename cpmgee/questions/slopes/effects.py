@@ -17,11 +17,10 @@ from cpmgee.design.columns import widen
 from cpmgee.design.covariates import Covariates
 from cpmgee.design.expression import expression
 from cpmgee.exceptions import InputError, quoted, warn
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.table import Table
 from cpmgee.formats.text import heading, short
 from cpmgee.inference.estimates import AS_IS, LOG, Estimates
-from cpmgee.questions import shortfall
 
 
 class EffectScale(NamedTuple):
@@ -78,9 +77,9 @@ class Change:
         return f"{self.variable} ({words}{f' at {scene}' * bool(scene)})"
 
 
-def effect_scale(fit: Fit) -> EffectScale:
+def effect_scale(fit: Fitted) -> EffectScale:
     """Return the scale of a fit's effects."""
-    return EFFECT_SCALES[fit.estimate.spec.link_name]
+    return EFFECT_SCALES[fit.link.name]
 
 
 def requested(changes: Any, named: Mapping[str, Any]) -> dict[str, Any]:
@@ -96,9 +95,11 @@ def requested(changes: Any, named: Mapping[str, Any]) -> dict[str, Any]:
     return {**(changes or {}), **named}
 
 
-def unless_covariates(fits: Iterable[Fit], named: dict[str, Any], **options: Any) -> dict[str, Any]:
+def unless_covariates(
+    fits: Iterable[Fitted], named: dict[str, Any], **options: Any
+) -> dict[str, Any]:
     """Return the options given, but move to ``named`` a change in a covariate of such a name."""
-    known = {name for fit in fits for name in fit.design.covariates.variables}
+    known = {name for fit in fits for name in fit.covariates.variables}
     given = {name: value for name, value in options.items() if value is not None}
     named |= {k: one for k, one in given.items() if k in known and not isinstance(one, Mapping)}
     return {name: value for name, value in given.items() if name not in named}
@@ -134,20 +135,20 @@ def slope_rows(covariates: Covariates) -> Array:
     return rows[: covariates.n_location]
 
 
-def estimates(fit: Fit, rows: Array, alpha: float, check: bool = True) -> Table:
+def estimates(fit: Fitted, rows: Array, alpha: float, check: bool = True) -> Table:
     """Return the effects of some `Change.row`, (m, p), with their linear ``variance``.
 
     ``check`` asks for a warning if few clusters inform them.
     """
     known, scale = np.isfinite(rows.sum(axis=1)), effect_scale(fit)
     rows = np.where(known[:, None], rows, 1.0)
-    gradient = fit.location(rows)
+    gradient = fit.covariates.location(rows)
     effect = gradient @ fit.slopes
-    if (spread := fit.spread(rows)) is not None:
+    if (spread := fit.covariates.spread(rows, fit.slopes)) is not None:
         effect = effect / spread
         gradient = gradient / spread[:, None] - effect[:, None] * (rows - gradient)
-    if check:
-        shortfall.warn_of_intervals(fit, "effect", slope_directions(gradient[known]))
+    if fit.few_clusters and check:
+        fit.few_clusters.warn_of_intervals("effect", slope_directions(gradient[known]))
     found = Estimates((scale.sign or 1) * effect, fit.estimates(gradient).errors)
     table = Table(found.columns(alpha, LOG if scale.sign else AS_IS)).drop(columns="se")
     table["variance"] = found.errors.se**2
@@ -155,9 +156,9 @@ def estimates(fit: Fit, rows: Array, alpha: float, check: bool = True) -> Table:
     return table
 
 
-def effect_table(fit: Fit, changes: Mapping[str, Any], at: Any, alpha: float) -> Table:
+def effect_table(fit: Fitted, changes: Mapping[str, Any], at: Any, alpha: float) -> Table:
     """Return the `estimates` of these changes, or of every slope, under their names."""
-    covariates = fit.design.covariates
+    covariates = fit.covariates
     found = read_changes(covariates, changes, at)
     rows = np.array([one.row for one in found]) if found else slope_rows(covariates)
     table = estimates(fit, rows, alpha, check=bool(found))
@@ -170,23 +171,23 @@ def effect_table(fit: Fit, changes: Mapping[str, Any], at: Any, alpha: float) ->
     return table
 
 
-def spread_note(fit: Fit, at_origin: bool) -> str:
+def spread_note(fit: Fitted, at_origin: bool) -> str:
     """Say what a scale term means for a table of effects."""
-    words, names = effect_scale(fit).words.lower(), quoted(fit.design.covariates.scale_variables)
+    words, names = effect_scale(fit).words.lower(), quoted(fit.covariates.scale_variables)
     where = f"The {words}s are those where {names} is 0 or at its reference. " * at_origin
     return f"{where}There is no single {words} for {names}, which changes the spread."
 
 
-def shared_out(fits: Mapping[str, Fit], given: Mapping[str, Any] | None) -> list[dict[str, Any]]:
+def shared_out(fits: Mapping[str, Fitted], given: Mapping[str, Any] | None) -> list[dict[str, Any]]:
     """Give each fit the entries that name its covariates, and refuse a name that none has."""
-    every = [fit.design.covariates for fit in fits.values()]
+    every = [fit.covariates for fit in fits.values()]
     known = [[*one.variables, *filter(None, [one.offset_name])] for one in every]
     for name in given or {}:
         every[0].check_name(name, dict.fromkeys(one for names in known for one in names))
     return [{k: value for k, value in (given or {}).items() if k in names} for names in known]
 
 
-def side_by_side(fits: Mapping[str, Fit], changes: Any, at: Any, alpha: float) -> Table:
+def side_by_side(fits: Mapping[str, Fitted], changes: Any, at: Any, alpha: float) -> Table:
     """Join the fits' effects, with each one's variances over those of the first."""
     tables = {}
     shares = zip(fits.items(), shared_out(fits, changes), shared_out(fits, at), strict=True)
@@ -195,10 +196,10 @@ def side_by_side(fits: Mapping[str, Fit], changes: Any, at: Any, alpha: float) -
         table = effect_table(fit, own, None if lacks_all else scene, alpha)
         tables[name] = table.iloc[:0] if lacks_all else table
     first = next(iter(fits))
-    link, reference = fits[first].estimate.spec.link, tables[first]["variance"]
+    link, reference = fits[first].link, tables[first]["variance"]
     for name, table in tables.items():
         ratio = table["variance"] / reference.reindex(table.index)
-        comparable = fits[name].estimate.spec.link is link
+        comparable = fits[name].link is link
         tables[name] = table.assign(variance_ratio=ratio if comparable else np.nan)
     shown = {name: table.drop(columns=["pvalue", "variance"]) for name, table in tables.items()}
     return Table(pd.concat(shown, axis=1, sort=False))

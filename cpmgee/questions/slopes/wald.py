@@ -8,24 +8,26 @@ from scipy import special
 from cpmgee.arrays import Array
 from cpmgee.covariances.effective_df import slope_directions
 from cpmgee.exceptions import FewClustersWarning, InputError, warn
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.table import Table
 from cpmgee.inference.estimates import JointTest
-from cpmgee.questions import shortfall
 
 
-def joint_tests(fit: Fit, rows: list[tuple[str, Array, Array]]) -> Table:
+def joint_tests(fit: Fitted, rows: list[tuple[str, Array, Array]]) -> Table:
     """Tabulate a Wald test for each name, with its constraints on the solver's slopes."""
     tests = [wald(fit, f"the test of {name!r}", *constraints) for name, *constraints in rows]
     names = ["statistic", "df_constraint", "df_denom", "pvalue"]
     table = Table([one.row for one in tests], [row[0] for row in rows], names, dtype=float)
     shown = ["statistic", "pvalue", "df_constraint", "df_denom"]
-    return table.astype({"df_constraint": int})[shown if fit.uses_t else shown[:-1]]
+    return table.astype({"df_constraint": int})[
+        shown if fit.coefficients.errors.uses_t else shown[:-1]
+    ]
 
 
-def wald(fit: Fit, what: str, rows: Array, values: Array) -> JointTest:
+def wald(fit: Fitted, what: str, rows: Array, values: Array) -> JointTest:
     """Test that (m, p) combinations of the solver's slopes have these values."""
-    scale, clusters = np.abs(rows).max(axis=1), len(fit.design.group_labels)
+    scale, first = np.abs(rows).max(axis=1), fit.members[0]
+    clusters = len(first.design.group_labels)
     rows, values = rows / scale[:, None], values / scale
     left, singular, basis = np.linalg.svd(rows, full_matrices=False)
     count = int((singular > 1e-10 * singular[0]).sum())
@@ -34,15 +36,14 @@ def wald(fit: Fit, what: str, rows: Array, values: Array) -> JointTest:
         raise InputError("The constraints contradict each other.")
     gap = basis @ fit.slopes - left.T @ values / singular[:count]
     if fit.is_separated(rows).any():
-        return JointTest(np.nan, count, fit.covariance.df or np.nan)
+        return JointTest(np.nan, count, first.covariance.df or np.nan)
     try:
         variance, df = fit.joint(basis)
     except np.linalg.LinAlgError:
         message = f"{clusters} clusters cannot support this joint test of {count} constraints"
         warn(f"{message}: its statistic is NaN.", FewClustersWarning)
-        return JointTest(np.nan, count, fit.covariance.df or np.nan)
+        return JointTest(np.nan, count, first.covariance.df or np.nan)
     critical = count * special.fdtri(count, df, 0.95) if df else special.chdtri(count, 0.05)
-    shortfall.warn_of_test(
-        fit, what, slope_directions(basis), critical, fit.cov_type.bias_power or 0
-    )
+    if fit.few_clusters:
+        fit.few_clusters.warn_of_test(what, slope_directions(basis), critical)
     return JointTest.of(gap, variance, df)
