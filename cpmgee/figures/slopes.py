@@ -12,9 +12,9 @@ import pandas as pd
 from cpmgee.exceptions import InputError
 from cpmgee.figures import marks
 from cpmgee.fits.protocol import Fitted
+from cpmgee.formats.text import heading
 from cpmgee.questions.slopes import effects
 from cpmgee.questions.slopes.names import SlopeName
-from cpmgee.tables import effects as journal
 from cpmgee.tables.labels import Labels
 
 if TYPE_CHECKING:
@@ -28,21 +28,19 @@ def forest(
     covariates, scale = fit.covariates, effects.effect_scale(fit)
     if not covariates.n_location:
         raise InputError("The model has no slopes to plot.")
-    found = effects.read_changes(covariates, changes, at)
-    names = list(map(labels.versus, SlopeName.of(covariates)))[: covariates.n_location]
-    if found:
-        names = [journal.change_words(one, labels) for one in found]
-        alone = [journal.change_words(replace(one, scene={}), labels) for one in found]
+    found = effects.of_changes(covariates, changes, at)
+    names = list(map(labels.effect, found))
+    if changes:
+        alone = [labels.effect(one._replace(of=replace(one.of, scene={}))) for one in found]
         names = [  # A change that is shown in several scenes heads them.
-            (": ".join(own), labels.settings(one.scene)) if alone.count(own) > 1 else name
+            (": ".join(own), labels.settings(one.of.scene)) if alone.count(own) > 1 else name
             for one, own, name in zip(found, alone, names, strict=True)
         ]
-    rows = np.array([one.row for one in found]) if found else effects.slope_rows(covariates)
-    table = effects.estimates(fit, rows, alpha, check=bool(found))
-    note = effects.spread_note(fit, not found) if covariates.scale_variables else ""
-    if np.isnan(rows).all():
+    table = effects.estimates(fit, found, alpha, check=bool(changes))
+    note = effects.spread_note(fit, not changes) if covariates.scale_variables else ""
+    if table["estimate"].isna().all():
         raise InputError(f"{note} Plot its values' means or quantiles with marginal().")
-    return marks.forest(table, names, abs(scale.sign), scale.words, alpha, None, note, ax)
+    return marks.forest(table, names, abs(scale.sign), heading(scale.name), alpha, None, note, ax)
 
 
 def across_cuts(

@@ -20,6 +20,7 @@ from cpmgee.questions.predictions import contrasts
 from cpmgee.questions.predictions.targets import read_rows, read_target
 from cpmgee.questions.slopes import coefficients, effects
 from cpmgee.questions.slopes.anova import anova
+from cpmgee.questions.slopes.changes import requested, unless_covariates
 from cpmgee.results.averages import Marginal, MarginalEffects
 from cpmgee.results.predictions import PredictionResults
 from cpmgee.tables import effects as journal
@@ -160,7 +161,7 @@ class Reporting:
         >>> list(res.odds_ratios(age=10, sex=("f", "m")).index)
         ['age (per 10)', 'sex (m vs f)']
         """
-        table = effects.effect_table(self._fit, effects.requested(changes, named), at, alpha)
+        table = effects.effect_table(self._fit, requested(changes, named), at, alpha)
         return table.drop(columns="variance")
 
     def table(
@@ -206,7 +207,7 @@ class Reporting:
         >>> res.table({"sex": "Sex", "m": "Men"}).loc["Sex", "Men"].tolist()
         ['2.53 (1.53 to 4.19)', '<0.001']
         """
-        wanted = effects.requested(changes, {})
+        wanted = requested(changes, {})
         return journal.table({None: self._fit}, wanted, at, Labels(labels), digits, alpha)
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
@@ -699,5 +700,5 @@ class Reporting:
         -------
         matplotlib.figure.Figure
         """
-        names = Labels(effects.unless_covariates([self._fit], named, labels=labels).get("labels"))
-        return forest(self._fit, effects.requested(changes, named), at, names, alpha, ax)
+        names = Labels(unless_covariates([self._fit], named, labels=labels).get("labels"))
+        return forest(self._fit, requested(changes, named), at, names, alpha, ax)

@@ -21,6 +21,7 @@ from cpmgee.formats.table import Table
 from cpmgee.questions.checks import calibration, criteria, influence, residuals
 from cpmgee.questions.checks.cautions import cautions
 from cpmgee.questions.slopes import coefficients, effects
+from cpmgee.questions.slopes.changes import requested, unless_covariates
 from cpmgee.results.base import Reporting
 from cpmgee.results.checks import ProportionalOddsTest, WorkingCorrelationTest
 from cpmgee.storage import container
@@ -540,8 +541,8 @@ def compare(
             'compare takes a dict of fits, such as {"independence": res1, "exchangeable": res2}.'
         )
     fits = {name: res._fit for name, res in results.items()}
-    given_as = effects.unless_covariates(fits.values(), named, labels=labels, digits=digits)
-    wanted = effects.requested(changes, named)
+    given_as = unless_covariates(fits.values(), named, labels=labels, digits=digits)
+    wanted = requested(changes, named)
     if not given_as:
         return effects.side_by_side(fits, wanted, at, alpha)
     names = Labels(given_as.get("labels"))

@@ -10,6 +10,8 @@ from cpmgee.exceptions import InputError
 from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.text import short
 from cpmgee.questions.predictions.targets import Target
+from cpmgee.questions.slopes.changes import Change
+from cpmgee.questions.slopes.effects import Effect
 from cpmgee.questions.slopes.names import FactorName, SlopeName
 
 
@@ -62,12 +64,25 @@ class Labels:
         odds = fit.link.name == "logit" and not fit.covariates.scale_variables
         return "Log odds" if odds else "Linear predictor"
 
+    def effect(self, effect: Effect) -> tuple[str, str]:
+        """Return an effect's heading, with any scene, and what it is of under that heading."""
+        if not isinstance(change := effect.of, Change):
+            return (
+                (" \u00d7 ".join(map(self.name, change)), "")
+                if effect.design.ndim == 2
+                else self.versus(change)
+            )
+        name, scene = self.name(change.variable), self.settings(change.scene)
+        start, end = (self.value(change.variable, one) for one in change.ends)
+        words = f"{end} vs {start}" if change.step is None else f"per {short(change.step)}"
+        return f"{name}, at {scene}" if scene else name, words
+
     def slope(self, slope: SlopeName) -> tuple[str, str]:
         """Return a slope's heading, and the categories that it is for."""
         if slope.name in self._given or not slope.factors:
             return self.name(slope.name), ""
-        heading = "Spread: " * slope.is_scale + " \u00d7 ".join(map(self._factor, slope.factors))
-        heading = self._given.get(slope.term, heading)
+        heading = " \u00d7 ".join(map(self._factor, slope.factors))
+        heading = self._given.get(slope.term, f"Spread: {heading}" if slope.is_scale else heading)
         coded = (one for one in slope.factors if one.category is not None)
         return str(heading), ", ".join(self.value(str(one.variable), one.category) for one in coded)
 

@@ -38,23 +38,14 @@ class SlopeName(NamedTuple):
         for term, codes in covariates.term_factors.items():
             parts = (re.escape(covariates.formula.label(code)) for code in codes)
             is_scale = covariates.formula.is_scale(term)
-            pattern = SCALE * is_scale + ":".join(
-                part + r"(?:\[(?:T\.)?(.*?)\])?" for part in parts
-            )
+            pattern = ":".join(part + r"(?:\[(?:T\.)?(.*?)\])?" for part in parts)
             unlisted = covariates.unlisted_category(term) if len(codes) == 1 else None
             reference = _factor_name(covariates, codes[0], unlisted).category
             for name in (covariates.slope_names[place] for place in covariates.terms[term]):
-                match = re.fullmatch(pattern, name, re.DOTALL)
+                match = re.fullmatch(SCALE + pattern if is_scale else pattern, name, re.DOTALL)
                 texts = zip(codes, match.groups() if match else (), strict=False)
-                found.append(
-                    cls(
-                        name,
-                        term,
-                        [_factor_name(covariates, *one) for one in texts],
-                        reference,
-                        is_scale,
-                    )
-                )
+                factors = [_factor_name(covariates, *one) for one in texts]
+                found.append(cls(name, term, factors, reference, is_scale))
         return found
 
 

@@ -1,0 +1,149 @@
+"""The changes in covariates that a user asks about, and the rows of the design that they make."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpmgee.arrays import Array, largest
+from cpmgee.design.columns import widen
+from cpmgee.design.covariates import Covariates
+from cpmgee.design.expression import expression
+from cpmgee.exceptions import InputError, quoted
+from cpmgee.fits.protocol import Fitted
+
+
+@dataclass(frozen=True)
+class Change:
+    """A change in one covariate.
+
+    Attributes
+    ----------
+    variable : str
+    ends : pair
+        The values from which and to which it changes.
+    step : optional
+        Their difference, if the effect is the same wherever the change starts.
+    scene : dict
+        The values of the covariates that it interacts with.
+    row : (p,)
+        As `Effect.design`.
+    usual : bool
+        Whether it is the change that the variable's bare name stands for.
+    """
+
+    variable: str
+    ends: Sequence[Any]
+    step: Any
+    scene: dict[str, Any]
+    row: Array
+    usual: bool
+
+
+def requested(changes: Any, named: Mapping[str, Any]) -> dict[str, Any]:
+    """Join the two ways to give changes. A bare name has None as its change."""
+    if changes is not None and not isinstance(changes, Mapping):
+        names = [changes] if isinstance(changes, str) or not np.iterable(changes) else list(changes)
+        if not all(isinstance(name, str) for name in names):
+            raise InputError(
+                'changes must be a name, a list of names or a dict such as {"age": 10}; it is '
+                f"{changes!r}."
+            )
+        changes = dict.fromkeys(names)
+    return {**(changes or {}), **named}
+
+
+def unless_covariates(
+    fits: Iterable[Fitted], named: dict[str, Any], **options: Any
+) -> dict[str, Any]:
+    """Return the options given, but move to ``named`` a change in a covariate of such a name."""
+    known = {name for fit in fits for name in fit.covariates.variables}
+    given = {name: value for name, value in options.items() if value is not None}
+    named |= {k: one for k, one in given.items() if k in known and not isinstance(one, Mapping)}
+    return {name: value for name, value in given.items() if name not in named}
+
+
+def read_changes(covariates: Covariates, changes: Mapping[str, Any], at: Any) -> list[Change]:
+    """Return every change, at every combination of the values in ``at`` that bear on it."""
+    if at and not changes:
+        raise InputError("at= sets the scene for a change. Name one too, such as trt=(0, 1).")
+    found, at = list[Change](), at or {}
+    lists = [list(value) if np.ndim(value) else [value] for value in at.values()]
+    if not all(lists):
+        raise InputError("A list in at= is empty.")
+    scenes = [dict(zip(at, values, strict=True)) for values in product(*lists)]
+    for name, given in changes.items():
+        covariates.check_name(name)
+        if covariates.is_strata(name):
+            raise InputError(
+                f"Each stratum of {name!r} has its own transformation, so there is no odds ratio "
+                "between them. Compare their means, quantiles or probabilities with marginal()."
+            )
+        for one in _usual_changes(covariates, name) if given is None else _each_change(given):
+            every = [_change(covariates, name, one, scene, given is None) for scene in scenes]
+            found += {(*one.ends, *one.scene.values()): one for one in every}.values()
+    return found
+
+
+def shared_out(fits: Mapping[str, Fitted], given: Mapping[str, Any] | None) -> list[dict[str, Any]]:
+    """Give each fit the entries that name its covariates, and refuse a name that none has."""
+    every = [fit.covariates for fit in fits.values()]
+    known = [[*one.variables, *filter(None, [one.offset_name])] for one in every]
+    for name in given or {}:
+        every[0].check_name(name, dict.fromkeys(one for names in known for one in names))
+    return [{k: value for k, value in (given or {}).items() if k in names} for names in known]
+
+
+def _usual_changes(covariates: Covariates, name: str) -> list[Any]:
+    """Return what a bare name stands for."""
+    if covariates.is_discrete(name) or covariates.is_indicator(name):
+        start = covariates.reference(name)
+        return [(start, value) for value in covariates.observed_values(name) if value != start]
+    if all(expression(code).bare for code in covariates.factors_of(name)):
+        return [1]
+    column = covariates.variables[name].dropna()
+    ends = tuple(column.quantile([0.25, 0.75]))
+    return [ends if ends[0] < ends[1] else (column.min(), column.max())]
+
+
+def _each_change(given: Any) -> list[Any]:
+    """Read a list of changes, or one. A list of two plain values is one pair."""
+    several = isinstance(given, list) and (len(given) != 2 or any(np.ndim(item) for item in given))
+    return given if several else [given]
+
+
+def _change(covariates: Covariates, name: str, change: Any, at: Any, usual: bool) -> Change:
+    if np.ndim(change):
+        if len(ends := list(widen(change))) != 2:
+            raise InputError(
+                f"A change in {name!r} is a step or a pair (from, to); it is {change!r}."
+            )
+    elif covariates.is_discrete(name):
+        known = quoted(covariates.observed_values(name))
+        raise InputError(
+            f"{name!r} is categorical, so give its change as a pair (from, to) of {known}."
+        )
+    else:
+        start = at.get(name, covariates.typical(name))
+        start = covariates.grid({name: start})[name].iloc[0]
+        timed = isinstance(start, pd.Timestamp | pd.Timedelta) and isinstance(change, Real)
+        change = pd.Timedelta(days=change) if timed else widen(change)
+        ends = [start, start + change]
+    grid = covariates.grid({**at, name: ends})
+    rows = covariates.design_rows(grid)
+    if not rows.complete.all():
+        raise InputError(
+            f"The change in {name!r} needs one value, not missing, for each covariate in at=."
+        )
+    row, width = rows.exog[1] - rows.exog[0], covariates.n_location
+    row[width:] = np.nan if largest(row[width:]) > 1e-12 else rows.exog[0, width:]
+    straight = all(expression(code).bare for code in covariates.factors_of(name))
+    step = change if straight and not np.ndim(change) else None
+    scene = {one: grid[one].iloc[0] for one in covariates.partners(name)}
+    return Change(name, ends if step is None else [0, step], step, scene, row, usual)
