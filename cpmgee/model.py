@@ -164,14 +164,8 @@ def cpmgee(
         freq_weights=freq_weights, censored=censored, missing=missing, eval_env=eval_env,
         scale=scale, strata=strata,
     )  # fmt: skip
-    return model.fit(
-        cov_type=cov_type,
-        alpha_updates=alpha_updates,
-        maxiter=maxiter,
-        tol=tol,
-        n_jobs=n_jobs,
-        progress=progress,
-    )
+    solver: dict[str, Any] = {"alpha_updates": alpha_updates, "maxiter": maxiter, "tol": tol}
+    return model.fit(cov_type=cov_type, n_jobs=n_jobs, progress=progress, **solver)
 
 
 def _data_may_come_second(function: _Function) -> _Function:
@@ -377,10 +371,8 @@ class CPMGEE:
     @classmethod
     def _restore(cls, design: Design, sample: Sample, spec: Specification) -> CPMGEE:
         """Rebuild a model from a file or a pickle."""
-        model, clusters = (
-            cls.__new__(cls),
-            replace(sample.clusters, least_gap=spec.cov_struct.least_gap),
-        )
+        model = cls.__new__(cls)
+        clusters = replace(sample.clusters, least_gap=spec.cov_struct.least_gap)
         model._design, model._sample = design, replace(sample.with_all_levels(), clusters=clusters)
         model.cov_struct, model.link, model.method = spec.cov_struct, spec.link_name, spec.method
         model._features = estimators.features(

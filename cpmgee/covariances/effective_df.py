@@ -191,10 +191,8 @@ def largest_leverage(sample: Sample) -> float:
     """
     exog, lengths = sample.exog, np.ones(1)
     if sample.stratum is not None:
-        exog, lengths = (
-            sample.within_strata(exog),
-            (len(exog) / np.bincount(sample.stratum))[sample.stratum],
-        )
+        exog = sample.within_strata(exog)
+        lengths = (len(exog) / np.bincount(sample.stratum))[sample.stratum]
     lengths = lengths + row_dot(exog, exog)
     if sample.scale_exog is not None:
         scale = sample.scale_exog - sample.scale_exog.mean(axis=0)

@@ -44,10 +44,8 @@ class Naive(CovType):
             return InverseInformation(influence.jacobian)
         values, vectors = np.linalg.eigh(information)
         root, width = (vectors / np.sqrt(values)) @ vectors.T, len(information)
-        (location, scale), whole = (
-            np.hsplit(influence.on_slopes, [width]),
-            influence.jacobian.slope_block,
-        )
+        location, scale = np.hsplit(influence.on_slopes, [width])
+        whole = influence.jacobian.slope_block
         through_scale = -scale @ np.linalg.solve(whole[:width, :width], whole[:width, width:]).T
         left, _, right = np.linalg.svd((location - through_scale) @ np.linalg.inv(root), False)
         rescaled = np.hstack([left @ right @ root + through_scale, scale])

@@ -170,12 +170,8 @@ def _refit_all(
         estimate.sample.rows, spec.link, estimate.point.intercepts, estimate.point.slopes
     )
     jobs = (delayed(_refit)(sample, spec, guide, batch, values.shape[1]) for batch in batches)
-    with (
-        tqdm(
-            total=count, desc="refits", disable=progress is False, delay=3 * (not progress)
-        ) as bar,
-        Parallel(n_jobs) as parallel,
-    ):
+    bar = tqdm(total=count, desc="refits", disable=progress is False, delay=0 if progress else 3)
+    with bar, Parallel(n_jobs) as parallel:
         done = 0  # Not every backend can hand results back one by one, so they run in rounds.
         while some := list(islice(jobs, effective_n_jobs(n_jobs) * (1 + count // 500))):
             found = np.vstack(parallel(some))

@@ -21,30 +21,16 @@ if TYPE_CHECKING:
 
 #: The most levels that a curve over the outcome passes through.
 _LEVELS_DRAWN = 600
-#: The arguments that each quantity takes.
-_ARGUMENTS = {
-    "median": ["discrete"],
-    "quantile": ["q", "discrete"],
-    "cdf": ["y"],
-    "exceedance": ["y"],
-}
+#: The quantities that take each argument.
+_TAKEN_BY = {"q": ["quantile"], "y": ["cdf", "exceedance"], "discrete": ["median", "quantile"]}
 
 
 def conditional(
-    fit: Fitted,
-    x: str,
-    by: str | None,
-    which: Any,
-    q: Any,
-    y: Any,
-    at: Any,
-    discrete: bool | None,
-    labels: Labels,
-    alpha: float,
+    fit: Fitted, x: str, by: Any, which: Any, asked: Any, at: Any, labels: Labels, alpha: float,
     ax: Any,
-) -> Figure:
+) -> Figure:  # fmt: skip
     """Plot quantities against the covariate or outcome ``x``, a curve for each value of ``by``."""
-    covariates, outcome = fit.covariates, fit.outcome
+    covariates, outcome, at = fit.covariates, fit.outcome, dict(at or {})
     wanted = [which] if isinstance(which, str) else list(which)
     whole = x == outcome.name and set(wanted) <= {"cdf", "exceedance"}
     groups: list[dict[str, Any]] = [{}]
@@ -59,12 +45,10 @@ def conditional(
         )
     curves = []
     for one in wanted:
-        given = {"q": q, "y": along if whole else y, "discrete": discrete}
+        given = {**asked, "y": along} if whole else asked
         if len(wanted) > 1:  # Each panel takes the arguments that are its own.
-            given = {
-                k: value if k in _ARGUMENTS.get(one, ()) else None for k, value in given.items()
-            }
-        target = read_target(fit, one, **given, also=("linear",))
+            given = {k: value if one in _TAKEN_BY[k] else None for k, value in given.items()}
+        target = read_target(fit, one, **given)
         settings = [at | group | ({} if whole else {x: along}) for group in groups]
         tables = [_curves(fit, setting, target, whole, alpha) for setting in settings]
         if all(table["estimate"].isna().all() for own in tables for _, table in own):
@@ -79,7 +63,10 @@ def conditional(
     named = outcome.categories is not None if whole else covariates.is_discrete(x)
     for axis, (target, series) in zip(axes, curves, strict=True):
         for place, (setting, table) in enumerate(series):
-            name, steps = labels.settings(setting), whole or bool(discrete and target.discrete)
+            name, steps = (
+                labels.settings(setting),
+                whole or bool(asked["discrete"] and target.discrete),
+            )
             if named:
                 spots = marks.dodged(np.arange(len(along)), place, len(series))
                 marks.points(axis, spots, table, place, name)
@@ -92,8 +79,9 @@ def conditional(
         name = labels.name(x) if named else marks.with_unit(labels, x, along)
         marks.label(axis, name, labels.quantity(fit, target))
     held = covariates.grid(at).drop(columns=[x, by], errors="ignore")
-    note = labels.settings({name: held[name].iloc[0] for name in held})
-    note = f"At {note}. " * bool(note) + f"Intervals are pointwise, {100 * (1 - alpha):g}%."
+    note = f"Intervals are pointwise, {100 * (1 - alpha):g}%."
+    if held.size:
+        note = f"At {labels.settings({name: held[name].iloc[0] for name in held})}. {note}"
     return marks.finish(figure, axes, note, own=ax is None)
 
 

@@ -41,7 +41,7 @@ def overview(fit: Fit, labels: Labels, ax: Any) -> Figure:
 
 def _residuals(fit: Fit, axis: Axes) -> None:
     """Plot the residuals against the linear predictor, with their clustered mean by decile."""
-    eta = predictions.predict(fit, None, "linear").reset_index(drop=True)
+    eta = pd.Series(predictions.linear_predictor(fit, fit.own_rows()))
     residuals = probability_residuals(fit).reset_index(drop=True)
     dots = marks.thinned(len(eta), _DOTS_DRAWN)
     axis.plot(eta[dots], residuals[dots], ".", color="0.72", ms=2.5, rasterized=True, zorder=0)
@@ -80,17 +80,10 @@ def _cooks_distance(fit: Fit, axis: Axes) -> None:
     distance = cluster_influence(fit)["cooks_distance"]
     order = np.argsort(-distance.to_numpy())[:_DOTS_DRAWN]
     axis.vlines(order, 0, distance.iloc[order], color="black", linewidth=0.7)
-    for place in order[: 3 * bool(fit.covariates.transform.size)]:
+    for place in order[: 3 if fit.slopes.size else 0]:
         text, spot = marks.plain(distance.index[place]), (place, distance.iloc[place])
-        axis.annotate(
-            text,
-            spot,
-            (0, 2),
-            textcoords="offset points",
-            ha="center",
-            size="small",
-            gid=marks.TAG,
-        )
+        style: dict[str, Any] = {"ha": "center", "size": "small", "gid": marks.TAG}
+        axis.annotate(text, spot, (0, 2), textcoords="offset points", **style)
     axis.margins(y=0.1)
     axis.set_ylim(bottom=0)
     marks.label(axis, "Cluster, in order of id", "Cook's distance", "Influence on the slopes")

@@ -22,27 +22,26 @@ from cpmgee.inference.few_clusters import FewClusters
 
 
 class Fitted(Protocol):
-    """A model with its slopes, fitted to one data set or pooled over several."""
+    """A model with its slopes, fitted to one data set or pooled over several.
+
+    Attributes
+    ----------
+    outcome, link
+    slopes : (p,)
+        On the solver's scale, which `covariates` fixes.
+    """
+
+    outcome: Outcome
+    link: Link
+    slopes: Array
 
     @property
     def covariates(self) -> Covariates:
-        """The right side of the formula, which also fixes the solver's scale."""
-
-    @property
-    def outcome(self) -> Outcome:
-        """The left side."""
-
-    @property
-    def link(self) -> Link:
-        """The distribution of the latent errors."""
-
-    @property
-    def slopes(self) -> Array:
-        """The slopes, on the solver's scale, (p,)."""
+        """The right side of the formula."""
 
     @property
     def coefficients(self) -> Estimates:
-        """The same in the user's units, with their errors."""
+        """The slopes in the user's units, with their errors."""
 
     @property
     def few_clusters(self) -> FewClusters | None:
@@ -71,17 +70,12 @@ class Fitted(Protocol):
 class Member(Fitted, Protocol):
     """A fit to one data set, which gives the outcome's distribution at any rows."""
 
-    @property
-    def design(self) -> Design:
-        """The data's labels and units."""
+    design: Design
+    converged: bool
 
     @property
     def sample(self) -> Sample:
         """The rows, with the levels of `support`."""
-
-    @property
-    def converged(self) -> bool:
-        """Whether its equations were solved."""
 
     @property
     def support(self) -> Support:

@@ -45,8 +45,6 @@ def _parting(first: Quantile, second: Quantile) -> Array:
         a, b = (one.doubt(values[middle]) for one in (first, second))
         best = np.where(open_, np.minimum(best, np.maximum(a, b)), best)
         go_up = (a > b) == first_is_lower
-        under, over = (
-            np.where(open_ & go_up, middle + 1, under),
-            np.where(open_ & ~go_up, middle, over),
-        )
+        under = np.where(open_ & go_up, middle + 1, under)
+        over = np.where(open_ & ~go_up, middle, over)
     return best

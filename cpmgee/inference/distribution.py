@@ -55,16 +55,13 @@ class Support:
 
         A stretch that limits hide in one stratum takes in all that the others have there.
         """
-        own = np.flatnonzero(
-            np.repeat(np.isin(np.arange(len(self.starts) - 1), strata), np.diff(self.starts))
-        )
+        wanted = np.isin(np.arange(len(self.starts) - 1), strata)
+        own = np.flatnonzero(np.repeat(wanted, np.diff(self.starts)))
         own = own[np.lexsort([self.hidden[own], self.low[own]])]
         low, hidden, reach = self.low[own], self.hidden[own], np.maximum.accumulate(self.high[own])
         same_value = (low[1:] == low[:-1]) & ~hidden[1:]
-        new, places = (
-            np.append(True, (low[1:] >= reach[:-1]) & ~same_value),
-            np.zeros(len(self.low), np.intp),
-        )
+        new = np.append(True, (low[1:] >= reach[:-1]) & ~same_value)
+        places = np.zeros(len(self.low), np.intp)
         places[own] = np.cumsum(new) - 1
         return Support(low[new], reach[np.roll(new, -1)], np.array([0, new.sum()])), places
 
@@ -202,10 +199,8 @@ class Distributions(DistributionFunction):
         return np.ones(len(self)) if self.spread is None else 1 / self.spread
 
     def pair(self, values: Array) -> tuple[Distributions, Array]:
-        each, names = (
-            np.repeat(np.arange(len(self)), len(values)),
-            ("exog", "eta", "spread", "stratum"),
-        )
+        each = np.repeat(np.arange(len(self)), len(values))
+        names = ("exog", "eta", "spread", "stratum")
         paired = replace(self, **{name: take(getattr(self, name), each) for name in names})
         return paired, np.tile(values, len(self))
 
@@ -234,11 +229,9 @@ class Distributions(DistributionFunction):
 
     def cut_exog(self, index: Array) -> Array:
         """Return the rows x for which `z` moves as ``(intercept - x @ slopes) / sigma`` would."""
-        return (
-            self._by_part(1.0, self.intercepts[self.clip(index)] - self.eta)
-            if self.n_scale
-            else self.exog
-        )
+        if not self.n_scale:
+            return self.exog
+        return self._by_part(1.0, self.intercepts[self.clip(index)] - self.eta)
 
     def expectation(self, values: Array) -> Array:
         """Return each row's mean of (J,) values of the levels, which rise within each stratum.
@@ -252,11 +245,8 @@ class Distributions(DistributionFunction):
             below, above = np.split(z, [middle], axis=1)
             means[run] = link.sf(above) @ rises[middle:] - link.cdf(below) @ rises[:middle]
         first, last = self.ends
-        return np.clip(
-            values[(first + last + 1) // 2] + self._nodes.weights @ means,
-            values[first],
-            values[last],
-        )
+        found = values[(first + last + 1) // 2] + self._nodes.weights @ means
+        return np.clip(found, values[first], values[last])
 
     def expectation_gradient(self, values: Array) -> Gradient:
         """Return the gradient of `expectation`."""

@@ -85,9 +85,8 @@ class Gradient:
 
     def __add__(self, other: Gradient) -> Gradient:
         mix, basis = sparse.hstack([self.mix, other.mix], format="csr"), _joined([self, other])
-        return replace(
-            self, mix=mix, basis=basis, at_slopes=self.at_slopes + other.at_slopes, summed=None
-        )
+        at_slopes = self.at_slopes + other.at_slopes
+        return replace(self, mix=mix, basis=basis, at_slopes=at_slopes, summed=None)
 
     def __getitem__(self, rows: Array) -> Gradient:
         return replace(self, mix=self.mix[rows], at_slopes=self.at_slopes[rows])
@@ -124,10 +123,8 @@ class Gradient:
 
     def directions(self) -> Array:
         """Return each quantity's gradient in a shift of each stratum, and in the slopes."""
-        used, totals = (
-            np.unique(self.mix.indices),
-            np.zeros((self.mix.shape[1], len(self.starts) - 1)),
-        )
+        used = np.unique(self.mix.indices)
+        totals = np.zeros((self.mix.shape[1], len(self.starts) - 1))
         for block in blocks(len(used), self.length, _BUDGET):
             at_intercepts = self.basis(used[block])[: self.n_intercepts]
             totals[used[block]] = np.add.reduceat(at_intercepts, self.starts[:-1]).T

@@ -163,10 +163,8 @@ class Quantile:
 
     def answer(self, alpha: float) -> QuantityEstimates:
         """Return the quantiles with their limits, and errors derived from the limits."""
-        support, columns = (
-            self.at.support,
-            self.band.columns(self.estimate, *self._limits(self.band, alpha)),
-        )
+        support = self.at.support
+        columns = self.band.columns(self.estimate, *self._limits(self.band, alpha))
         return QuantityEstimates(columns, support.low[self.level], support.high[self.level])
 
     def cdf_gradient(self) -> Gradient:
@@ -177,9 +175,8 @@ class Quantile:
         """Return the p-value for the CDF at these outcomes being q; 0 where it is 0 or 1."""
         index = self.at.locate(y)[0]
         errors = Errors(self.band.se * self.at.z_errors(index), self.band.df)
-        return errors.p_values(self.at.z(index) - self.at.link.ppf(self.q)) * (
-            index == self.at.clip(index)
-        )
+        pvalues = errors.p_values(self.at.z(index) - self.at.link.ppf(self.q))
+        return np.where(index == self.at.clip(index), pvalues, 0.0)
 
     def _limits(self, band: Errors, alpha: float) -> tuple[Array, Array, Array]:
         """Return the errors and limits that a band about the CDF implies."""

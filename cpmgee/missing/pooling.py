@@ -9,13 +9,10 @@ import numpy as np
 import pandas as pd
 
 from cpmgee.fits.pooled import PooledFit
-from cpmgee.formats.fit_summary import FitSummary
-from cpmgee.formats.table import Table
 from cpmgee.inference import rubin
 from cpmgee.questions.slopes import coefficients
 from cpmgee.results.base import Reporting
 from cpmgee.results.results import CPMGEEResults
-from cpmgee.tables import summary
 
 
 class PooledResults(Reporting):
@@ -64,41 +61,6 @@ class PooledResults(Reporting):
         slopes = [one.params.to_numpy() for one in self.results]
         total = rubin.covariance(slopes, [one.cov_params().to_numpy() for one in self.results])
         return pd.DataFrame(np.asarray(total), self.params.index, self.params.index)
-
-    def summary_frame(self, alpha: float = 0.05) -> Table:
-        """Return the slope table.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        Table
-            As for a single fit, then ``df`` and ``fmi``.
-        """
-        return super().summary_frame(alpha).assign(fmi=self.fmi)
-
-    def summary(
-        self,
-        yname: str | None = None,
-        xname: list[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-    ) -> FitSummary:
-        """Summarise the model and its pooled slopes.
-
-        Parameters
-        ----------
-        yname, xname, title, alpha
-            As for `CPMGEEResults.summary`.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-        """
-        return summary.of_pooled(self._fit, self.summary_frame(alpha), yname, xname, title, alpha)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pool, (self.results,)

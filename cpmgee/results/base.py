@@ -10,7 +10,9 @@ import pandas as pd
 
 from cpmgee.figures.conditional import conditional
 from cpmgee.figures.slopes import forest
-from cpmgee.fits.protocol import Fitted
+from cpmgee.fits.gee import Fit
+from cpmgee.fits.pooled import PooledFit
+from cpmgee.formats.fit_summary import FitSummary
 from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.table import Table
 from cpmgee.questions.averages.comparisons import Averages
@@ -25,6 +27,7 @@ from cpmgee.results.averages import Marginal, MarginalEffects
 from cpmgee.results.predictions import PredictionResults
 from cpmgee.tables import effects as journal
 from cpmgee.tables.labels import Labels
+from cpmgee.tables.summary import summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,7 +39,7 @@ if TYPE_CHECKING:
 class Reporting:
     """The slopes, tests, predictions, tables and plots of a fit."""
 
-    _fit: Fitted
+    _fit: Fit | PooledFit
 
     @property
     def params(self) -> pd.Series:
@@ -99,6 +102,29 @@ class Reporting:
         limits = self.summary_frame(alpha)
         return pd.DataFrame({0: limits["ci_lower"], 1: limits["ci_upper"]})
 
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> FitSummary:
+        """Summarise the model and its slopes.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the outcome, the slopes and the table.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call ``as_text``, ``as_html`` or ``as_latex``.
+        """
+        return summary(self._fit, yname, xname, title, alpha)
+
     def summary_frame(self, alpha: float = 0.05) -> Table:
         """Return the slope table.
 
@@ -110,7 +136,8 @@ class Reporting:
         Returns
         -------
         Table
-            ``estimate``, ``se``, ``statistic``, ``pvalue``, ``ci_lower`` and ``ci_upper``.
+            ``estimate``, ``se``, ``statistic``, ``pvalue``, ``ci_lower`` and ``ci_upper``. A
+            pooled fit adds ``df`` and ``fmi``.
         """
         return coefficients.slope_table(self._fit, alpha)
 
@@ -471,9 +498,8 @@ class Reporting:
         pandas.Series or pandas.DataFrame
             A DataFrame, with a column for each level, for "prob".
         """
-        return predictions.predict(
-            self._fit, read_rows(self._fit, new, offset), which, q, y, discrete
-        )
+        target = read_target(self._fit, which, q, y, discrete, also=("linear", "prob"))
+        return predictions.predict(self._fit, read_rows(self._fit, new, offset), target)
 
     def get_prediction(
         self,
@@ -501,7 +527,7 @@ class Reporting:
         -------
         PredictionResults
         """
-        target = read_target(self._fit, which, q, y, discrete, average, also=("linear",))
+        target = read_target(self._fit, which, q, y, discrete, average)
         rows = read_rows(self._fit, new, offset)
         return PredictionResults(partial(predictions.with_intervals, self._fit, rows, target))
 
@@ -544,7 +570,7 @@ class Reporting:
         Table
             ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and ``pvalue``, with the index of `a`.
         """
-        target = read_target(self._fit, which, q, y, discrete, average)
+        target = read_target(self._fit, which, q, y, discrete, average, also=())
         return contrasts.contrast(self._fit, a, b, target, kind, alpha)
 
     def marginal(
@@ -596,7 +622,7 @@ class Reporting:
         >>> list(medians.pairwise().index)
         [(2, '1 vs 0'), (4, '1 vs 0')]
         """
-        target = read_target(self._fit, which, q, y, discrete, also=("linear",))
+        target = read_target(self._fit, which, q, y, discrete)
         layout = Layout.of(self._fit, variable, by, at, target)
         return Marginal(Averages(self._fit, layout, target, over))
 
@@ -624,7 +650,7 @@ class Reporting:
         MarginalEffects
         """
         q = 0.5 if which == "quantile" else None
-        target = read_target(self._fit, which, q, y, also=("linear",))
+        target = read_target(self._fit, which, q, y)
         return MarginalEffects(self._fit, target, over, dummy)
 
     def plot_conditional(
@@ -671,9 +697,8 @@ class Reporting:
         -------
         matplotlib.figure.Figure
         """
-        return conditional(
-            self._fit, x, by, which, q, y, dict(at or {}), discrete, Labels(labels), alpha, ax
-        )
+        asked = {"q": q, "y": y, "discrete": discrete}
+        return conditional(self._fit, x, by, which, asked, at, Labels(labels), alpha, ax)
 
     def plot_effects(
         self,

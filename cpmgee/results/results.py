@@ -16,7 +16,6 @@ from cpmgee.covariances import Bootstrap, read_cov_type
 from cpmgee.exceptions import warn
 from cpmgee.figures import diagnostics
 from cpmgee.fits.gee import Fit
-from cpmgee.formats.fit_summary import FitSummary
 from cpmgee.formats.table import Table
 from cpmgee.questions.checks import calibration, criteria, influence, residuals
 from cpmgee.questions.checks.cautions import cautions
@@ -27,7 +26,6 @@ from cpmgee.results.checks import ProportionalOddsTest, WorkingCorrelationTest
 from cpmgee.storage import container
 from cpmgee.tables import effects as journal
 from cpmgee.tables.labels import Labels
-from cpmgee.tables.summary import summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -143,29 +141,6 @@ class CPMGEEResults(Reporting):
         pandas.DataFrame
         """
         return coefficients.covariance_matrix(self._fit, intercepts)
-
-    def summary(
-        self,
-        yname: str | None = None,
-        xname: list[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-    ) -> FitSummary:
-        """Summarise the model and its slopes.
-
-        Parameters
-        ----------
-        yname, xname, title : optional
-            Other names for the outcome, the slopes and the table.
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-            Print it, or call ``as_text``, ``as_html`` or ``as_latex``.
-        """
-        return summary(self._fit, yname, xname, title, alpha)
 
     @property
     def fittedvalues(self) -> pd.Series:

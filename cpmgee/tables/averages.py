@@ -61,12 +61,10 @@ class Display:
         """Whom it is averaged over."""
         held = self.labels.settings(self.averages.layout.held)
         names = self.averages.fit.members[0].sample.clusters.names
-        over = (
-            f"units of {self.labels.name(names[-1])}"
-            if names and self.averages.over == "clusters"
-            else self.averages.over
-        )
-        return f"Averaged over the study's {over}{f', at {held}' * bool(held)}."
+        over = self.averages.over
+        if names and over == "clusters":
+            over = f"units of {self.labels.name(names[-1])}"
+        return f"Averaged over the study's {over}{f', at {held}' if held else ''}."
 
     def headings(self, levels: list[pd.Index]) -> list[str]:
         """Describe each combination of the levels' values."""

@@ -11,47 +11,27 @@ from cpmgee.core.levels import ABOVE, BELOW
 from cpmgee.exceptions import Caution, InputError
 from cpmgee.fits.gee import Fit
 from cpmgee.fits.pooled import PooledFit
-from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.fit_summary import FitSummary
-from cpmgee.formats.table import Table
 from cpmgee.questions.checks import agreement
 from cpmgee.questions.checks.cautions import cautions
 from cpmgee.questions.slopes.coefficients import slope_table
-from cpmgee.tables import effects as journal
+from cpmgee.tables.effects import counts
 
 
-def summary(fit: Fit, yname: str | None, xname: Any, title: str | None, alpha: float) -> FitSummary:
+def summary(fit: Fit | PooledFit, yname: Any, xname: Any, title: Any, alpha: float) -> FitSummary:
     """Return the model's description, the slopes and the notes."""
-    sides = _model_facts(fit, str(yname or fit.outcome.name)), _data_facts(fit)
-    found = [*cautions(fit), *agreement.cautions(fit)]
-    title = title or "Cumulative Probability Model (GEE)"
-    return _laid_out(fit, title, sides, slope_table(fit, alpha), xname, found, alpha)
-
-
-def of_pooled(
-    fit: PooledFit, table: Table, yname: str | None, xname: Any, title: str | None, alpha: float
-) -> FitSummary:
-    """Do the same for pooled fits, whose slopes are in ``table``. Each note is shown once."""
+    table, usual = slope_table(fit, alpha), "Cumulative Probability Model (GEE)"
     model = _model_facts(fit.members[0], str(yname or fit.outcome.name))
-    shared = ("Dep. Variable", "Link", "Method", "Working correlation", "Covariance type")
-    sides = {name: model[name] for name in shared}, journal.counts(fit)
-    notes = {note.text[:40]: note for one in fit.members[::-1] for note in cautions(one)}
-    found = [*notes.values()]
-    if np.ptp([one.coefficients.values for one in fit.members], axis=0).max(initial=0.0) == 0:
-        found.append(Caution("The fits have the same slopes, so nothing in them was imputed."))
-    title = title or "Cumulative Probability Model (GEE), pooled"
-    return _laid_out(fit, title, sides, table, xname, found, alpha)
-
-
-def _laid_out(
-    fit: Fitted,
-    title: str,
-    sides: Any,
-    table: Table,
-    xname: Any,
-    found: list[Caution],
-    alpha: float,
-) -> FitSummary:
+    if isinstance(fit, Fit):
+        sides, found = (model, _data_facts(fit)), [*cautions(fit), *agreement.cautions(fit)]
+    else:  # Show what the fits share, and each note once.
+        shared = ("Dep. Variable", "Link", "Method", "Working correlation", "Covariance type")
+        sides, usual = ({name: model[name] for name in shared}, counts(fit)), f"{usual}, pooled"
+        found = [
+            *{note.text[:40]: note for one in fit.members[::-1] for note in cautions(one)}.values()
+        ]
+        if not np.ptp([one.coefficients.values for one in fit.members], axis=0).any():
+            found.append(Caution("The fits have the same slopes, so nothing in them was imputed."))
     letter = "t" if fit.coefficients.errors.uses_t else "z"
     if xname is not None and len(xname) != len(table):
         raise InputError(f"xname has {len(xname)} names for {len(table)} slopes.")
@@ -68,7 +48,7 @@ def _laid_out(
     cells = ([[f"{name}:", value] for name, value in side.items()] for side in sides)
     facts = [left + right for left, right in zip_longest(*cells, fillvalue=["", ""])]
     notes = [f"{'Warning' if note.category else 'Note'}: {note.text}" for note in found]
-    return FitSummary(title, facts, header, slopes, notes)
+    return FitSummary(title or usual, facts, header, slopes, notes)
 
 
 def _model_facts(fit: Fit, outcome: str) -> dict[str, str]:

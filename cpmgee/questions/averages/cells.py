@@ -139,9 +139,7 @@ class Cells:
             first, second = self.average(a), self.average(b)
             first, second = first.beside(second), second.beside(first)
             # With strata the levels depend on the pair, and otherwise the ranks can be kept.
-            keys = [
-                (one, other * (first.places is not None)) for one, other in ((a, b + 1), (b, a + 1))
-            ]
+            keys = [(a, a), (b, b)] if first.places is None else [(a, b), (b, a)]
             for key, one in zip(keys, (first, second), strict=True):
                 ranks[key] = ranks[key] if key in ranks else one.mid_ranks()
             estimates.append(first.expectation(ranks[keys[1]])[0])

@@ -77,7 +77,7 @@ class Layout:
             values,
             reference if reference in values else values[0],
             axes,
-            [pd.Index(np.asarray(asked), name=target.column)] * bool(target.column),
+            [pd.Index(np.asarray(asked), name=target.column)] if target.column else [],
             {name: grid[name].iloc[0] for name in held},
             grid[[*held, *names]],
         )
@@ -110,9 +110,7 @@ class Layout:
     def pairs(self, reference: Any) -> tuple[list[str], Array]:
         """Return the names of m pairs, and the places of their two values, (2, m)."""
         if (count := len(self.values)) < 2:
-            raise InputError(
-                "There is nothing to compare: name a variable with two values or more."
-            )
+            raise InputError("There is nothing to compare: name a variable with several values.")
         places = [(later, earlier) for earlier, later in combinations(range(count), 2)]
         if reference is not None:
             base = self.place(reference)
@@ -143,15 +141,15 @@ class Layout:
 
     def _cell(self, cell: Any) -> int:
         """Return the row of `settings` that a key (value, by, ...) names."""
-        key, own = cell if isinstance(cell, tuple) else (cell,), self.values.name is not None
-        axes = [*[self.values] * own, *self.by]
+        key = cell if isinstance(cell, tuple) else (cell,)
+        axes = self.by if self.values.name is None else [self.values, *self.by]
         places = [_find(axis, value) for axis, value in zip(axes, key, strict=False)]
         if len(key) != len(axes) or min(places, default=-1) < 0:
             known = "; ".join(f"{axis.name} is one of {quoted(axis, 8)}" for axis in axes)
             order = ", ".join(str(axis.name) for axis in axes)
             raise InputError(f"There is no cell {cell!r}. A cell is ({order}), where {known}.")
-        shape = [len(axis) for axis in (*self.by, self.values)]
-        return int(np.ravel_multi_index((*places[own:], places[0] * own), shape))
+        value, *others = [0, *places] if self.values.name is None else places
+        return int(np.ravel_multi_index((*others, value), [*map(len, self.by), len(self.values)]))
 
 
 def _read_at(covariates: Covariates, names: list[str], at: Any) -> dict[str, Any]:

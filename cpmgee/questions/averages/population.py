@@ -60,9 +60,8 @@ class Population:
     def at(self, settings: pd.DataFrame) -> DesignRows:
         """Return the design of all r rows under the first setting, then under the next."""
         each = np.repeat(np.arange(len(settings)), len(self))
-        return self.with_columns(
-            {k: tidying.take(settings[k], each) for k in settings}, len(settings)
-        )
+        changed = {name: tidying.take(settings[name], each) for name in settings}
+        return self.with_columns(changed, len(settings))
 
     def with_columns(self, changed: Mapping[str, Any], copies: int) -> DesignRows:
         """Return the design of several copies of the rows, in which some columns are changed."""

@@ -64,8 +64,7 @@ def _read_by(fit: Fit, by: Any) -> tuple[str, pd.Series]:
     """Return a name, and a value for each row used, in the caller's order."""
     design = fit.design
     if by is None and design.time_name is None:
-        eta = predictions.predict(fit, None, "linear")
-        return "Linear predictor", eta.reset_index(drop=True)
+        return "Linear predictor", pd.Series(predictions.linear_predictor(fit, fit.own_rows()))
     by = design.time_name if by is None else by
     name = by if isinstance(by, str) else str(getattr(by, "name", None) or "Group")
     return name, design.column(by, "by")

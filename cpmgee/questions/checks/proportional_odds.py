@@ -114,10 +114,10 @@ def read_cuts(fit: Fit, sample: Sample, cuts: Any, least: int = 2) -> Array:
     values, strata = fit.outcome.encode(cuts), range(len(support.starts) - 1)
     chosen = np.column_stack([support.locate(values, stratum)[0] for stratum in strata])
     if not (usable := np.isin(chosen, diagnostics.usable_cuts(sample)).all(axis=1)).all():
+        rows = "the rows of every stratum" if len(strata) > 1 else "the rows"
         raise InputError(
-            f"The cuts {quoted(np.asarray(cuts)[~usable])} do not split the rows"
-            f"{' of every stratum' * (len(strata) > 1)} in two: they lie outside the observed "
-            "outcomes, or beyond a detection limit."
+            f"The cuts {quoted(np.asarray(cuts)[~usable])} do not split {rows} in two: they lie "
+            "outside the observed outcomes, or beyond a detection limit."
         )
     return np.unique(chosen, axis=0)
 
@@ -140,13 +140,10 @@ def _advice(covariates: Covariates, pvalues: pd.Series) -> str:
     read = [name for term in terms for name in covariates.term_variables[term]]
     groups = [one for one in read if covariates.is_discrete(one) or covariates.is_indicator(one)]
     formula = json.dumps("~ " + " + ".join(terms), ensure_ascii=False)
-    groups = [] if covariates.strata else groups[:1]
-    stratified = [
-        f', or strata="{one}" to give each value its own transformation' for one in groups
-    ]
+    remedy = f"scale={formula} to let the spread change"
+    if groups and not covariates.strata:
+        remedy += f', or strata="{groups[0]}" to give each value its own transformation'
     return (
         f"The slopes of {quoted(terms)} differ between the cut points. If they rise or fall "
-        f"steadily in plot(), try scale={formula} to let the spread change"
-        f"{''.join(stratified)}. Another link may also help: see "
-        "compare_links()."
+        f"steadily in plot(), try {remedy}. Another link may also help: see compare_links()."
     )

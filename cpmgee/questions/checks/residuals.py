@@ -11,13 +11,14 @@ from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
 from cpmgee.inference import diagnostics
 from cpmgee.questions.predictions import at_rows as predictions
+from cpmgee.questions.predictions.targets import read_target
 
 
 def response_residuals(fit: Fit) -> pd.Series:
     """Return the outcome less its fitted mean; NaN for a censored row."""
     sample, rows = fit.estimate.sample, fit.design.rows
     outcome = np.where(sample.status, np.nan, fit.outcome.values[sample.rank])[rows]
-    return outcome - predictions.predict(fit, None, "mean")
+    return outcome - predictions.predict(fit, None, read_target(fit, "mean", None, None))
 
 
 def probability_residuals(fit: Fit) -> pd.Series:

@@ -15,7 +15,7 @@ from cpmgee.core.levels import MEASURED
 from cpmgee.core.sample import padded
 from cpmgee.design.covariates import DesignRows
 from cpmgee.design.outcome import describe
-from cpmgee.exceptions import check_choice, warn
+from cpmgee.exceptions import warn
 from cpmgee.fits.protocol import Fitted, Member
 from cpmgee.formats.table import Table
 from cpmgee.inference import rubin
@@ -23,24 +23,16 @@ from cpmgee.inference.distribution import QuantityEstimates
 from cpmgee.inference.gradient import Gradient
 from cpmgee.inference.quantities import Quantile, Quantity
 from cpmgee.questions.predictions import pooling
-from cpmgee.questions.predictions.targets import QUANTITIES, Target, read_target
+from cpmgee.questions.predictions.targets import Target
 
 
-def predict(
-    fit: Fitted,
-    rows: DesignRows | None,
-    which: str,
-    q: Any = None,
-    y: Any = None,
-    discrete: bool | None = None,
-) -> Any:
+def predict(fit: Fitted, rows: DesignRows | None, target: Target) -> Any:
     """Return point predictions: a Series, or for "prob" a frame with a column for each level."""
-    which = check_choice("which", which, (*QUANTITIES, "linear", "prob"))
-    if which == "prob":
+    if target.which == "prob":
         return pooling.probabilities(fit, (_level_probabilities(*one) for one in fit.each(rows)))
-    target, total = read_target(fit, which, q, y, discrete, also=("linear",)), np.zeros(1)
+    total = np.zeros(1)
     for member, own in fit.each(rows):
-        if which == "linear" or not len(own.exog):
+        if target.which == "linear" or not len(own.exog):
             total = total + linear_predictor(member, own)
         else:
             total = total + target.at(member, own).estimate
@@ -143,10 +135,8 @@ def _warn_extreme(fit: Member, quantile: Quantile) -> None:
         if not (level == end).any():
             continue
         measured = sample.rows.level[sample.status == MEASURED]
-        if (
-            np.bincount(measured, minlength=len(sample.levels))[at.sources(level[level == end])]
-            == 1
-        ).any():
+        counts = np.bincount(measured, minlength=len(sample.levels))
+        if (counts[at.sources(level[level == end])] == 1).any():
             warn(
                 f"A quantile lies at the {'largest' if edge else 'smallest'} observed outcome. The "
                 "model cannot reach beyond the data, so that estimate and its interval are cut "

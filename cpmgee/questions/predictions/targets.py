@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ class Target:
     """
 
     which: str
-    values: Array
+    values: Array = field(default_factory=lambda: np.zeros(1))
     column: str | None = None
     discrete: bool = False
     average: bool = False
@@ -125,12 +125,12 @@ def read_target(
     y: Any,
     discrete: bool | None = None,
     average: bool = False,
-    also: tuple[str, ...] = (),
+    also: tuple[str, ...] = ("linear",),
 ) -> Target:
-    """Check the arguments that describe a quantity. ``also`` may allow "linear"."""
+    """Check the arguments that describe a quantity. ``also`` names what else it may be."""
     which, outcome = check_choice("which", which, (*QUANTITIES, *also)), fit.outcome
-    if which == "linear":
-        return Target(which, np.zeros(1), average=average)
+    if which in also:
+        return Target(which, average=average)
     needs = {"quantile": "q", "cdf": "y", "exceedance": "y"}.get(which)
     for name, value in (("q", q), ("y", y)):
         harmless = which == "median" and np.isscalar(value) and value == 0.5
@@ -146,7 +146,7 @@ def read_target(
             'predict_quantile or which="prob", or fit numeric scores in their place.'
         )
     if which == "mean":
-        return Target(which, np.zeros(1), average=average)
+        return Target(which, average=average)
     if needs == "y":
         if outcome.rounding:
             warn(
@@ -167,10 +167,8 @@ def read_target(
             "Rubin's rules need a standard error, and a discrete quantile has none. Pool "
             'probabilities (which="cdf"), or interpolated quantiles of a numeric outcome.'
         )
-    column = "q" if np.ndim(q) else None
-    return Target(
-        "quantile", np.ravel(q).astype(float), column, bool(discrete), average, by_default
-    )
+    values, column = np.ravel(q).astype(float), "q" if np.ndim(q) else None
+    return Target("quantile", values, column, bool(discrete), average, by_default)
 
 
 def read_rows(fit: Fitted, new: Any, offset: Any = None) -> DesignRows | None:

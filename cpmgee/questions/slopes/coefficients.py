@@ -24,7 +24,8 @@ def by_slope(fit: Fitted, values: Any) -> pd.Series:
 
 def slope_table(fit: Fitted, alpha: float = 0.05) -> Table:
     """Return the slopes with their errors, tests and intervals."""
-    return Table(fit.coefficients.with_statistics(alpha), fit.covariates.slope_names)
+    table = Table(fit.coefficients.with_statistics(alpha), fit.covariates.slope_names)
+    return table if fit.coefficients.fmi is None else table.assign(fmi=fit.coefficients.fmi)
 
 
 def levels(fit: Fit) -> pd.Index:
