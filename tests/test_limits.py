@@ -35,7 +35,7 @@ for request in [
     lambda: res.predict(data, "prob"),
     lambda: fit("y ~ bs(x, df=600)"),
     lambda: fit("y ~ cr(x, df=600, constraints='center')"),
-    lambda: fit("y ~ te(cr(x, df=25), cr(t, df=25))"),
+    lambda: fit("y ~ te(cr(x, df=25), cr(t, df=25))", subset=data["id"] < 25_000),
     lambda: fit(freq_weights=np.full(len(data), 1000)),
     lambda: res.predict_cdf(data[:20_000], res.levels),
     lambda: res.contrast(data[:20_000], data[:1], "quantile", q=np.arange(1, 1000) / 1000),

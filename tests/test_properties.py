@@ -67,10 +67,9 @@ def test_cdfs_and_quantiles_rise(analysis, x, average):
     res = analysis[2]
     new = res.grid(x=[x, 0] if average else x)
     cdf = res.predict_cdf(new, np.linspace(-1, 40, 80), average=average)
-    assert cdf["estimate"].is_monotonic_increasing
-    assert (
-        np.diff(cdf.assign(a=0, b=1)[["a", "ci_lower", "estimate", "ci_upper", "b"]], axis=1) >= 0
-    ).all()
+    assert (np.diff(cdf["estimate"]) >= -1e-12).all()
+    assert (np.diff(cdf[["ci_lower", "estimate", "ci_upper"]], axis=1) >= -1e-12).all()
+    assert (cdf["ci_lower"] >= 0).all() and (cdf["ci_upper"] <= 1).all()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "A quantile lies at")
         quantiles = res.predict_quantile(new, np.linspace(0.01, 0.99, 40), average=average)

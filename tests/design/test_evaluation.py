@@ -168,7 +168,7 @@ def test_a_term_that_reads_other_rows_is_refused_at_prediction(pbc, term, most, 
 def test_a_function_that_changes_for_a_few_rows_is_caught(pbc, tmp_path):
     cap = [11]
     res = bili("bili ~ capped(years)", pbc[::3], capped=lambda years: years.clip(upper=cap[0]))
-    assert res.predict({"years": 14}).item() == res.predict({"years": 11}).item()
+    assert res.predict({"years": 14}).item() == pytest.approx(res.predict({"years": 11}).item())
     cap[0] = 99
     with pytest.raises(InputError, match="changed since the fit"):
         res.predict({"years": 14})

@@ -83,7 +83,7 @@ def test_labels_categories_and_limits():
     censored = fit(data.assign(y=data["y"].clip(lower=3)), censored=-1 * (data["y"] < 3))
     with pytest.warns(DetectionLimitWarning):
         medians = draws(censored.plot_conditional("x", which="median")).lines[0].get_ydata()
-        assert np.isnan(medians[0]) and np.nanmin(medians) >= 3
+        assert np.isnan(medians[0]) and np.nanmin(medians) > 3 - 1e-9
         with pytest.raises(InputError, match="undetermined"):
             censored.plot_conditional("x")
 

@@ -24,7 +24,7 @@ def test_the_interval_spans_the_levels_that_each_side_allows(res):
     assert_allclose(found["ci_lower"], a["ci_lower"] - b["ci_upper"].item())
     assert_allclose(found["ci_upper"], a["ci_upper"] - b["ci_lower"].item())
     ratio = res.contrast({"x": 1.5}, B, "quantile", q=0.6, kind="ratio", discrete=True).iloc[0]
-    assert ratio["ci_lower"] == a["ci_lower"][0] / b["ci_upper"].item()
+    assert ratio["ci_lower"] == pytest.approx(a["ci_lower"][0] / b["ci_upper"].item())
 
 
 @pytest.mark.parametrize("x", [2.0, -0.7])

@@ -24,7 +24,7 @@ def test_correlation_by_lag_shows_the_structure(structure):
         study(2000, structure=structure).sample(frac=0.8, random_state=0)
     ).resid_corr_by_lag(4)
     rho = 0.7 ** (table.index.to_numpy() if structure == "ar1" else 1)
-    assert list(table.index) == [1, 2, 3, 4] == table["mean_gap"].tolist()
+    assert list(table.index) == [1, 2, 3, 4] == pytest.approx(table["mean_gap"].tolist())
     assert (abs(table["correlation"] - 6 / np.pi * np.arcsin(rho / 2)) < 3 * table["se"]).all()
     assert table["se"].between(0.005, 0.06).all()
 

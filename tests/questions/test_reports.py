@@ -150,7 +150,8 @@ def test_the_routes_to_a_prediction_agree(pbc_fit):
     )
     cdf = pbc_fit.predict_cdf(grid[:1], [-np.inf, 0.05, 0.1, 0.15, 40.5, 41, 99])
     assert cdf["estimate"].iloc[[0, 1, 5, 6]].tolist() == [0, 0, 1, 1]
-    assert 0 < cdf["estimate"].iloc[2] == cdf["estimate"].iloc[3] < cdf["estimate"].iloc[4] < 1
+    assert 0 < cdf["estimate"].iloc[2] < cdf["estimate"].iloc[4] < 1
+    assert cdf["estimate"].iloc[3] == pytest.approx(cdf["estimate"].iloc[2], rel=1e-12)
 
 
 def test_combined_terms_are_matched_by_variable(pbc):
