@@ -4,25 +4,34 @@ from __future__ import annotations
 
 import ast
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from cpmgee import limits
+from cpmgee import estimators
 from cpmgee.arrays import Array
+from cpmgee.cov_struct import Independence
 from cpmgee.design import columns as tidying
+from cpmgee.design.assemble import DataOptions, assemble
+from cpmgee.design.covariates import Covariates
 from cpmgee.design.evaluation import Scope, evaluate
 from cpmgee.design.expression import expression
 from cpmgee.design.formula import Formula, caller_names
 from cpmgee.design.frame import Frame
-from cpmgee.design.grouping import read_times
-from cpmgee.exceptions import InputError, quoted, warn
+from cpmgee.estimators.base import Estimate, Specification
+from cpmgee.exceptions import InputError, warn
 from cpmgee.formats.table import Table
-from cpmgee.model import CPMGEE
+from cpmgee.missing.planned import PlannedVisits
+
+_STAYED = "(stayed)"
+_PERFECT = (
+    "A term of the dropout model predicts dropout perfectly, so some weights do not exist. Merge "
+    "its categories, or remove it."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,8 +45,9 @@ class DropoutWeights:
     weights : pandas.Series
         That column: 0 at a missed visit, and otherwise one over the probability of having
         stayed so long.
-    model : statsmodels LogitResults
-        The logistic regression of staying, at each visit, among those not yet gone.
+    model : statsmodels LogitResults or None
+        The logistic regression of staying, at each visit, among those seen before and not yet
+        gone. It is None if every dropout has no outcome at all.
     table : Table
         For each visit: the rows observed, the dropouts, and the weights' range.
     """
@@ -59,7 +69,7 @@ def dropout_weights(
     formula: str,
     data: Any,
     *,
-    groups: str,
+    groups: str | Sequence[str],
     time: str,
     visits: Sequence[Any] | None = None,
     name: str = "weight",
@@ -68,7 +78,9 @@ def dropout_weights(
     """Build inverse-probability weights from a logistic model of staying in the study.
 
     A cluster has dropped out once no later visit has an outcome. A visit that is missed
-    before that gets weight 0, and is taken to be missed completely at random.
+    before that gets weight 0, and is taken to be missed completely at random, even if it is the
+    first. If some clusters have no outcome at all, a second logistic model weights the others to
+    stand for them; it has the terms that are constant within clusters.
 
     Parameters
     ----------
@@ -78,8 +90,11 @@ def dropout_weights(
         always has a constant.
     data : DataFrame or dict
         The visits. A missed one may be absent, or have a missing outcome. It is never changed.
-    groups, time : str
-        The columns with the cluster and the planned visit.
+    groups : str or list of str
+        The columns that name the cluster: ``"id"``, ``"site:id"`` or ``["site", "id"]``. Of nested
+        levels, it is the innermost that drops out.
+    time : str
+        The column with the planned visit.
     visits : list, optional
         The planned visits. By default, every distinct time.
     name : str
@@ -93,25 +108,12 @@ def dropout_weights(
         Fit its ``data`` with ``weights=name``. In the rows that it adds, a column is filled if
         it is constant within every cluster, or within every visit, and is missing otherwise.
     """
-    parsed, frame = Formula.parse(formula), Frame(data)
-    outcome = expression(parsed.outcome).bare
-    if outcome is None:
-        raise InputError(
-            "The left side must be the outcome's column, whose gaps mark missed visits; it is "
-            f"{parsed.outcome!r}."
-        )
+    parsed, frame, caller = Formula.parse(formula), Frame(data), caller_names(eval_env)
     if name in frame:
         raise InputError(f"data already has a column {name!r}. Choose another with name=.")
-    planned, count = _planned_visits(frame, groups, time, outcome, visits)
-    seen = planned[outcome].notna().to_numpy().reshape(-1, count)
-    if not seen[:, 0].all():
-        absent = planned[groups].iloc[::count][~seen[:, 0]]
-        raise InputError(
-            f"Dropout weights need an outcome at the first visit, which clusters {quoted(absent)} "
-            "lack. Remove them."
-        )
-    present = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
-    leaving = np.pad(present[:, :-1] & ~present[:, 1:], ((0, 0), (1, 0)))
+    planned = PlannedVisits.of(parsed, frame, groups, time, visits)
+    seen, present = planned.seen, planned.present
+    leaving = np.pad(present[:, :-1], ((0, 0), (1, 0)), constant_values=True) & ~present
     if not leaving.any():
         raise InputError(
             "No cluster drops out: each has an outcome at the last planned visit. Fit without "
@@ -123,12 +125,17 @@ def dropout_weights(
             "taken as missed completely at random."
         )
 
-    # Where no one leaves, the probability of staying is 1, which no logistic model can reach.
-    at_risk = ((present | leaving) & leaving.any(axis=0)).ravel()
-    model = _staying(parsed, planned, seen, at_risk, present.ravel(), caller_names(eval_env))
-    staying = np.ones(len(planned))
-    staying[at_risk] = model.predict()
-    weights = seen / np.cumprod(staying.reshape(-1, count), axis=1)
+    # Where no one leaves, the probability of staying is 1, which no logistic model can reach. So it
+    # is until a cluster's first outcome, once it is known to have one.
+    started = np.cumsum(seen, axis=1) > seen
+    at_risk = started & (present | leaving) & (started & leaving).any(axis=0)
+    staying, model = np.ones(seen.shape), None
+    if at_risk.any():
+        model = _staying(parsed, planned, at_risk.ravel(), caller)
+        staying[at_risk] = model.predict()
+    if leaving[:, 0].any():
+        staying[:, 0] = _starting(parsed, planned, caller)
+    weights = np.divide(1, np.cumprod(staying, axis=1), out=np.zeros(seen.shape), where=seen)
     if weights.max() > 20 * weights[seen].mean():
         warn(
             f"The largest dropout weight is {weights.max():.3g}, so a few rows will dominate the "
@@ -137,77 +144,34 @@ def dropout_weights(
     used = pd.DataFrame(np.where(seen, weights, np.nan))
     counts = Table({"observed": seen.sum(axis=0), "dropouts": leaving.sum(axis=0)})
     table = counts.assign(min=used.min(), median=used.median(), max=used.max())
-    planned[name] = weights.ravel()
-    table = table.set_axis(pd.Index(planned[time][:count]))
-    return DropoutWeights(planned, planned[name], model, table)
+    weighted = planned.data.assign(**{name: weights.ravel()})
+    return DropoutWeights(weighted, weighted[name], model, table.set_axis(planned.visits))
 
 
-def _planned_visits(
-    frame: Frame, groups: str, time: str, outcome: str, visits: Sequence[Any] | None
-) -> tuple[pd.DataFrame, int]:
-    """Return a row for each cluster at each planned visit, and the number of visits."""
-    if not (isinstance(groups, str) and isinstance(time, str)):
-        raise TypeError(
-            "groups and time must be column names, since rows are added for missed visits."
-        )
-    table = {name: frame.column(name) for name in [*frame.names, groups, time, outcome]}
-    for column in (groups, time):
-        if table[column].hasnans:
-            raise InputError(
-                f"{column!r} is missing in {table[column].isna().sum():,} rows, which cannot be "
-                "placed. Fill or drop them."
-            )
-    dtype = table[time].dtype if tidying.is_categorical(table[time]) else None
-    schedule = (table[time] if visits is None else pd.Series(visits, dtype=dtype)).drop_duplicates()
-    advice = "Give time= the planned visit, not the date on which it happened."
-    limits.PLANNED_VISITS.check(len(schedule), "dropout_weights", advice)
-    times = read_times(tidying.take(schedule, np.arange(len(schedule))))
-    schedule = pd.Index(schedule).take(np.argsort(times))
-    cluster, ids = pd.factorize(table[groups], sort=True)
-    visit = schedule.get_indexer(table[time])
-    if (visit < 0).any():
-        raise InputError(
-            "These times are not among the planned visits: "
-            f"{quoted(table[time][visit < 0].unique())}."
-        )
-    cell = cluster * len(schedule) + visit
-    repeats = np.flatnonzero(pd.Series(cell).duplicated())
-    if len(repeats):
-        raise InputError(
-            f"Cluster {table[groups][repeats[0]]} has two rows at time {table[time][repeats[0]]}. "
-            "Keep one."
-        )
-    source = np.full(len(ids) * len(schedule), -1)
-    source[cell] = np.arange(len(frame))
-    keys = np.divmod(np.arange(len(source)), len(schedule))
-    planned = pd.DataFrame(
-        {column: values.array.take(source, allow_fill=True) for column, values in table.items()}
-    )
-    missed = planned[outcome].isna()
-    for column in planned.columns.drop([groups, time, outcome]):
-        for key in keys:
-            grouped = planned[column].groupby(key)
-            if grouped.nunique().max() <= 1 < grouped.count().max():
-                planned[column] = planned[column].mask(
-                    missed & planned[column].isna(), grouped.transform("first")
-                )
-                break
-        if table[column].dtype.kind in "iub" and not planned[column].hasnans:
-            planned[column] = planned[column].astype(table[column].dtype)
-    planned[groups], planned[time] = ids.take(keys[0]), schedule.take(keys[1])
-    text = [column for column, values in table.items() if tidying.is_text(values)]
-    return planned.astype(dict.fromkeys(text, object)), len(schedule)
+def _starting(formula: Formula, planned: PlannedVisits, caller: Mapping[str, Any]) -> Array:
+    """Return each cluster's probability of having any outcome, from the terms known at entry."""
+
+    def is_baseline(code: str) -> bool:
+        part = expression(code)
+        columns = [name for name in part.values if name in planned.data]
+        return "lag" not in part.calls and all(name in planned.patients for name in columns)
+
+    terms = [":".join(term) for term in formula.terms if all(map(is_baseline, term))]
+    started = planned.present[:, 0]
+    table = planned.patients.reset_index(drop=True).assign(**{_STAYED: started})
+    estimate = _logistic(terms, table, caller, "for every cluster at entry")[1]
+    chances = special.expit(estimate.eta - estimate.point.intercepts)
+    # A group in which everyone starts has an infinite slope, and rightly a weight of 1.
+    if not estimate.converged and chances.min() < 1e-6:
+        raise InputError(_PERFECT)
+    return chances
 
 
 def _staying(
-    formula: Formula,
-    planned: pd.DataFrame,
-    seen: Array,
-    at_risk: Array,
-    present: Array,
-    caller: Mapping[str, Any],
+    formula: Formula, visits: PlannedVisits, at_risk: Array, caller: Mapping[str, Any]
 ) -> Any:
-    """Fit the logistic regression, with the design layer that every fit uses."""
+    """Fit the logistic regression of staying, at the rows at risk of dropout."""
+    planned, seen = visits.data, visits.seen
     places = np.where(seen.ravel(), np.arange(seen.size), 0)
     previous = np.append(0, np.maximum.accumulate(places)[:-1])
     lags: dict[str, pd.Series] = {}
@@ -233,28 +197,35 @@ def _staying(
         ":".join(ast.unparse(Lagger().visit(ast.parse(code))) for code in term)
         for term in formula.terms
     ]
-    table = planned.assign(**lags, **{"(stayed)": present})[at_risk]
-    text = f"Q('(stayed)') ~ {' + '.join(terms) or 1}"
-    try:
-        design = CPMGEE.from_formula(text, None, table, missing="raise", eval_env=caller)
-    except InputError as error:
-        raise InputError(
-            "The dropout model cannot be built on the visits at which dropout could happen: "
-            f"{str(error).split(' Fill them')[0]} Its terms must be known even at a missed visit: "
-            "use lag() for anything measured at the visit."
-        ) from error
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        start = design.fit()
+    table = planned.assign(**lags, **{_STAYED: visits.present.ravel()})[at_risk]
+    covariates, start = _logistic(
+        terms, table, caller, "on the visits at which dropout could happen"
+    )
     if not start.converged:
-        raise InputError(
-            "A term of the dropout model predicts dropout perfectly, so some weights do not "
-            "exist. Merge its categories, or remove it."
-        )
-    names = [re.sub(r"Q\(['\"](lag\(.*?\))['\"]\)", r"\1", column) for column in design.exog_names]
-    exog = pd.DataFrame(design.exog, table.index, names)
+        raise InputError(_PERFECT)
+    names = [re.sub(r"Q\(['\"](lag\(.*?\))['\"]\)", r"\1", one) for one in covariates.slope_names]
+    exog = pd.DataFrame(covariates.scaling.undo(covariates.exog), table.index, names)
     exog.insert(0, "Intercept", 1.0)
-    stayed = table["(stayed)"].astype(float).rename("stayed")
+    slopes = covariates.scaling.transform @ start.slopes
+    constant = -start.point.intercepts - covariates.scaling.centre @ slopes
     from statsmodels.discrete.discrete_model import Logit  # It is slow to import.
 
-    return Logit(stayed, exog).fit(np.append(-start.intercepts, start.params), disp=False)
+    stayed = table[_STAYED].astype(float).rename("stayed")
+    return Logit(stayed, exog).fit(np.append(constant, slopes), disp=False)
+
+
+def _logistic(
+    terms: list[str], table: pd.DataFrame, caller: Mapping[str, Any], where: str
+) -> tuple[Covariates, Estimate]:
+    """Regress staying on some terms, with the design layer that every fit uses but no warnings."""
+    formula = Formula.parse(f"Q({_STAYED!r}) ~ {' + '.join(terms) or 1}")
+    try:
+        given = DataOptions(missing="raise")
+        design, sample = assemble(formula, Frame(table), caller, given, Independence())
+    except InputError as error:
+        raise InputError(
+            f"The dropout model cannot be built {where}: {str(error).split(' Fill them')[0]} Its "
+            "terms must be known even at a missed visit: use lag() for anything measured at the "
+            "visit."
+        ) from error
+    return design.covariates, estimators.solve(Specification(), sample)
