@@ -20,6 +20,16 @@ def test_the_primary_setting():
     assert_allclose(stats.chi2.cdf(data["y"], 5), stats.norm.cdf(data["latent"] / 2))
 
 
+def test_the_trial_has_its_effect_and_loses_those_with_high_values():
+    data = datasets.simulate_trial(20_000, ratio=0.6, rng=0)
+    last = data[data["week"] == 16].groupby("arm", observed=True)
+    assert_allclose(last["complete"].median(), [10, 6], rtol=0.04)
+    assert (last["crp"].median() < 0.9 * last["complete"].median()).all()
+    assert data["crp"].fillna(data["complete"]).equals(data["complete"])
+    assert data.loc[data["reason"].notna() & (data["week"] == 16), "crp"].isna().all()
+    assert set(data.loc[data["reason"] == "side effect", "arm"]) == {"drug"}
+
+
 @pytest.mark.parametrize("link", ERRORS)
 @pytest.mark.parametrize("design", [{}, {"structure": "ar1"}, {"copula": "clayton"}], ids=str)
 def test_the_errors_have_their_margin_and_dependence(link, design):
