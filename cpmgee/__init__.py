@@ -19,6 +19,7 @@ from cpmgee.exceptions import (
     SeparationWarning,
     SizeLimitError,
 )
+from cpmgee.missing.imputation.imputed import ImputedVisits, impute_visits
 from cpmgee.missing.pooling import PooledResults, pool
 from cpmgee.missing.weights import dropout_weights
 from cpmgee.model import CPMGEE, cpmgee, load
@@ -34,6 +35,7 @@ __all__ = [
     "DetectionLimitWarning",
     "Exchangeable",
     "FewClustersWarning",
+    "ImputedVisits",
     "Independence",
     "InputError",
     "Nested",
@@ -47,6 +49,7 @@ __all__ = [
     "cpmgee",
     "datasets",
     "dropout_weights",
+    "impute_visits",
     "load",
     "pool",
 ]

@@ -41,6 +41,7 @@ MARGINAL_ROWS = Limit(1_000, "rows")
 MARGINAL_CELLS = Limit(50_000_000, "cells (rows x (levels + clusters))")
 JOINT_TEST_CELLS = Limit(2_500, "cells (constraints x columns)")
 PLANNED_VISITS = Limit(100, "planned visits")
+IMPUTED_CELLS = Limit(50_000_000, "cells (imputations x patients x visits)")
 
 
 def check_design(widths: Mapping[str, int], rows: int) -> None:

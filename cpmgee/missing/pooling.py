@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cpmgee.exceptions import Caution, CPMGEEWarning, InputError
 from cpmgee.fits.pooled import PooledFit
+from cpmgee.formats.fit_summary import FitSummary
+from cpmgee.formats.table import Table
 from cpmgee.inference import rubin
 from cpmgee.questions.slopes import coefficients
 from cpmgee.results.base import Reporting
 from cpmgee.results.results import CPMGEEResults
+
+#: The most Monte Carlo error that an estimate should have, as a share of its standard error.
+_MOST_NOISE = 0.1
 
 
 class PooledResults(Reporting):
@@ -32,8 +38,8 @@ class PooledResults(Reporting):
 
     _fit: PooledFit
 
-    def __init__(self, results: list[CPMGEEResults]) -> None:
-        self._fit = PooledFit([one._fit for one in results])
+    def __init__(self, results: list[CPMGEEResults], notes: Sequence[Caution] = ()) -> None:
+        self._fit, self._notes = PooledFit([one._fit for one in results]), tuple(notes)
         self.results, self.cov_type = results, results[0].cov_type
 
     @property
@@ -62,8 +68,87 @@ class PooledResults(Reporting):
         total = rubin.covariance(slopes, [one.cov_params().to_numpy() for one in self.results])
         return pd.DataFrame(np.asarray(total), self.params.index, self.params.index)
 
+    def monte_carlo_error(self, analysis: Callable[[Any], pd.DataFrame] | None = None) -> Table:
+        """Say how far the estimates would move if the imputations were drawn again.
+
+        Parameters
+        ----------
+        analysis : callable, optional
+            It takes a fit, pooled or single, and returns a table with the columns ``estimate`` and
+            ``se``, as in ``lambda res: res.marginal("arm", by="visit").pairwise()``. By default,
+            the table of the slopes.
+
+        Returns
+        -------
+        Table
+            The pooled ``estimate`` and ``se``; the ``mc_error``, which is the standard deviation of
+            the fits' own estimates over the root of their number; its ``share`` of the standard
+            error; and ``m_needed``, the imputations that would make that share a tenth.
+        """
+        tables = [
+            analysis(one) if analysis else one.summary_frame() for one in [self, *self.results]
+        ]
+        if not (isinstance(tables[0], pd.DataFrame) and {"estimate", "se"} <= set(tables[0])):
+            raise InputError(
+                "analysis must return a table with the columns estimate and se, as pairwise() and "
+                "predict_mean() do."
+            )
+        table, count = Table(tables[0][["estimate", "se"]]), len(self.results)
+        estimates = np.array([one["estimate"] for one in tables[1:]], dtype=float)
+        deviations = estimates - estimates.mean(axis=0)
+        table["mc_error"] = np.hypot.reduce(deviations, axis=0) / np.sqrt(count * (count - 1))
+        table["share"] = table["mc_error"] / table["se"]
+        table["m_needed"] = np.ceil(count * (table["share"] / _MOST_NOISE) ** 2).clip(lower=2)
+        table.footnotes = (f"From {count} imputations.",)
+        return table
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> FitSummary:
+        """Summarise the model and its pooled slopes, with their Monte Carlo error.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As for `CPMGEEResults.summary`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        found = super().summary(yname, xname, title, alpha)
+        found.add_extra_txt(
+            f"{'Warning' if note.category else 'Note'}: {note.text}" for note in self._cautions()
+        )
+        return found
+
+    def _cautions(self) -> Iterator[Caution]:
+        """Yield what should be said of the imputations."""
+        yield from self._notes
+        table = self.monte_carlo_error()
+        if not table["share"].max() > 0:
+            return
+        name, count = table["share"].idxmax(), len(self.results)
+        share, needed = table.loc[name, ["share", "m_needed"]]
+        if share <= _MOST_NOISE:
+            yield Caution(
+                f"The Monte Carlo error of {count} imputations is at most {share:.1%} of a slope's "
+                "standard error: see monte_carlo_error()."
+            )
+        else:
+            yield Caution(
+                f"{count} imputations are too few: their Monte Carlo error is {share:.1%} of the "
+                f"standard error of {name!r}, so another seed could change what is reported. Use "
+                f"m={10 * int(np.ceil(1.2 * needed / 10))} or more, and see monte_carlo_error().",
+                CPMGEEWarning,
+            )
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return pool, (self.results,)
+        return PooledResults, (self.results, self._notes)
 
     def __repr__(self) -> str:
         model = self.results[0].model

@@ -1,0 +1,1 @@
+"""Multiple imputation of missed visits, from a cumulative probability model for each visit."""
