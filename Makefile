@@ -46,6 +46,7 @@ simulations: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.estimators
 	$(<D)/bin/python -m benchmarks.inference
 	$(<D)/bin/python -m benchmarks.visits
+	$(<D)/bin/python -m benchmarks.imputation
 	$(<D)/bin/python -m benchmarks.small_samples
 	$(<D)/bin/python -m benchmarks.trials
 	$(<D)/bin/python -m benchmarks.structure

@@ -43,6 +43,8 @@ class Scenario:
         The true value of each target. Without any, the records are p-values.
     published : dict
         The paper's figures, by (estimator, target).
+    nulls : dict
+        For the targets whose tests are examined, the value of no effect.
     """
 
     name: str
@@ -50,6 +52,7 @@ class Scenario:
     truth: dict[str, float]
     published: dict[tuple[str, str], str] = field(default_factory=dict)
     seed: str | None = None
+    nulls: dict[str, float] = field(default_factory=dict)
 
 
 def records(
@@ -67,11 +70,11 @@ def records(
             yield (estimator, target, *(row[name] for name in COLUMNS))
 
 
-def main(name: str, scenarios: list[Scenario]) -> None:
-    """Run the scenarios that the command line asks for, and report them."""
+def main(name: str, scenarios: list[Scenario], replications: int = REPLICATIONS) -> None:
+    """Run the scenarios that the command line asks for. Only that many replications publish."""
     parser = argparse.ArgumentParser(description=f"Run the {name} simulations.")
     parser.add_argument("--only", default="", help="a pattern for the scenarios' names")
-    parser.add_argument("--replications", type=int, default=REPLICATIONS)
+    parser.add_argument("--replications", type=int, default=replications)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument(
         "--cache",
@@ -114,7 +117,7 @@ def main(name: str, scenarios: list[Scenario]) -> None:
         found = pd.concat(map(pd.read_csv, chunks[scenario.name]))
         table = (_estimates if scenario.truth else _rejections)(scenario, found, args.replications)
         sections[scenario.name] = report.markdown(table)
-    full = args.replications == REPLICATIONS
+    full = args.replications == replications
     shown = [one.name for one in (scenarios if full else chosen) if one.name in sections]
     report.publish(name, "\n\n".join(f"## {one}\n\n{sections[one]}" for one in shown), write=full)
 
@@ -163,9 +166,21 @@ def _estimates(scenario: Scenario, found: pd.DataFrame, replications: int) -> pd
                 "warned": _warned(cell),
                 "failed": replications - count,
             }
+            if scenario.nulls:
+                row |= _tested(cell, truth, scenario.nulls.get(target))
             rows.append({**row, "paper": scenario.published.get((str(estimator), target), "")})
     table = pd.DataFrame(rows)
     return table.loc[:, (table != "").any()]
+
+
+def _tested(cell: pd.DataFrame, truth: float, null: float | None) -> dict[str, str]:
+    """Return the bias in standard deviations, and how often the interval leaves out no effect."""
+    bias = (cell["estimate"].mean() - truth) / cell["estimate"].std()
+    found = {"truth": f"{truth:.3f}", "bias / SD": f"{bias:.2f}", "rejected": ""}
+    if null is not None:
+        rejected = (cell["ci_lower"] > null) | (cell["ci_upper"] < null)
+        found["rejected"] = _share(rejected.mean(), len(cell))
+    return found
 
 
 def _rejections(scenario: Scenario, found: pd.DataFrame, replications: int) -> pd.DataFrame:

@@ -11,6 +11,7 @@ TITLES = {
     "paper": "The paper's simulations",
     "estimators": "Links, leverage corrections, weights and detection limits",
     "visits": "Dropout and irregular visits",
+    "imputation": "Imputed visits, beside a mixed model",
     "small_samples": "Few effective clusters",
     "inference": "Contrasts and the proportional-odds test",
     "trials": "Population averages, simultaneous intervals and imputation",

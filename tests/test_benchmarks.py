@@ -2,15 +2,19 @@
 
 import sys
 
+import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import linalg, optimize
 
 from benchmarks import (
     estimators,
     harness,
+    imputation,
     inference,
+    mmrm,
     paper,
     small_samples,
     structure,
@@ -30,6 +34,40 @@ def test_the_oracle_is_statsmodels_linear_gee():
 def test_the_true_values_are_the_papers():
     values = truth.true_values()
     assert [values["mean"], values["F(5)"]] == pytest.approx([6.928, 0.315], abs=5e-4)
+
+
+def test_the_mixed_model_maximises_the_restricted_likelihood():
+    rng = np.random.default_rng(0)
+    exog = np.column_stack([np.ones(30), rng.normal(size=30)])
+    outcomes = rng.normal(size=(30, 1)) + rng.normal(size=(30, 3)) * [1, 1, 2]
+    outcomes[rng.random((30, 3)) < 0.25] = np.nan
+    seen = ~np.isnan(outcomes.ravel())
+    design, y = np.vstack([np.kron(np.eye(3), row) for row in exog])[seen], outcomes.ravel()[seen]
+
+    def solved(entries):
+        root = np.zeros((3, 3))
+        root[np.tril_indices(3)] = entries
+        whole = linalg.block_diag(*[root @ root.T] * 30)[np.ix_(seen, seen)]
+        weighted = np.linalg.solve(whole, design)
+        covariance = np.linalg.inv(design.T @ weighted)
+        residuals = y - design @ (slopes := covariance @ weighted.T @ y)
+        logs = np.linalg.slogdet(whole)[1] - np.linalg.slogdet(covariance)[1]
+        return logs + residuals @ np.linalg.solve(whole, residuals), slopes, covariance
+
+    best = optimize.minimize(lambda entries: solved(entries)[0], [1, 0, 1, 0, 0, 1]).x
+    slopes, covariance = mmrm.fit(outcomes, exog)
+    assert_allclose(slopes.ravel(), solved(best)[1], atol=1e-4)
+    assert_allclose(covariance.reshape(6, 6), solved(best)[2], atol=1e-4)
+
+
+def test_a_script_publishes_at_its_own_number_of_replications(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["", "--jobs", "1", "--cache", str(tmp_path)])
+    monkeypatch.setattr(harness.report, "RESULTS", tmp_path)
+    widening = [one for one in imputation.scenarios(1000) if one.name == "Widening"]
+    harness.main("imputation", widening, 2)
+    table = harness.report.table("imputation", "Widening").set_index(["target", "estimator"])
+    assert table.loc[("index", "imputed"), ["truth", "failed"]].tolist() == ["0.500", "0"]
+    assert table.loc[("log ratio", "MMRM, logs"), "rejected"]
 
 
 @pytest.mark.parametrize(
