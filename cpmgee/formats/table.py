@@ -28,7 +28,7 @@ class Table(pd.DataFrame):
     Attributes
     ----------
     footnotes : tuple of str
-        What the renderings show under the table.
+        What is shown under the table, when it is printed too. They stay with any part of it.
     """
 
     _metadata: ClassVar[list[str]] = ["footnotes"]
@@ -38,10 +38,16 @@ class Table(pd.DataFrame):
     def _constructor(self) -> type[Table]:
         return Table
 
+    def __repr__(self) -> str:
+        return self._noted(super().__repr__())
+
+    def _repr_html_(self) -> str | None:
+        html = super()._repr_html_()
+        return html and html + tagged(self.footnotes, repeat("p"))
+
     def as_text(self) -> str:
         """Return the table as text."""
-        notes = (textwrap.fill(note, WIDTH) for note in self.footnotes)
-        return "\n".join([self.to_string(formatters=self._writers(), float_format=number), *notes])
+        return self._noted(self.to_string(formatters=self._writers(), float_format=number))
 
     def as_html(self) -> str:
         """Return the table as HTML."""
@@ -101,6 +107,9 @@ class Table(pd.DataFrame):
         if isinstance(formatters := keywords.get("formatters"), dict):
             keywords["formatters"] = {escape(name): one for name, one in formatters.items()}
         return table.to_latex(*args, escape=False, **{"multirow": False, **keywords})
+
+    def _noted(self, text: str) -> str:
+        return "\n".join([text, *(textwrap.fill(note, WIDTH) for note in self.footnotes)])
 
     def _latex_notes(self) -> str:
         notes = " ".join(map(latex, self.footnotes))

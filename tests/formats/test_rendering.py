@@ -1,5 +1,7 @@
+import copy
 import csv
 import io
+import pickle
 
 import pandas as pd
 import pytest
@@ -61,3 +63,26 @@ def test_extra_text_joins_the_notes(pbc_fit):
     summary.add_extra_txt(["Adjusted for age & sex."])
     for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_csv()):
         assert "Adjusted for age" in text and "disagrees" in text
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        lambda table: table,
+        lambda table: table[:2],
+        lambda table: table[table["se"] > 0],
+        lambda table: table[["estimate", "se"]],
+        lambda table: table.loc[table.index[:2], ["se"]],
+        lambda table: table.iloc[:2, :2].head(1),
+        lambda table: table.round(2),
+        lambda table: table.round({"se": 1}).sort_values("se").reset_index(),
+        lambda table: table.rename(columns=str.upper).drop(columns="SE").assign(new=1).T,
+        lambda table: pickle.loads(pickle.dumps(table)),
+        copy.deepcopy,
+    ],
+)
+def test_footnotes_are_printed_and_stay_with_any_part(res, part):
+    table = res.summary_frame()
+    table.footnotes = ("Patients <65.",)
+    assert str(part(table)).endswith("\nPatients <65.")
+    assert part(table)._repr_html_().endswith("<p>Patients &lt;65.</p>")
