@@ -39,7 +39,7 @@ def imputed(rows, seed):
     noise *= (rows["id"] % 4 == 0).to_numpy()
     return rows.assign(
         x=rows["x"] + noise[0],
-        known=rows["known"] + noise[1],
+        known=rows["known"] + noise[1] + seed * (noise[1] != 0),
         y=(rows["y"] * np.exp(noise[2] / 4)).round(1),
     )
 

@@ -184,7 +184,7 @@ def slopes(model):
     close([res.params, res.bse], rubin((one.params, one.bse) for one in model.fits))
     close(res.bse, np.sqrt(np.diag(res.cov_params())))
     close(res.tvalues, res.params / res.bse)
-    law = stats.t(table.get("df", res.df_resid)) if res.use_t else stats.norm
+    law = stats.t(table.get("df", model.fits[0].df_resid)) if res.use_t else stats.norm
     close(res.pvalues, 2 * law.sf(res.tvalues.abs()))
     margin = law.ppf(0.95) * res.bse
     close(res.conf_int(0.1).T, [res.params - margin, res.params + margin])
