@@ -18,6 +18,8 @@ from tests.reference.pickles.write import results
 
 #: Classes that the package makes and users do not, so their constructors are internal.
 RETURNED = ("CPMGEEResults", "DropoutWeights", "PredictionResults", "ProportionalOddsTest")
+#: Defaults that gave a wrong result. They averaged over the visits attended, or dropped weights.
+CORRECTED = {"over='clusters'": "over=None", "over='rows'": "over=None"}
 
 
 def arguments(thing):
@@ -53,6 +55,7 @@ def test_released_names_keep_their_arguments_order_and_defaults():
     for path, released in reference("released").items():
         now = arguments(pkgutil.resolve_name(path))
         if released is not None:
+            released = [CORRECTED.get(one, one) for one in released]
             assert [one for one in now if one in released] == released, path
             assert all("=" in one or "*" in one for one in now if one not in released), path
             positional = inspect.signature(pkgutil.resolve_name(path)).parameters.values()

@@ -102,7 +102,7 @@ class Visits:
             return False
         # Where few rows share a time, any column passes that test.
         steps = np.diff(at_visit)
-        return bool(len(self.planned)) or (steps >= 0).all() or (steps <= 0).all()
+        return bool(len(self.planned) or (steps >= 0).all() or (steps <= 0).all())
 
     def drifts(self, column: pd.Series) -> bool:
         """Say whether a column at these rows clearly rises or falls over each patient's visits."""

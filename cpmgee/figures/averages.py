@@ -52,7 +52,7 @@ def plot(shown: Display, cells: Table, ax: Any) -> Figure:
         if named:
             marks.name_ticks(axis.xaxis, [shown.labels.value(along.name, v) for v in along])
         elif len(x) <= 12 and x.dtype.kind == "f":
-            axis.set_xticks(x, [marks.plain(one) for one in x])
+            axis.set_xticks(x[order], [marks.plain(one) for one in x[order]])
         if shown.averages.target.discrete and outcome.categories is not None:
             marks.name_ticks(axis.yaxis, outcome.categories)
         name = marks.with_unit(shown.labels, along.name, along) if along.name else ""

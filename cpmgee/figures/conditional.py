@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cpmgee.design.covariates import Covariates
 from cpmgee.exceptions import InputError
 from cpmgee.figures import marks
 from cpmgee.fits.protocol import Fitted
+from cpmgee.questions.ordering import in_order
 from cpmgee.questions.predictions import at_rows as predictions
 from cpmgee.questions.predictions.targets import Target, read_target
 from cpmgee.tables.labels import Labels
@@ -35,8 +35,8 @@ def conditional(
     whole = x == outcome.name and set(wanted) <= {"cdf", "exceedance"}
     groups: list[dict[str, Any]] = [{}]
     if by:
-        groups = [{by: one} for one in pd.Series(at.pop(by) if by in at else _span(covariates, by))]
-    along = at.pop(x) if x in at else _outcomes_drawn(fit) if whole else _span(covariates, x, 100)
+        groups = [{by: one} for one in pd.Series(at.pop(by) if by in at else _span(fit, by))]
+    along = at.pop(x) if x in at else _outcomes_drawn(fit) if whole else _span(fit, x, 100)
     along = along if whole else covariates.grid({x: along})[x]
     if any(np.ndim(value) for value in at.values()) or x == by or not wanted:
         raise InputError(
@@ -99,12 +99,13 @@ def _curves(
     ]
 
 
-def _span(covariates: Covariates, name: str, count: int | None = None) -> Any:
+def _span(fit: Fitted, name: str, count: int | None = None) -> Any:
     """Return a covariate's values if few, else ``count`` over its range or its quartiles."""
+    covariates = fit.covariates
     covariates.check_name(name)
     column = covariates.variables[name]
     if covariates.is_discrete(name) or (count is None and column.nunique() <= 6):
-        return covariates.observed_values(name)
+        return in_order(fit, name)
     if count is None:
         return list(column.quantile([0.25, 0.5, 0.75]).drop_duplicates())
     low, high = column.min(), column.max()

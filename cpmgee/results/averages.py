@@ -51,7 +51,7 @@ class Marginal:
             Indexed by any list of ``q`` or ``y``, then `by`, then the variable. The columns are
             those of `CPMGEEResults.predict_mean`.
         """
-        return self._averages.table(alpha)
+        return self._shown(None, alpha).noted(self._averages.table(alpha))
 
     def pairwise(
         self,
@@ -85,7 +85,9 @@ class Marginal:
             Indexed by `by`, then the pair: ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and
             ``pvalue``.
         """
-        return self._averages.pairwise(reference, kind, adjust, alpha)
+        return self._shown(None, alpha).noted(
+            self._averages.pairwise(reference, kind, adjust, alpha)
+        )
 
     def contrast(
         self,
@@ -115,7 +117,9 @@ class Marginal:
         Table
             As for `pairwise`, with a row for each name.
         """
-        return self._averages.contrast(contrasts, kind, adjust, alpha)
+        return self._shown(None, alpha).noted(
+            self._averages.contrast(contrasts, kind, adjust, alpha)
+        )
 
     def table(
         self,
@@ -142,10 +146,10 @@ class Marginal:
         -------
         JournalTable
         """
-        shown, compared = Display(self._averages, Labels(labels), alpha), None
+        shown, compared = self._shown(labels, alpha), None
         if len(self._averages.layout.values) > 1:
             reference = self._averages.layout.reference if reference is None else reference
-            compared = self.pairwise(reference, kind, adjust, alpha)
+            compared = self._averages.pairwise(reference, kind, adjust, alpha)
         return shown.table(self.summary_frame(alpha), compared, reference, kind.lower(), digits)
 
     def plot(
@@ -166,9 +170,7 @@ class Marginal:
         -------
         matplotlib.figure.Figure
         """
-        return figures.plot(
-            Display(self._averages, Labels(labels), alpha), self.summary_frame(alpha), ax
-        )
+        return figures.plot(self._shown(labels, alpha), self.summary_frame(alpha), ax)
 
     def plot_pairwise(
         self,
@@ -198,9 +200,12 @@ class Marginal:
         -------
         matplotlib.figure.Figure
         """
-        compared = self.pairwise(reference, kind, adjust, alpha)
-        shown = Display(self._averages, Labels(labels), alpha)
+        compared = self._averages.pairwise(reference, kind, adjust, alpha)
+        shown = self._shown(labels, alpha)
         return figures.forest(shown, compared, reference, kind.lower(), digits, ax)
+
+    def _shown(self, labels: Any, alpha: float) -> Display:
+        return Display(self._averages, Labels(labels), alpha)
 
 
 class MarginalEffects:
@@ -212,9 +217,10 @@ class MarginalEffects:
         The effects, their standard errors and their tests, in the order of `summary_frame`.
     """
 
-    def __init__(self, fit: Fitted, target: Target, over: str, dummy: bool) -> None:
-        self._names, pooled, note = marginal_effects(fit, target, over, dummy)
-        self._errors, self._notes = pooled.errors, (f"{Labels().quantity(fit, target)}: {note}",)
+    def __init__(self, fit: Fitted, target: Target, over: str | None, dummy: bool) -> None:
+        self._names, pooled, whom, note = marginal_effects(fit, target, over, dummy)
+        self._errors, what = pooled.errors, Labels().quantity(fit, target)
+        self._notes = (f"{what}: its change. {Labels().population(whom)} {note}",)
         self.margeff, self.margeff_se, self.tvalues, self.pvalues, *_ = pooled.with_statistics(
             0.05
         ).values()

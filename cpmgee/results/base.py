@@ -581,15 +581,17 @@ class Reporting:
         q: Any = None,
         y: Any = None,
         at: Any = None,
-        over: str = "clusters",
+        over: str | None = None,
         *,
         discrete: bool | None = None,
     ) -> Marginal:
         """Average the outcome's distribution over the study's own patients, in each arm and visit.
 
-        Every fitted row is given each combination of `variable` and `by` in turn, and keeps its
-        other covariates and its offset. Those should be covariates that the variable cannot
-        affect, such as baseline ones.
+        Every patient is given each combination of `variable` and `by` in turn, and keeps their
+        other covariates and offset. Those should be covariates that the variable cannot affect,
+        such as baseline ones. If the time is not set, every patient counts equally at every planned
+        visit, attended or not; if there is no schedule, a warning asks for `at`. Each table's
+        footnote says whom it describes.
 
         Parameters
         ----------
@@ -605,10 +607,11 @@ class Reporting:
         at : dict, optional
             The values of `variable` and `by` to use, which a numeric one with over 20 needs; and
             one value for any covariate that is to be held there.
-        over : {"clusters", "rows"}
-            Count each cluster once, with the weight of its first row, so that patients who stay
+        over : {"clusters", "rows"}, optional
+            Count each cluster once, with the weight of its first visit, so that patients who stay
             longer count no more; or each row, with its own weight. Of nested clusters, it is the
-            innermost that count once.
+            innermost that count once. The default is "clusters" if the rows are visits over time,
+            and "rows" if they are not, as with patients in clinics.
 
         Returns
         -------
@@ -627,7 +630,7 @@ class Reporting:
         return Marginal(Averages(self._fit, layout, target, over))
 
     def get_margeff(
-        self, which: str = "mean", *, y: Any = None, over: str = "rows", dummy: bool = True
+        self, which: str = "mean", *, y: Any = None, over: str | None = None, dummy: bool = True
     ) -> MarginalEffects:
         """Return each covariate's average marginal effect, through all the terms that use it.
 
@@ -640,8 +643,8 @@ class Reporting:
             The quantity. For quantiles, use `marginal`.
         y : optional
             The outcome, for "cdf" and "exceedance".
-        over : {"rows", "clusters"}
-            As for `marginal`, but by default over rows, as in statsmodels.
+        over : {"clusters", "rows"}, optional
+            As for `marginal`, but visits that have no schedule count by row.
         dummy : bool
             For a covariate that is only ever 0 or 1, give the change from 0 to 1.
 

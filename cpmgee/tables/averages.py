@@ -59,12 +59,14 @@ class Display:
     @property
     def averaged(self) -> str:
         """Whom it is averaged over."""
-        held = self.labels.settings(self.averages.layout.held)
-        names = self.averages.fit.members[0].sample.clusters.names
-        over = self.averages.over
-        if names and over == "clusters":
-            over = f"units of {self.labels.name(names[-1])}"
-        return f"Averaged over the study's {over}{f', at {held}' if held else ''}."
+        layout = self.averages.layout
+        given = [one.name for one in (layout.values, *layout.by) if one.name is not None]
+        return self.labels.population(self.averages.whom, given, layout.held)
+
+    def noted(self, table: Table) -> Table:
+        """Put that first among a table's footnotes."""
+        table.footnotes = (self.averaged, *table.footnotes)
+        return table
 
     def headings(self, levels: list[pd.Index]) -> list[str]:
         """Describe each combination of the levels' values."""

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cpmgee.exceptions import InputError
 from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.text import short
+from cpmgee.questions.averages.population import Whom
 from cpmgee.questions.predictions.targets import Target
 from cpmgee.questions.slopes.changes import Change
 from cpmgee.questions.slopes.effects import Effect
@@ -64,6 +65,31 @@ class Labels:
         odds = fit.link.name == "logit" and not fit.covariates.scale_variables
         return "Log odds" if odds else "Linear predictor"
 
+    def population(self, whom: Whom, given: Sequence[str] = (), held: Any = None) -> str:
+        """Say whom an average is over, with the variables ``given`` each value, and those held."""
+        units = f"units of {self.name(whom.level)}" if whom.level else "clusters"
+        if whom.over == "rows":
+            text = f"{whom.size:,} {'visits attended' if whom.time else 'rows'}"
+            text += ", with their weights" if whom.weighted else ""
+        else:
+            text = f"{whom.size:,} {units}, each counted once"
+            text += f" with its {'first' if whom.time else 'mean'} weight" if whom.weighted else ""
+        if whom.planned:
+            times = _listed([short(one) for one in whom.planned])
+            text += f", equally at {self.name(whom.time)} = {times}, attended or not"
+        notes = [
+            f"Averaged over the study's {text}{f', at {self.settings(held)}' if held else ''}."
+        ]
+        if given:
+            names = _listed(list(map(self.name, given)))
+            notes.append(f"All of them are given each value of {names} in turn.")
+        if whom.uneven:
+            notes.append(f"The {units} that have more rows count more.")
+        if whom.carried:
+            names = _listed(list(map(self.name, whom.carried)))
+            notes.append(f"A missed visit has the last {names} seen.")
+        return " ".join(notes)
+
     def effect(self, effect: Effect) -> tuple[str, str]:
         """Return an effect's heading, with any scene, and what it is of under that heading."""
         if not isinstance(change := effect.of, Change):
@@ -111,3 +137,10 @@ class Labels:
         if found is None and isinstance(value, str):
             found = self._given.get(value)
         return None if found is None else str(found)
+
+
+def _listed(names: list[str]) -> str:
+    """Join names as a sentence does, with the middle of a long list left out."""
+    if len(names) > 8:
+        return f"{', '.join(names[:3])}, ..., {names[-1]}"
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -19,16 +19,23 @@ def res():
     return fit(study(), FORMULA, cov_struct="exchangeable")
 
 
-def by_definition(res, data, weights):
+def every_visit(data):
+    """Give every patient every time, with the other columns as last seen."""
+    planned = pd.MultiIndex.from_product([data["id"].unique(), sorted(data["t"].unique())])
+    return data.set_index(["id", "t"]).reindex(planned).ffill().reset_index(names=["id", "t"])
+
+
+def by_definition(res, data, weights, planned):
     """Average whole tables of probabilities, with a weight for each row."""
     levels, weights = res.levels.to_numpy(), weights / weights.sum()
 
     def masses(**changed):
-        return weights @ res.predict(data.assign(**changed), "prob").to_numpy()
+        rows, shares = (data, weights) if "t" in changed else planned
+        return np.average(res.predict(rows.assign(**changed), "prob"), 0, shares)
 
     a, b = masses(arm="a", t=0.4), masses(arm="b", t=0.4)
     index = b @ (np.greater.outer(levels, levels) + np.eye(len(levels)) / 2) @ a
-    slope = (masses(x=data["x"] + 1e-4) - masses(x=data["x"] - 1e-4)) @ levels / 2e-4
+    slope = (masses(x=lambda d: d["x"] + 1e-4) - masses(x=lambda d: d["x"] - 1e-4)) @ levels / 2e-4
     linear = weights @ res.predict(data.assign(arm="b", t=0.4), "linear")
     above = b[levels > 5].sum()
     ratio, change = (b @ levels) / (a @ levels), (masses(arm="b") - masses(arm="a")) @ levels
@@ -62,13 +69,18 @@ def reported(res, over):
 @pytest.mark.parametrize(("over", "link"), [("clusters", "logit"), ("rows", "cloglog")])
 def test_errors_are_those_of_reweighting_each_cluster(over, link):
     """The infinitesimal jackknife, by refits, reaches both the fit and the average."""
-    data = study(24).assign(w=lambda d: 1 + d["id"] % 3 / 2 + d["t"], o=lambda d: d["z"] / 3)
+    data = study(24).assign(
+        w=lambda d: 1 + d["id"] % 3 / 2 + d["t"], o=lambda d: np.sin(d.index) / 3
+    )
     by_id = data.groupby("id")["w"]
     counts = data["w"] if over == "rows" else by_id.transform("first") / by_id.transform("size")
 
     def at(factors):
         one = fit(data, FORMULA, weights=data["w"] * factors, offset="o", link=link, tol=1e-12)
-        return one, by_definition(one, data, (counts * factors).to_numpy())
+        rows = data.assign(w=data["w"] * factors)
+        if over == "clusters":
+            rows = every_visit(rows).assign(w=lambda d: d.groupby("id")["w"].transform("first"))
+        return one, by_definition(one, data, (counts * factors).to_numpy(), (rows, rows["w"]))
 
     res, estimates = at(1.0)
     moves = [
@@ -182,7 +194,7 @@ def test_missed_visits_and_counts_are_weighed_rightly():
     missed = data.assign(w=1.0 * (data["visit"] < 4))
     found = fit(missed, FORMULA, weights="w", cov_struct="exchangeable")
     seen = data[data["visit"] < 4]
-    means = found.predict(seen.assign(arm="a")).groupby(seen["id"]).mean()
+    means = found.predict(every_visit(seen).assign(arm="a"))
     assert found.marginal("arm").summary_frame().iloc[0, 0] == pytest.approx(means.mean())
     twice = pd.concat([data, data[data["n"] == 2].assign(id=lambda d: d["id"] + 100)])
     counted, repeated = fit(data, FORMULA, freq_weights="n"), fit(twice, FORMULA)
@@ -225,7 +237,7 @@ def test_marginal_effects_of_other_kinds_of_covariate():
     found = res.get_margeff("linear")
     assert_allclose(found.margeff[[0, 2]], res.params[["b", "day"]], rtol=1e-6)
     assert_allclose(found.margeff_se[[0, 2]], res.bse[["b", "day"]], rtol=1e-5)
-    change = res.marginal("b", over="rows").pairwise().iloc[0]
+    change = res.marginal("b").pairwise().iloc[0]
     assert_allclose(res.get_margeff().conf_int()[0], change[["ci_lower", "ci_upper"]], rtol=1e-6)
     assert "b: 0 to 1" in repr(found.summary()) and "0 to 1" not in repr(
         res.get_margeff(dummy=False)
@@ -242,7 +254,7 @@ def test_a_column_computed_beforehand_is_noticed(pbc):
     with pytest.warns(CPMGEEWarning, match="'square' follows from"):
         fit(data, "y ~ arm + t + square").marginal("arm", "t")
     res = cpmgee("bili ~ trt * years + age + sex", pbc, groups="id")
-    assert len(res.marginal("age", at=[40, 50]).summary_frame()) == 2
+    assert len(res.marginal("age", at={"age": [40, 50], "years": 2}).summary_frame()) == 2
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cpmgee import limits
 from cpmgee.arrays import Array
 from cpmgee.design.covariates import DesignRows
 from cpmgee.fits.protocol import Member
@@ -65,31 +64,25 @@ def pooled(found: Sequence[Linearised], what: str) -> Estimates:
 class Cells:
     """The K cells: every setting of the covariates, for one value of q or y after another."""
 
-    def __init__(self, fit: Member, settings: pd.DataFrame, target: Target, over: str) -> None:
+    def __init__(
+        self, fit: Member, settings: pd.DataFrame, target: Target, over: str | None
+    ) -> None:
         self.fit, self._settings, self._target = fit, settings, target
         self._count = len(settings) * len(target.values)
-        self.check_size(self._count)
-        self._population = Population(fit, over, list(settings))
-        self._small = len(settings) * len(self._population) * (len(fit.slopes) + 8) <= _KEPT
+        self.population = Population(fit, over, list(settings))
+        self._small = len(settings) * len(self.population) * (len(fit.slopes) + 8) <= _KEPT
         self._averages, self._quantities = dict[int, Average](), dict[int, Quantity]()
-
-    def check_size(self, count: int) -> None:
-        """Refuse more estimates than there is room to linearise."""
-        length = len(self.fit.support.low) + len(self.fit.design.group_labels)
-        advice = "Ask for fewer values, or compare each with a reference."
-        limits.MARGINAL_ROWS.check(count, "The marginal table", advice)
-        limits.MARGINAL_CELLS.check(count * length, "The marginal table", advice)
 
     def average(self, cell: int) -> Average:
         """Return the average distribution under a cell's setting."""
-        place, size = cell % len(self._settings), len(self._population)
+        place, size = cell % len(self._settings), len(self.population)
         if place in self._averages:
             return self._averages[place]
         if self._small:
             rows = self._every_row[place * size : (place + 1) * size]
         else:
-            rows = self._population.at(self._settings.iloc[[place]])
-        found = Average.of(self.fit.distributions(rows), self._population.weights)
+            rows = self.population.at(self._settings.iloc[[place]])
+        found = Average.of(self.fit.distributions(rows), self.population.weights)
         return self._averages.setdefault(place, found) if self._small else found
 
     def quantity(self, cell: int) -> Quantity:
@@ -164,4 +157,4 @@ class Cells:
 
     @cached_property
     def _every_row(self) -> DesignRows:
-        return self._population.at(self._settings)
+        return self.population.at(self._settings)

@@ -17,7 +17,7 @@ from cpmgee.inference.discrete import of_levels
 from cpmgee.inference.estimates import AS_IS, LOG, LOGIT, Scale
 from cpmgee.inference.quantities import Quantile
 from cpmgee.questions.averages.cells import Cells, Linearised, pooled
-from cpmgee.questions.averages.layout import Layout
+from cpmgee.questions.averages.layout import Layout, check_size
 from cpmgee.questions.predictions import at_rows
 from cpmgee.questions.predictions.contrasts import refuse_labels, warn_of_gaps
 from cpmgee.questions.predictions.targets import Target
@@ -42,10 +42,10 @@ class _Kind(NamedTuple):
 class Averages:
     """A quantity in each cell of a layout, averaged over a population."""
 
-    def __init__(self, fit: Fitted, layout: Layout, target: Target, over: str) -> None:
+    def __init__(self, fit: Fitted, layout: Layout, target: Target, over: str | None) -> None:
         self.fit, self.layout, self.target = fit, layout, target
         self._cells = [Cells(one, layout.settings, target, over) for one in fit.members]
-        self.over = over.lower()
+        self.whom = self._cells[0].population.whom
 
     def table(self, alpha: float) -> Table:
         """Return every cell, with its own interval."""
@@ -59,7 +59,7 @@ class Averages:
         layout, chosen, adjust = self.layout, self._kind(kind, pairs=True), _read_adjust(adjust)
         names, (later, earlier) = layout.pairs(reference)
         index = layout.index(pd.Index(names, name="comparison"))
-        self._cells[0].check_size(len(index))
+        check_size(self.fit, len(index))
         starts = np.repeat(np.arange(layout.panels) * len(layout.values), len(names))
         later, earlier = (starts + np.tile(one, layout.panels) for one in (later, earlier))
         pairs = list(zip(later.tolist(), earlier.tolist(), strict=True))
@@ -82,7 +82,7 @@ class Averages:
                 "Contrast probabilities, or pass discrete=False to marginal()."
             )
         weights, index = self.layout.weights(contrasts)
-        self._cells[0].check_size(len(index))
+        check_size(self.fit, len(index))
         return self._combined(weights, chosen, index, _read_adjust(adjust), alpha)
 
     def _kind(self, name: str, pairs: bool) -> _Kind:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
 from cpmgee.design.covariates import Covariates, DesignRows
 from cpmgee.exceptions import InputError, quoted, warn
@@ -16,11 +17,13 @@ from cpmgee.formats.text import short
 from cpmgee.inference.estimates import Estimates
 from cpmgee.inference.gradient import Gradient
 from cpmgee.questions.averages.cells import Linearised, pooled
-from cpmgee.questions.averages.population import Population
+from cpmgee.questions.averages.population import Population, Whom
 from cpmgee.questions.predictions.targets import Target
 
 #: The step of a numerical derivative, in standard deviations of the covariate.
 _STEP = 1e-6
+#: A step serves if one this many times as long agrees with it. It is shortened at most this often.
+_FINER, _REFINEMENTS = 30, 5
 
 
 class _Effect(NamedTuple):
@@ -32,9 +35,9 @@ class _Effect(NamedTuple):
 
 
 def marginal_effects(
-    fit: Fitted, target: Target, over: str, dummy: bool
-) -> tuple[list[str], Estimates, str]:
-    """Return the effect of every variable."""
+    fit: Fitted, target: Target, over: str | None, dummy: bool
+) -> tuple[list[str], Estimates, Whom, str]:
+    """Return the names and effects of the variables, whom those are over, and what they are."""
     if target.which == "quantile":
         raise InputError(
             "A fitted quantile moves in steps, so it has no derivative. Compare it between chosen "
@@ -44,17 +47,19 @@ def marginal_effects(
         raise InputError("get_margeff takes one y, not a list.")
     if not (wanted := list(_effects(fit.covariates, dummy, target.which == "linear"))):
         raise InputError("The model has no covariates.")
-    found = pooled(
-        [_of_member(one, wanted, target, over) for one in fit.members], "marginal effect"
-    )
-    notes = [f"its change, averaged over the study's {over}."]
+    populations = [Population(one, over, (), irregular="rows") for one in fit.members]
+    for name in dict.fromkeys(one.variable for one in wanted):
+        populations[0].warn_of_followers([name])
+    both = zip(fit.members, populations, strict=True)
+    found = pooled([_of_member(one, wanted, target, own) for one, own in both], "marginal effect")
+    notes = []
     if changes := [
         f"{one.name}: {' to '.join(map(short, one.ends))}" for one in wanted if one.ends
     ]:
         notes.append(f"These are changes between two values ({'; '.join(changes)}).")
     if len(changes) < len(wanted):
         notes.append(f"{'The others' if changes else 'These'} are derivatives, per unit.")
-    return [one.name for one in wanted], found, " ".join(notes)
+    return [one.name for one in wanted], found, populations[0].whom, " ".join(notes)
 
 
 def _effects(covariates: Covariates, dummy: bool, linear: bool) -> Iterator[_Effect]:
@@ -70,9 +75,10 @@ def _effects(covariates: Covariates, dummy: bool, linear: bool) -> Iterator[_Eff
             yield _Effect(name, name, (0, 1) if dummy and covariates.is_indicator(name) else None)
 
 
-def _of_member(fit: Member, wanted: list[_Effect], target: Target, over: str) -> Linearised:
+def _of_member(
+    fit: Member, wanted: list[_Effect], target: Target, population: Population
+) -> Linearised:
     """Each effect is a weighted sum of the quantity at two copies of the rows."""
-    population = Population(fit, over)
     weights, estimates, parts, stepped = population.weights, [], [], []
     for effect in wanted:
         rows, step = _two_copies(fit.covariates, population, effect)
@@ -86,46 +92,68 @@ def _of_member(fit: Member, wanted: list[_Effect], target: Target, over: str) ->
             fit.covariates.location(rows.exog), fit.support.starts
         )
         change = np.diff(values.reshape(2, -1), axis=0)[0] / step
-        if effect.ends is None and not _is_smooth(fit.covariates, effect.variable, rows):
-            change = change * np.nan
+        if np.isnan(step).any():
             stepped.append(effect.name)
         estimates.append(weights.of_rows @ change)
-        signed = np.append(-weights.of_rows, weights.of_rows) / step
+        signed = np.outer([-1, 1], weights.of_rows / np.nan_to_num(step, nan=1.0)).ravel()
         parts.append(gradient.total(signed, weights.influence(np.nan_to_num(change))))
     if stepped:
         warn(
-            f"{quoted(stepped)} enters the formula through a step, so it has no derivative, and "
-            "its row is NaN. Compare chosen values of it with marginal()."
+            f"{quoted(stepped)} enters the formula through a step, or with an infinite slope as a "
+            "square root has at 0. So it has no derivative, and its row is NaN. Compare chosen "
+            "values of it with marginal()."
         )
     return Linearised(fit, np.array(estimates), Gradient.stack(parts), target.which)
 
 
 def _two_copies(
     covariates: Covariates, population: Population, effect: _Effect
-) -> tuple[DesignRows, float]:
-    """Return the rows before and after a change, and the size of that change."""
-    column = population.columns[effect.variable]
+) -> tuple[DesignRows, Array]:
+    """Return the rows before and after a change, and its size in each; NaN if it has none."""
+    size = len(population)
     if effect.ends:
         ends = covariates.grid({effect.variable: list(effect.ends)})[effect.variable]
-        both = tidying.take(ends, np.repeat([0, 1], len(column)))
-        return population.with_columns({effect.variable: both}, 2), 1.0
-    day = pd.Timedelta(days=1) if column.dtype.kind in "mM" else 1.0
-    start = column.min()
-    values = (column - start) / day if column.dtype.kind in "mM" else column.astype(float)
-    step = max(_STEP * values.std(), 1e-9 * values.abs().max(), 1e-4 * (day != 1.0))
+        both = tidying.take(ends, np.repeat([0, 1], size))
+        return population.with_columns({effect.variable: both}, 2), np.ones(size)
+    shrink = np.ones(size)
+    for _ in range(_REFINEMENTS):  # Where a term bends sharply, the step must be smaller.
+        rows, step = _nudged(population, effect.variable, shrink, 1)
+        wide, stride = _nudged(population, effect.variable, shrink, _FINER)
+        fine, coarse = _differences(rows) / step[:, None], _differences(wide) / stride[:, None]
+        lengths = np.linalg.norm(fine, axis=1)
+        bent = np.linalg.norm(fine - coarse, axis=1) > 1e-3 * (lengths + np.median(lengths))
+        if not bent.any():
+            return rows, step if _moves(covariates, effect.variable, rows) else step * np.nan
+        shrink[bent] /= _FINER
+    return rows, step * np.nan
+
+
+def _nudged(
+    population: Population, name: str, shrink: Array, stretch: float
+) -> tuple[DesignRows, Array]:
+    """Return the rows just under and just over their own values, and the steps between."""
+    column, day = population.columns[name], pd.Timedelta(days=1)
+    timed = column.dtype.kind in "mM"
+    values = ((column - column.min()) / day if timed else column).to_numpy(float)
+    least = 1e-4 if timed else 1e-9 * np.abs(values)
+    step = stretch * np.maximum(_STEP * values.std() * shrink, least)
     # A spline may not be defined beyond the data.
-    before = (values - step / 2).clip(values.min(), values.max() - step)
-    both = pd.concat([before, (before + step).clip(upper=values.max())], ignore_index=True)
-    if column.dtype.kind in "mM":
-        both = (start + both * day).clip(start, column.max())
-    return population.with_columns({effect.variable: both}, 2), step
+    before = np.maximum(np.minimum(values - step / 2, values.max() - step), values.min())
+    both = pd.Series(np.append(before, np.minimum(before + step, values.max())))
+    if timed:
+        both = (column.min() + both * day).clip(column.min(), column.max())
+    return population.with_columns({name: both}, 2), step
 
 
-def _is_smooth(covariates: Covariates, variable: str, rows: DesignRows) -> bool:
-    """Say whether every term of a variable moved with a tiny change in it, and none jumped."""
+def _differences(rows: DesignRows) -> Array:
     before, after = np.split(rows.exog, 2)
-    inverse = np.linalg.inv(covariates.scaling.transform)
-    moved = np.abs((after - before) @ inverse).max(axis=0) / np.linalg.norm(inverse, axis=0)
+    return after - before
+
+
+def _moves(covariates: Covariates, variable: str, rows: DesignRows) -> bool:
+    """Say whether every term of a variable moved with a tiny change in it, and none jumped."""
+    inverse = np.linalg.inv(covariates.transform)
+    moved = np.abs(_differences(rows) @ inverse).max(axis=0) / np.linalg.norm(inverse, axis=0)
     terms = [
         at for name, at in covariates.terms.items() if variable in covariates.term_variables[name]
     ]

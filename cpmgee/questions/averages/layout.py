@@ -5,18 +5,21 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
+from math import prod
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cpmgee import limits
 from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
 from cpmgee.design.covariates import Covariates
 from cpmgee.exceptions import InputError, quoted
 from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.text import short
+from cpmgee.questions.ordering import in_order
 from cpmgee.questions.predictions.targets import Target
 
 #: A numeric covariate with more values than this needs some to be chosen.
@@ -67,7 +70,8 @@ class Layout:
         held = {name: value for name, value in at.items() if name not in names}
         if several := [name for name, value in held.items() if np.ndim(value)]:
             raise InputError(f"at= gives several values for {several[0]!r}. Name it in by= too.")
-        axes = [_axis(covariates, name, at) for name in names]
+        axes = [_axis(fit, name, at) for name in names]
+        check_size(fit, prod(map(len, axes)) * len(target.values))
         grid = covariates.grid({**held, **{axis.name: axis for axis in axes}})
         asked = fit.outcome.decode(target.values) if target.column == "y" else target.values
         values = pd.Index(["average"]) if variable is None else axes.pop()
@@ -164,12 +168,13 @@ def _read_at(covariates: Covariates, names: list[str], at: Any) -> dict[str, Any
     return {numeric[0]: at}
 
 
-def _axis(covariates: Covariates, name: str, at: Mapping[str, Any]) -> pd.Index:
+def _axis(fit: Fitted, name: str, at: Mapping[str, Any]) -> pd.Index:
+    covariates = fit.covariates
     if name not in at:
         count = covariates.variables[name].nunique()
         if not covariates.is_discrete(name) and count > _FEW_VALUES:
             raise InputError(f"{name!r} has {count:,} values. Choose some: at={{{name!r}: [...]}}.")
-    given = at[name] if name in at else covariates.observed_values(name)
+    given = at[name] if name in at else in_order(fit, name)
     axis = pd.Index(covariates.grid({name: given})[name])
     axis = pd.Index(np.asarray(axis), name=name) if isinstance(axis, pd.CategoricalIndex) else axis
     if not len(axis) or axis.hasnans or not axis.is_unique:
@@ -190,3 +195,11 @@ def _product(levels: list[pd.Index]) -> pd.Index:
         return levels[0]
     codes = np.indices([len(level) for level in levels]).reshape(len(levels), -1)
     return pd.MultiIndex(levels, codes, names=[level.name for level in levels])
+
+
+def check_size(fit: Fitted, count: int) -> None:
+    """Refuse more estimates than there is room to linearise."""
+    length = max(len(one.support.low) + len(one.design.group_labels) for one in fit.members)
+    advice = "Ask for fewer values, or compare each with a reference."
+    limits.MARGINAL_ROWS.check(count, "The marginal table", advice)
+    limits.MARGINAL_CELLS.check(count * length, "The marginal table", advice)

@@ -1,61 +1,127 @@
-"""The study's own rows as a population, with some covariates set to chosen values."""
+"""Whom an average is over: which units, with which weights, at which times."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from cpmgee import limits
 from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
 from cpmgee.design.covariates import DesignRows
+from cpmgee.design.schedule import Visits
 from cpmgee.exceptions import InputError, check_choice, quoted, warn
 from cpmgee.fits.protocol import Member
 from cpmgee.inference.average import Weights
+from cpmgee.questions.averages.followers import followers, kinds
 
-#: One variable is taken to follow from another once this many clusters have borne that out.
-_CONFIRMATIONS = 50
+#: The offset's key among the columns, which no covariate can have.
+_OFFSET = None
+
+
+class Whom(NamedTuple):
+    """A population, as a footnote states it.
+
+    Attributes
+    ----------
+    over : {"clusters", "rows"}
+        What counts once.
+    size : int
+        How many of those there are.
+    level : str or None
+        The name of the innermost clusters, if they are nested.
+    weighted : bool
+    uneven : bool
+        Whether some clusters count more than others for having more rows.
+    time : str or None
+        The name of the time, if the rows are visits.
+    planned : list
+        The times at which every cluster is taken, whether it came or not; else empty.
+    carried : list of str
+        The covariates that a missed visit takes from the last one attended.
+    """
+
+    over: str
+    size: int
+    level: str | None
+    weighted: bool
+    uneven: bool
+    time: str | None
+    planned: list[Any]
+    carried: list[str]
 
 
 class Population:
-    """The distinct rows of a fit, but for the variables to be set, with their weights.
+    """A fit's own clusters or rows, ready to have some variables set.
+
+    By default, visits count by patient, and other rows each count. ``irregular`` says what counts
+    if the visits have no schedule.
 
     Attributes
     ----------
     columns : dict of pandas.Series
-        The other variables at the r distinct rows.
+        The other variables at the population's r distinct rows.
     weights : Weights
+    whom : Whom
     """
 
-    def __init__(self, fit: Member, over: str, to_set: Sequence[str] = ()) -> None:
+    def __init__(
+        self, fit: Member, over: str | None, to_set: Sequence[str], irregular: str = "clusters"
+    ) -> None:
         self._fit, sample, covariates = fit, fit.sample, fit.covariates
-        rows = np.flatnonzero(sample.observed)
-        cluster = sample.clusters.index[rows]
-        weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
-        if check_choice("over", over, ("clusters", "rows")) == "clusters":
-            # The first weight is the cluster's sampling weight, before any dropout.
-            unit = np.unique(sample.clusters.innermost.index[rows], return_inverse=True)[1]
-            sizes = np.bincount(unit)
-            weights = (weights[np.cumsum(sizes) - sizes] / sizes)[unit]
-        every = {
+        rows, visits = np.flatnonzero(sample.observed), Visits.of(fit.design, sample)
+        if over is None:
+            over = "rows" if visits is None else "clusters" if len(visits.planned) else irregular
+        over = check_choice("over", over, ("clusters", "rows"))
+        self._cluster = sample.clusters.index[rows]
+        self._data: dict[Any, pd.Series] = {
             k: tidying.take(one, covariates.order[rows]) for k, one in covariates.variables.items()
         }
-        others = {name: column for name, column in every.items() if name not in to_set}
-        _warn_of_followers({k: every[k] for k in to_set if k in every}, others, cluster)
-        offset = np.zeros(len(rows)) if sample.offset is None else sample.offset[rows]
-        kind = _kinds([offset, *others.values()])
+        if sample.offset is not None and covariates.offset_name not in self._data:
+            self._data[_OFFSET] = pd.Series(sample.offset[rows] + covariates.offset_centre)
+        kept = {name: column for name, column in self._data.items() if name not in to_set}
+        timed = [k for k, one in self._data.items() if visits and visits.tells_time(one)]
+        weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
+        unit = np.unique(sample.clusters.innermost.index[rows], return_inverse=True)[1]
+        source, planned, carried = np.arange(len(rows)), [], []
+        if over == "clusters":
+            weights = _once_each(unit, visits.visit if visits else 0 * unit, weights)
+        if visits and {*timed, visits.name} & set(to_set):
+            self._warn_of_drift(visits, [name for name in kept if name not in timed])
+        elif visits and over == "clusters":
+            if timed and len(visits.planned):
+                source, at_time, weights = _on_schedule(visits, weights)
+                planned = list(visits.times[visits.planned])
+                if (visits.visit[source] != visits.visit[at_time]).any():
+                    carried = [k for k in kept if k not in timed and _varies(kept[k], unit)]
+                kept = {k: tidying.take(kept[k], at_time if k in timed else source) for k in kept}
+            if len(visits.attended) < (unit[-1] + 1) * len(visits.times):
+                self._warn_of_attendance(visits, timed, to_set, bool(planned))
+        self.warn_of_followers(to_set)
+
+        kind = kinds([0 * source, *kept.values()])
         first = np.unique(kind, return_index=True)[1]
-        self.columns = {name: tidying.take(column, first) for name, column in others.items()}
-        self._offset = offset[first] + covariates.offset_centre
-        weights = weights / weights.sum()
-        by_cluster = sparse.csr_matrix((weights, (cluster, kind)))
+        self.columns = {name: tidying.take(column, first) for name, column in kept.items()}
+        self._offset, weights = self.columns.pop(_OFFSET, None), weights / weights.sum()
+        by_cluster = sparse.csr_matrix((weights, (self._cluster[source], kind)))
         self.weights = Weights(np.bincount(kind, weights), by_cluster)
+        self.whom = Whom(
+            over,
+            len(rows) if over == "rows" else unit[-1] + 1,
+            sample.clusters.names[-1] if sample.clusters.names else None,
+            sample.weights is not None,
+            over == "rows" and sample.weights is None and bool(np.ptp(np.bincount(unit))),
+            visits.name if visits else None,
+            planned,
+            self._names(carried),
+        )
 
     def __len__(self) -> int:
-        return len(self._offset)
+        return len(self.weights.of_rows)
 
     def at(self, settings: pd.DataFrame) -> DesignRows:
         """Return the design of all r rows under the first setting, then under the next."""
@@ -68,8 +134,8 @@ class Population:
         covariates, again = self._fit.covariates, np.tile(np.arange(len(self)), copies)
         columns = {k: tidying.take(one, again) for k, one in self.columns.items()} | dict(changed)
         offset = None
-        if covariates.offset_name and covariates.offset_name not in changed:
-            offset = self._offset[again]
+        if self._offset is not None and covariates.offset_name not in changed:
+            offset = self._offset.to_numpy()[again]
         rows = covariates.design_rows(pd.DataFrame(columns, pd.RangeIndex(len(again))), offset)
         if not rows.complete.all():
             raise InputError(
@@ -78,33 +144,78 @@ class Population:
             )
         return rows
 
+    def warn_of_followers(self, names: Sequence[str]) -> None:
+        """Warn of a variable, such as a square made beforehand, that should change with these."""
+        changed = {k: one for k, one in self._data.items() if self._names([k])[0] in names}
+        kept = {name: column for name, column in self._data.items() if name not in changed}
+        if found := followers(changed, kept, self._cluster):
+            remedy = (
+                "Compute it within the formula, as in I(week**2) or I(week > 0), and fit again."
+            )
+            if found == [_OFFSET]:
+                remedy = "It is the offset: give both together in the rows of a predict_ method."
+            warn(
+                f"In the data, {quoted(self._names(found))} follows from "
+                f"{quoted(self._names(changed))}, but here it keeps each row's own value, which "
+                f"makes rows that cannot exist. {remedy}"
+            )
 
-def _kinds(columns: Sequence[Any]) -> Array:
-    """Number the distinct rows of some columns."""
-    kind = np.zeros(len(columns[0]), dtype=np.intp)
-    for column in columns:
-        codes, values = pd.factorize(column)
-        kind = pd.factorize(kind * (len(values) + 1) + codes)[0]
-    return kind
+    def _warn_of_drift(self, visits: Visits, names: list[Any]) -> None:
+        if found := [name for name in names if visits.drifts(self._data[name])]:
+            warn(
+                f"{quoted(self._names(found))} drifts with {visits.name!r}, but here it keeps the "
+                "values that it had at all the visits, which makes patients who cannot exist. Use "
+                "its value at the first visit in the formula, or hold it with at=."
+            )
+
+    def _warn_of_attendance(
+        self, visits: Visits, timed: list[Any], to_set: Any, on_schedule: bool
+    ) -> None:
+        """Warn of variables whose average depends on which visits the patients attended."""
+        found = [
+            k for k, one in self._data.items() if k not in [*timed, *to_set] and visits.drifts(one)
+        ]
+        if found := self._names(found if on_schedule else timed + found):
+            cause = "is unknown at missed visits" if len(visits.planned) else "has no schedule"
+            warn(
+                f"{found[0]!r} changes over time and {cause}, so this average is over the values "
+                "at the visits attended, and depends on who stayed. Choose its value with "
+                f"at={{{found[0]!r}: ...}}."
+            )
+
+    def _names(self, keys: Any) -> list[str]:
+        return [str(self._fit.covariates.offset_name) if key is _OFFSET else key for key in keys]
 
 
-def _warn_of_followers(
-    to_set: Mapping[str, pd.Series], others: Mapping[str, pd.Series], cluster: Array
-) -> None:
-    """Warn of a variable, such as a square made beforehand, that should change with those set."""
-    if not (to_set and others):
-        return
-    setting = _kinds(list(to_set.values()))
-    if _kinds([setting, cluster]).max() - setting.max() < _CONFIRMATIONS:
-        return
-    followers = [
-        name
-        for name, column in others.items()
-        if _kinds([setting, column]).max() == setting.max() and column.nunique() > 1
-    ]
-    if followers:
-        warn(
-            f"In the data, {quoted(followers)} follows from {quoted(to_set)}, but here it keeps "
-            "each row's own value, which makes rows that cannot exist. Compute it within the "
-            "formula, as in I(week**2) or I(week > 0), and fit again."
-        )
+def _once_each(unit: Array, visit: Array, weights: Array) -> Array:
+    """Give each unit the weight of its first visit, shared equally among its visits.
+
+    That is its sampling weight, before any dropout. Rows at one time keep their relative weights.
+    """
+    keys, cell = np.unique(unit * (visit.max() + 1) + visit, return_inverse=True)
+    totals, attended = np.bincount(cell, weights), np.bincount(keys // (visit.max() + 1))
+    first = (totals / np.bincount(cell))[np.cumsum(attended) - attended]
+    return (first / attended)[unit] * weights / totals[cell]
+
+
+def _on_schedule(visits: Visits, weights: Array) -> tuple[Array, Array, Array]:
+    """Give every patient every planned visit, from the weights of `_once_each`.
+
+    Returns for each new row the row that gives its covariates, which is of the last visit attended
+    by then; the row that gives its time; and its weight.
+    """
+    count, cells, planned = len(visits.times), visits.attended, visits.planned
+    attended = np.bincount(cells // count)
+    advice = 'Set the time with at=, or pass over="rows".'
+    limits.GRID_ROWS.check(len(attended) * len(planned), "The planned visits", advice)
+    wanted = np.arange(len(attended))[:, None] * count + planned
+    donor = np.searchsorted(cells, wanted, "right") - 1
+    donor = np.maximum(donor, (np.cumsum(attended) - attended)[:, None]).ravel()
+    cell = np.searchsorted(cells, visits.patient * count + visits.visit)
+    members = sparse.csr_matrix((weights, (cell, np.arange(len(cell)))))[donor].tocoo()
+    at_time = np.unique(visits.visit, return_index=True)[1][planned[members.row % len(planned)]]
+    return members.col, at_time, members.data * attended[members.row // len(planned)]
+
+
+def _varies(column: pd.Series, unit: Array) -> bool:
+    return kinds([unit, column]).max() > unit[-1]

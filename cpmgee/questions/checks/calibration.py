@@ -15,6 +15,7 @@ from cpmgee.exceptions import InputError
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
 from cpmgee.questions.checks.proportional_odds import read_cuts
+from cpmgee.questions.ordering import of_text
 from cpmgee.questions.predictions import at_rows as predictions
 
 
@@ -29,6 +30,8 @@ def table(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
     at, ends = fit.distributions(fit.own_rows()), fit.outcome.ends(sample.levels)[1]
     if not known.any():
         raise InputError(f"by is missing in every row of the fit, so {name!r} makes no groups.")
+    if tidying.is_text(column):
+        column = column.cat.set_categories(of_text(fit, column))
     group, labels = _groups(column[known], bins)
     rows = fit.design.rows[known]
     weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]

@@ -25,7 +25,7 @@ def results():
         "terms": lambda: res.wald_test_terms(),
         "proportional odds": lambda: res.test_proportional_odds(2),
         "agreement": lambda: res.test_working_correlation(),
-        "margeff": lambda: res.get_margeff(),
+        "margeff": lambda: res.get_margeff(over="rows"),
         "margeff summary": lambda: res.get_margeff().summary(),
         "model": lambda: res.model,
         "pooled": lambda: cpmgee.pool([res, res]),
