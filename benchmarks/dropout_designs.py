@@ -159,6 +159,7 @@ WIDENING = Design(
 )
 RESCUE = Design(300, plain, -0.3, lambda latent, arm: 1.0 * (latent > 0.6))
 NORMAL = Design(200, normal, -0.25, _after_high_values)
+HARMLESS = Design(200, normal, -0.25, lambda latent, arm: 0.05 + 0.1 * arm)
 #: A large effect, heavy dropout and a growing spread, so that the rules give different answers.
 RULES_COVARIANCE = normal_covariance(1.5)
 RULES = Design(

@@ -109,6 +109,15 @@ def rescue_slope(m: int, rng: np.random.Generator) -> Iterator[Record]:
         yield (name, "baseline", *res.summary_frame().loc["np.log(base)", harness.COLUMNS])
 
 
+def notes(design: Design, rng: np.random.Generator) -> Iterator[Record]:
+    """Say which notes the summary of a `Serial` fit has, as a p-value of 0 or 1."""
+    formula = "y ~ arm * visit + np.log(base)"
+    res = cpmgee(formula, design(rng), groups="id", time="visit", cov_struct="serial")
+    text = " ".join(str(res.summary()).split())
+    for note in ("Leaving depends on the last outcome", "The independence fit clearly disagrees"):
+        yield ("serial", note, float(note not in text), np.nan, np.nan, np.nan)
+
+
 def scenarios(count: int = 2 * 10**6) -> list[Scenario]:
     """Return the scenarios, with true values from that many simulated patients an arm."""
     every, ranks = ["mean", "median", "index"], ["median", "index"]
@@ -138,6 +147,14 @@ def scenarios(count: int = 2 * 10**6) -> list[Scenario]:
         *found,
         Scenario("Departures from dropout at random", partial(under_rules, 3), truth, nulls=nulls),
         Scenario("Rescue, a covariate's slope", partial(rescue_slope, 3), {"baseline": 0.6 / 0.25}),
+        *(
+            Scenario(f"The summary's notes: {name}", partial(notes, design), {})
+            for name, design in [
+                ("Widening", designs.WIDENING),
+                ("Normal", designs.NORMAL),
+                ("Normal, leaving by arm alone", designs.HARMLESS),
+            ]
+        ),
     ]
 
 

@@ -95,13 +95,13 @@ def estimates(design: Design, names: list[str], targets: Any, rng: Any) -> Itera
 
 
 def agreement(design: Design, names: list[str], rng: np.random.Generator) -> Iterator[Record]:
-    """Test each working correlation against independence, and see if the summary has its note."""
+    """Test each working correlation against independence, and see if any term disagrees."""
     data = design(rng)
     for name in names:
         res = fit(formula(data), data, **FITS[name])
         test = res.test_working_correlation()
         noted = 0.0 if test.disagreeing else 1.0
-        found = {"overall": test.pvalue, **test.table["pvalue"], "note in the summary": noted}
+        found = {"overall": test.pvalue, **test.table["pvalue"], "a term clearly disagrees": noted}
         for target, p_value in found.items():
             yield (name, target, p_value, np.nan, np.nan, np.nan)
 

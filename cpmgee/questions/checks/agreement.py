@@ -6,8 +6,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from cpmgee.arrays import Array
+from cpmgee.design import columns as tidying
+from cpmgee.design.schedule import Visits
 from cpmgee.exceptions import Caution, FewClustersWarning, InputError, quoted, warn
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
@@ -19,6 +22,8 @@ _NO_VARIANCE = 1e-5
 #: A term clearly disagrees at a p-value under this, over the number of terms, if a slope of its
 #: also differs by this many of its own standard errors.
 _CLEAR_P, _CLEAR_SHIFT = 0.01, 1.0
+_DROPOUT = "dropout that depends on the outcome"
+_FEEDBACK = "a covariate that responds to earlier outcomes"
 
 
 class Agreement(NamedTuple):
@@ -47,18 +52,40 @@ def working_correlation_test(fit: Fit) -> Agreement:
 
 
 def cautions(fit: Fit) -> Iterator[Caution]:
-    """Note a clear disagreement. It costs an independence fit, so only the summary asks."""
+    """Note a clear disagreement, if it could have a cause that does harm.
+
+    It costs an independence fit, so only the summary asks.
+    """
     applied = fit.estimate.estimator.uses_correlation and fit.covariates.transform.size
-    if applied and (test := _compare(fit)) and test.disagreeing:
+    causes = _possible_causes(fit) if applied else []
+    if causes and (test := _compare(fit)) and test.disagreeing:
         better = fit.estimate.estimator.under_dropout
-        advice = f" Under dropout, {better} is less biased." if better else ""
+        advice = (
+            f" Under dropout, {better} is less biased." if better and _DROPOUT in causes else ""
+        )
         yield Caution(
             f"The independence fit clearly disagrees about {quoted(test.disagreeing)}: see "
-            "test_working_correlation(). The usual causes are dropout that depends on the "
-            "outcome, and a covariate that responds to earlier outcomes. These estimates depend "
-            "on the working correlation and on its alpha, whose own noise only the jackknife and "
-            f"the bootstrap allow for.{advice}"
+            f"test_working_correlation(). The usual cause is {', or else '.join(causes)}. These "
+            "estimates depend on the working correlation and on its alpha, whose own noise only "
+            f"the jackknife and the bootstrap allow for.{advice}"
         )
+
+
+def _possible_causes(fit: Fit) -> list[str]:
+    """Return the causes of a disagreement that this design leaves open.
+
+    Dropout from planned visits does not count on its own. It has its own test and note, and the two
+    fits differ under it even when the working correlation repairs it fully.
+    """
+    visits, covariates = Visits.of(fit.design, fit.sample), fit.covariates
+    if visits is None:
+        return [_DROPOUT, _FEEDBACK]
+    together = np.diff(visits.patient) == 0
+    for column in covariates.variables.values():
+        column = tidying.take(column, covariates.order[visits.rows])
+        if np.diff(pd.factorize(column)[0])[together].any() and not visits.tells_time(column):
+            return [_DROPOUT, _FEEDBACK]
+    return [] if len(visits.planned) else [_DROPOUT]
 
 
 def _compare(fit: Fit) -> Agreement | None:
