@@ -98,6 +98,13 @@ class Covariance(ABC):
     def intercepts(self) -> tuple[Array, Array]:
         """The intercepts' variances (J - 1,), and covariances with the slopes (J - 1, p)."""
 
+    def with_sampling(self, at_intercepts: Array, at_slopes: Array, by_cluster: Array) -> Array:
+        """Do as `quadratic_form` for averages, which the clusters' covariates move by (N, k) too.
+
+        Under the model, the errors of the parameters are uncorrelated with the covariates.
+        """
+        return self.quadratic_form(at_intercepts, at_slopes) + by_cluster.T @ by_cluster
+
     def slope_errors(self, exog: Array) -> Array:
         """Return the standard error of ``exog @ slopes``, row by row."""
         unit = np.maximum(np.abs(exog).max(axis=1, initial=0.0), 1e-300)
@@ -153,14 +160,21 @@ class Sandwich(Covariance):
             form += by_cluster.T @ by_cluster
         return form
 
-    def influences(self, at_intercepts: Array, at_slopes: Array) -> Iterator[Array]:
-        """Yield runs of clusters' influences, (run, k), on quantities with these gradients."""
+    def with_sampling(self, at_intercepts: Array, at_slopes: Array, by_cluster: Array) -> Array:
+        runs = self.influences(at_intercepts, at_slopes, by_cluster)
+        return np.sum([one.T @ one for one in runs], axis=0)
+
+    def influences(
+        self, at_intercepts: Array, at_slopes: Array, by_cluster: Any = ()
+    ) -> Iterator[Array]:
+        """Yield runs of clusters' influences, (run, k), with any through their covariates."""
         jacobian, scores = self.influence.jacobian, self.influence.intercept_scores
         solved = np.ascontiguousarray(jacobian.intercept_block.solve(at_intercepts))
         through_slopes = at_slopes - jacobian.shift.T @ at_intercepts
         for run in blocks(len(self.on_slopes), solved.shape[1], 2**21):
             own = scores if run == slice(0, len(self.on_slopes)) else scores[run]
-            yield own @ solved + self.on_slopes[run] @ through_slopes
+            found = own @ solved + self.on_slopes[run] @ through_slopes
+            yield found + by_cluster[run] if len(by_cluster) else found
 
     @cached_property
     def slopes(self) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -15,12 +15,42 @@ from cpmgee.arrays import Array
 from cpmgee.core.maximum import Guide
 from cpmgee.core.sample import Sample
 from cpmgee.covariances.base import CovType
-from cpmgee.covariances.forms import Covariance, Factored
+from cpmgee.covariances.forms import Covariance, Factored, Sandwich
+from cpmgee.covariances.robust import Robust
 from cpmgee.estimators.base import Estimate, Specification
+from cpmgee.estimators.centring import moved, recentred, spread_centre
 from cpmgee.exceptions import Caution, CPMGEEWarning, InputError, NoSolutionError
 
 #: Refits sent to a worker at once, so that the sample is not sent with each.
 _BATCH = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resampled(Factored):
+    """The covariance of refits, which keeps the sandwich for what they do not hold."""
+
+    sandwich: Sandwich
+
+    def with_sampling(self, at_intercepts: Array, at_slopes: Array, by_cluster: Array) -> Array:
+        """Add the covariates' part, and from the sandwich its covariance with the parameters'."""
+        parts = at_intercepts, at_slopes
+        added = self.sandwich.with_sampling(*parts, by_cluster) - self.sandwich.quadratic_form(
+            *parts
+        )
+        return self.quadratic_form(*parts) + added
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeftOut(Factored):
+    """The covariance of refits without each cluster, which had these (N,) shares of the weight."""
+
+    shares: Array
+
+    def with_sampling(self, at_intercepts: Array, at_slopes: Array, by_cluster: Array) -> Array:
+        """Leave each cluster out of the average too."""
+        dropped = by_cluster / (1 - self.shares[:, None]) * np.sqrt(1 - 1 / len(by_cluster))
+        moves = self.left @ np.vstack([at_intercepts, at_slopes]) - (dropped - dropped.mean(axis=0))
+        return moves.T @ moves
 
 
 class Refits(CovType):
@@ -33,15 +63,10 @@ class Refits(CovType):
         """Whether each refit failed."""
         return np.isnan(self.replicates[:, 0])
 
-    def scale(self, count: int) -> float:
-        """Return the factor that turns the refits' sum of squares into a variance."""
-        return 1 / (count - 1)
-
-    def covariance(self, estimate: Estimate) -> Factored:
-        """Leave out the refits that failed."""
-        values, clusters = self.replicates[~self.failed], len(estimate.sample.clusters)
-        deviations = (values - values.mean(axis=0)) * np.sqrt(self.scale(len(values)))
-        return Factored(deviations, deviations, len(estimate.levels) - 1, clusters - 1)
+    def deviations(self) -> Array:
+        """Return the refits that did not fail, less their mean."""
+        values = self.replicates[~self.failed]
+        return values - values.mean(axis=0)
 
     def cautions(self, covariance: Covariance, bse: Array) -> Iterator[Caution]:
         """Warn of refits that failed."""
@@ -63,7 +88,9 @@ class Refits(CovType):
                 f'The {cls.name} needs a fit that has converged. Fit with cov_type="robust" to see '
                 "why this one has not."
             )
-        return cls(_refit_all(estimate, iter(choices), count, **running))
+        centre = spread_centre(estimate.sample)
+        values = _refit_all(recentred(estimate, centre), iter(choices), count, **running)
+        return cls(moved(values, -centre))
 
 
 class Jackknife(Refits):
@@ -94,9 +121,14 @@ class Jackknife(Refits):
             )
         return refits
 
-    def scale(self, count: int) -> float:
+    def covariance(self, estimate: Estimate) -> Factored:
         """Allow for the clusters that the refits share."""
-        return (count - 1) / count
+        sample, count = estimate.sample, len(self.replicates)
+        moves, weights = self.deviations() * np.sqrt(1 - 1 / count), sample.weights
+        shares = sample.clusters.sizes if weights is None else sample.clusters.sum(weights)
+        return LeftOut(
+            moves, moves, len(estimate.levels) - 1, count - 1, shares=shares / shares.sum()
+        )
 
     def replicate_labels(self, group_labels: Any) -> Any:
         """Name each refit by the cluster left out."""
@@ -112,6 +144,15 @@ class Bootstrap(Refits):
     def check(cls, spec: Specification, sample: Sample) -> None:
         """Refuse it by name alone, since it needs a count and a seed."""
         raise InputError("For a bootstrap, fit as usual and call res.bootstrap(n, rng=seed).")
+
+    def covariance(self, estimate: Estimate) -> Factored:
+        """Take the refits' own covariance."""
+        moves, df = (
+            self.deviations() / np.sqrt((~self.failed).sum() - 1),
+            len(estimate.sample.clusters) - 1,
+        )
+        sandwich = Robust().covariance(estimate)
+        return Resampled(moves, moves, len(estimate.levels) - 1, df, sandwich=sandwich)
 
     @classmethod
     def draw(cls, estimate: Estimate, count: int, rng: Any, **running: Any) -> Refits:
@@ -141,9 +182,10 @@ def bias_corrected(estimate: Estimate, known: CovType, labels: Any, **running: A
         known = Jackknife.prepare(
             estimate, labels, slopes_only=bool(estimate.slopes.size), **running
         )
-    slopes, count = estimate.point.slopes, len(labels)
-    refits = known.replicates[:, known.replicates.shape[1] - len(slopes) :]
-    corrected = count * slopes - (count - 1) * refits.mean(axis=0)
+    centre, count = spread_centre(estimate.sample), len(labels)
+    slopes = moved(estimate.point.slopes, centre)
+    refits = moved(known.replicates[:, known.replicates.shape[1] - len(slopes) :], centre)
+    corrected = moved(count * slopes - (count - 1) * refits.mean(axis=0), -centre)
     return replace(estimate, corrected_slopes=corrected, saved_transformation=None)
 
 

@@ -50,7 +50,7 @@ def conditional(
             given = {k: value if one in _TAKEN_BY[k] else None for k, value in given.items()}
         target = read_target(fit, one, **given)
         settings = [at | group | ({} if whole else {x: along}) for group in groups]
-        tables = [_curves(fit, setting, target, whole, alpha) for setting in settings]
+        tables = [_curves(target.view(fit), setting, target, whole, alpha) for setting in settings]
         if all(table["estimate"].isna().all() for own in tables for _, table in own):
             raise InputError(
                 f"The detection limits leave the {one} undetermined all along {x!r}. Plot a "

@@ -37,7 +37,11 @@ def forest(
             for one, own, name in zip(found, alone, names, strict=True)
         ]
     table = effects.estimates(fit, found, alpha, check=bool(changes))
-    note = effects.spread_note(fit, not changes) if covariates.scale_variables else ""
+    note = (
+        effects.spread_note(fit, "" if changes else effects.at_origin(covariates))
+        if covariates.scale_variables
+        else ""
+    )
     if table["estimate"].isna().all():
         raise InputError(f"{note} Plot its values' means or quantiles with marginal().")
     return marks.forest(table, names, abs(scale.sign), heading(scale.name), alpha, None, note, ax)

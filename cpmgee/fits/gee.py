@@ -18,6 +18,7 @@ from cpmgee.covariances.refits import bias_corrected
 from cpmgee.design.covariates import DesignRows
 from cpmgee.design.record import Design
 from cpmgee.estimators.base import Estimate
+from cpmgee.estimators.centring import moved, recentred, spread_centre
 from cpmgee.exceptions import InputError, NoSolutionError
 from cpmgee.inference.distribution import Distributions, Support
 from cpmgee.inference.estimates import Estimates
@@ -50,6 +51,33 @@ class Fit:
     @property
     def members(self) -> tuple[Fit, ...]:
         return (self,)
+
+    @cached_property
+    def centred(self) -> Fit:
+        return self.recentred(self.spread_centre()) if self.converged else self
+
+    def spread_centre(self) -> Array:
+        """Return where `centred` has sigma 1, in the user's units; empty if that cannot move."""
+        if not len(centre := spread_centre(self.estimate.sample)):
+            return centre
+        row = self.covariates.scaling.undo(np.pad(centre, (len(self.slopes) - len(centre), 0)))
+        return row[-len(centre) :]
+
+    def recentred(self, centre: Array) -> Fit:
+        """Return the same model with sigma 1 at these values of the spread's covariates."""
+        if not len(centre):
+            return self
+        covariates, cov_type = self.covariates, self.cov_type
+        origin = np.append(covariates.scaling.centre[: -len(centre)], centre)
+        shift = (origin - covariates.scaling.centre) @ covariates.transform
+        scaling, own = replace(covariates.scaling, centre=origin), shift[-len(centre) :]
+        covariates = replace(covariates, scaling=scaling, exog=covariates.exog - shift)
+        if cov_type.replicates is not None:
+            cov_type = replace(cov_type, replicates=moved(cov_type.replicates, own))
+        design = replace(self.design, covariates=covariates)
+        found = Fit(design, recentred(self.estimate, own), cov_type)
+        found.centred = found
+        return found
 
     @property
     def sample(self) -> Sample:

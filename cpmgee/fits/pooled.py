@@ -30,8 +30,9 @@ class PooledFit:
     together, so that a typical value does not depend on their order.
     """
 
-    def __init__(self, fits: Sequence[Fit]) -> None:
-        _check(fits)
+    def __init__(self, fits: Sequence[Fit], check: bool = True) -> None:
+        if check:
+            _check(fits)
         self.members, self.link, first = tuple(fits), fits[0].link, fits[0].covariates
         given = {one.name: getattr(first, one.name) for one in fields(Covariates)}
         self.covariates = _Stacked(**given, parts=tuple(one.covariates for one in fits))
@@ -51,6 +52,15 @@ class PooledFit:
     @cached_property
     def coefficients(self) -> Estimates:
         return self.estimates(self.covariates.transform)
+
+    @cached_property
+    def centred(self) -> PooledFit:
+        centre = np.mean([one.spread_centre() for one in self.members], axis=0)
+        if not len(centre):
+            return self
+        found = PooledFit([one.recentred(centre) for one in self.members], check=False)
+        found.centred = found
+        return found
 
     def estimates(self, combinations: Array) -> Estimates:
         return rubin.pool([one.estimates(combinations @ to) for one, to in self._maps])
@@ -94,6 +104,7 @@ class _Stacked(Covariates):
 
 
 def _check(fits: Sequence[Fit]) -> None:
+    """Refuse fits that do not estimate the same thing."""
     if len(fits) < 2:
         raise InputError(
             f"Pooling needs a fit to each of at least two imputed data sets, and has {len(fits)}."

@@ -48,6 +48,13 @@ class Fitted(Protocol):
         """What says that an interval or a test falls short, if this covariance can."""
 
     @property
+    def centred(self) -> Fitted:
+        """The same model with sigma 1 at the mean of its covariates; with no scale term, itself.
+
+        Ask this for anything but coefficients, so that no answer depends on an arbitrary origin.
+        """
+
+    @property
     def members(self) -> Sequence[Member]:
         """The fit to each data set. A single fit is its own only member."""
 

@@ -159,10 +159,11 @@ class Gradient:
     def tails(self, sandwich: Sandwich) -> tuple[Array, Array]:
         """Return the df that the influences' kurtosis gives the sandwich, and the skewness."""
         df, skew = np.empty((2, len(self.at_slopes)))
-        for rows, weights, vectors in self._runs():
+        for rows, weights, (vectors, at_slopes) in self._runs():
+            at_intercepts, sampled = np.split(vectors, [self.n_intercepts])
             gram, heaviest = np.zeros((weights.shape[1],) * 2), np.empty((0, weights.shape[1]))
             typical = np.sqrt(np.mean(np.nan_to_num(weights) ** 2, axis=0))
-            for by_cluster in _influences(sandwich, self.n_intercepts, *vectors):
+            for by_cluster in sandwich.influences(at_intercepts, at_slopes, sampled):
                 gram += by_cluster.T @ by_cluster
                 heaviest = np.vstack([heaviest, by_cluster])
                 heaviest = heaviest[np.argsort(np.abs(heaviest) @ typical)[-_HEAVIEST:]]
@@ -206,22 +207,9 @@ def covariance_of(covariance: Covariance, split: int, vectors: Array, at_slopes:
 
     The ``vectors`` are as in `Gradient`: ``split`` intercepts, and then any clusters.
     """
-    if len(vectors) > split and isinstance(covariance, Sandwich):
-        runs = _influences(covariance, split, vectors, at_slopes)
-        return np.sum([one.T @ one for one in runs], axis=0)
-    # Under the model, the errors of the parameters are uncorrelated with the covariates.
-    by_cluster = vectors[split:]
-    return covariance.quadratic_form(vectors[:split], at_slopes) + by_cluster.T @ by_cluster
-
-
-def _influences(
-    sandwich: Sandwich, split: int, vectors: Array, at_slopes: Array
-) -> Iterator[Array]:
-    """Yield runs of clusters' influences on them, through both parameters and covariates."""
-    by_cluster = vectors[split:]
-    for run in sandwich.influences(vectors[:split], at_slopes):
-        yield run + by_cluster[: len(run)] if len(by_cluster) else run
-        by_cluster = by_cluster[len(run) :]
+    if len(vectors) == split:
+        return covariance.quadratic_form(vectors, at_slopes)
+    return covariance.with_sampling(vectors[:split], at_slopes, vectors[split:])
 
 
 def _joined(parts: Sequence[Gradient]) -> Callable[[Array], Array]:

@@ -53,8 +53,12 @@ class Reporting:
 
     @property
     def tvalues(self) -> pd.Series:
-        """The slopes over their standard errors."""
-        return self.params / self.bse
+        """The slopes over their standard errors.
+
+        With ``scale=`` they are those of the model whose spread is 1 at the mean of its covariates,
+        so that no test depends on an origin or a reference level.
+        """
+        return self.summary_frame()["statistic"].rename(None)
 
     @property
     def pvalues(self) -> pd.Series:
@@ -335,7 +339,7 @@ class Reporting:
         >>> list(res.anova().index)
         ['trt', 'age', 'age: nonlinear', 'trt x age', 'all interactions', 'total']
         """
-        return anova(self._fit)
+        return anova(self._fit.centred)
 
     def grid(self, /, **values: Any) -> pd.DataFrame:
         """Return every combination of the values given, with the other covariates held typical.
@@ -499,7 +503,8 @@ class Reporting:
             A DataFrame, with a column for each level, for "prob".
         """
         target = read_target(self._fit, which, q, y, discrete, also=("linear", "prob"))
-        return predictions.predict(self._fit, read_rows(self._fit, new, offset), target)
+        fit = target.view(self._fit)
+        return predictions.predict(fit, read_rows(fit, new, offset), target)
 
     def get_prediction(
         self,
@@ -528,8 +533,9 @@ class Reporting:
         PredictionResults
         """
         target = read_target(self._fit, which, q, y, discrete, average)
-        rows = read_rows(self._fit, new, offset)
-        return PredictionResults(partial(predictions.with_intervals, self._fit, rows, target))
+        fit = target.view(self._fit)
+        rows = read_rows(fit, new, offset)
+        return PredictionResults(partial(predictions.with_intervals, fit, rows, target))
 
     def contrast(
         self,
@@ -571,7 +577,7 @@ class Reporting:
             ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and ``pvalue``, with the index of `a`.
         """
         target = read_target(self._fit, which, q, y, discrete, average, also=())
-        return contrasts.contrast(self._fit, a, b, target, kind, alpha)
+        return contrasts.contrast(self._fit.centred, a, b, target, kind, alpha)
 
     def marginal(
         self,
@@ -627,7 +633,7 @@ class Reporting:
         """
         target = read_target(self._fit, which, q, y, discrete)
         layout = Layout.of(self._fit, variable, by, at, target)
-        return Marginal(Averages(self._fit, layout, target, over))
+        return Marginal(Averages(target.view(self._fit), layout, target, over))
 
     def get_margeff(
         self, which: str = "mean", *, y: Any = None, over: str | None = None, dummy: bool = True
@@ -654,7 +660,7 @@ class Reporting:
         """
         q = 0.5 if which == "quantile" else None
         target = read_target(self._fit, which, q, y)
-        return MarginalEffects(self._fit, target, over, dummy)
+        return MarginalEffects(target.view(self._fit), target, over, dummy)
 
     def plot_conditional(
         self,

@@ -79,7 +79,9 @@ class WorkingCorrelationTest(TableReport):
     """
 
     def __init__(self, fit: Fit) -> None:
-        self.table, overall, self.disagreeing = working_correlation_test(fit)
+        self.table, overall, self.disagreeing = working_correlation_test(fit.centred)
+        if fit.centred is not fit:  # Show the user's own slopes beside those tests.
+            self.table = working_correlation_test(fit).table.assign(pvalue=self.table["pvalue"])
         self.statistic, self.df_num, self.df_denom, self.pvalue = overall.row
 
     def __repr__(self) -> str:

@@ -14,7 +14,7 @@ from cpmgee.covariances.effective_df import slope_directions
 from cpmgee.exceptions import InputError, quoted
 from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.table import TableReport
-from cpmgee.questions.slopes.wald import joint_tests, wald
+from cpmgee.questions.slopes.wald import is_free_of_units, joint_tests, wald
 
 
 class TermTests(WaldTestResults, TableReport):
@@ -38,10 +38,15 @@ def t_test(fit: Fitted, constraints: Any) -> ContrastResults:
     if fit.few_clusters:
         fit.few_clusters.warn_of_intervals("constraint", slope_directions(rows))
     effect, errors = (found := fit.estimates(rows)).values, found.errors
-    statistic = (effect - values) / errors.se
-    if errors.df is not None:
-        return ContrastResults(effect=effect, t=statistic, sd=errors.se, df_denom=errors.df)
-    return ContrastResults(effect=effect, statistic=statistic, sd=errors.se, distribution="norm")
+    centred, free = fit.centred.estimates(rows), is_free_of_units(fit, rows, values)
+    statistic = np.where(free, centred.values / centred.errors.se, (effect - values) / errors.se)
+    if errors.df is None:
+        return ContrastResults(
+            effect=effect, statistic=statistic, sd=errors.se, distribution="norm"
+        )
+    test = ContrastResults(effect=effect, t=statistic, sd=errors.se, df_denom=errors.df)
+    test.pvalue = np.where(free, centred.errors.p_values(centred.values), test.pvalue).squeeze()
+    return test
 
 
 def wald_test(fit: Fitted, constraints: Any, use_f: bool | None) -> ContrastResults:

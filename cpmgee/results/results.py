@@ -283,7 +283,7 @@ class CPMGEEResults(Reporting):
         pandas.Series
             ``qic``, ``qicu`` and ``cic``.
         """
-        return criteria.qic(self._fit)
+        return criteria.qic(self._fit.centred)
 
     def cluster_influence(self, standardized: bool = False) -> Table:
         """Return each cluster's influence on the slopes, without refitting.
@@ -322,7 +322,7 @@ class CPMGEEResults(Reporting):
         -------
         matplotlib.figure.Figure
         """
-        return diagnostics.transformation(self._fit, Labels(labels), alpha, ax)
+        return diagnostics.transformation(self._fit.centred, Labels(labels), alpha, ax)
 
     def plot_calibration(
         self,

@@ -105,7 +105,7 @@ def _notes(fit: Fitted, rows: list[Effect], labels: Labels) -> Iterator[str]:
     ):
         yield f"The row of an interaction (\u00d7) is a ratio of {scale.words}s."
     if fit.covariates.scale_variables:
-        yield f"{effects.spread_note(fit, False)} The rows headed Spread are ratios of spreads."
+        yield f"{effects.spread_note(fit)} The rows headed Spread are ratios of spreads."
     if strata := fit.covariates.strata:
         yield f"Stratified by {labels.name(strata.name)}."
     if not all(one.converged for one in fit.members):

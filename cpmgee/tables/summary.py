@@ -23,7 +23,7 @@ def summary(fit: Fit | PooledFit, yname: Any, xname: Any, title: Any, alpha: flo
     table, usual = slope_table(fit, alpha), "Cumulative Probability Model (GEE)"
     model = _model_facts(fit.members[0], str(yname or fit.outcome.name))
     if isinstance(fit, Fit):
-        sides, found = (model, _data_facts(fit)), [*cautions(fit), *agreement.cautions(fit)]
+        sides, found = (model, _data_facts(fit)), [*cautions(fit), *agreement.cautions(fit.centred)]
         found += dropout.cautions(fit)
     else:  # Show what the fits share, and each note once.
         shared = ("Dep. Variable", "Link", "Method", "Working correlation", "Covariance type")

@@ -91,3 +91,23 @@ def test_failed_refits_are_reported():
             res.get_robustcov_results("jackknife")
     with pytest.warns(CPMGEEWarning, match="refits failed"), few_clusters():
         assert res.bootstrap(60, rng=0, progress=False).replicates.isna().any(axis=None)
+
+
+def test_refits_of_an_average_allow_for_weights_that_depend_on_the_outcome():
+    data = study(40, visits=3, transform="identity")
+    data["w"] = np.exp(data.groupby("id")["y"].transform("mean") / 3)
+
+    def share(rows, res=None):
+        res = res or fit(rows, "y ~ x", weights="w")
+        return res.marginal(which="cdf", y=1).summary_frame().iloc[0]
+
+    res = fit(data, "y ~ x", weights="w", cov_type="jackknife")
+    by_hand = np.std([share(data[data["id"] != one])["estimate"] for one in range(1, 41)]) * 39**0.5
+    assert share(data, res)["se"] == pytest.approx(by_hand, rel=0.02)
+    rng, patients = np.random.default_rng(0), np.arange(120).reshape(40, 3)
+    draws = (np.sort(rng.integers(40, size=40)) for _ in range(60))  # As the bootstrap draws them.
+    resampled = (data.iloc[patients[one].ravel()].assign(id=data["id"].to_numpy()) for one in draws)
+    by_hand = np.std([share(rows)["estimate"] for rows in resampled], ddof=1)
+    assert share(data, res.bootstrap(60, rng=0, progress=False))["se"] == pytest.approx(
+        by_hand, 0.1
+    )

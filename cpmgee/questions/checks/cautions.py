@@ -13,7 +13,7 @@ from cpmgee.estimators.base import Estimate
 from cpmgee.exceptions import Caution, CPMGEEWarning, FewClustersWarning, SeparationWarning, quoted
 from cpmgee.fits.gee import Fit
 from cpmgee.inference.few_clusters import MOST_ERRORS, REMEDY, SAFE_LEVERAGE
-from cpmgee.questions.slopes.effects import spread_note
+from cpmgee.questions.slopes.effects import at_origin, spread_note
 
 #: The standard error of log sigma, between 0 and the data, at which the slopes' intervals suffer.
 _NOISY_ORIGIN = 0.2
@@ -151,8 +151,9 @@ def _scale(fit: Fit) -> Iterator[Caution]:
     if (scale := fit.estimate.sample.scale_exog) is None:
         return
     yield Caution(
-        f"The rows named 'scale:' are log ratios of spread. {spread_note(fit, False)} The other "
-        "slopes are on the latent scale where the spread's covariates are 0."
+        f"The rows named 'scale:' are log ratios of spread. {spread_note(fit)} The other "
+        f"slopes are on the latent scale {at_origin(fit.covariates)}. Their tests are made at the "
+        "mean spread, so that they do not depend on that origin."
     )
     # Those slopes swell with sigma at the data, and so does their error with that one's.
     centre = scale.mean(axis=0)
@@ -161,8 +162,8 @@ def _scale(fit: Fit) -> Iterator[Caution]:
     if outside and noise > _NOISY_ORIGIN and fit.covariates.n_location:
         yield Caution(
             f"0 lies far outside the data of {quoted(fit.covariates.scale_variables)}, so "
-            "the slopes are an extrapolation, and their intervals and tests are unreliable. Centre "
-            "the covariates in scale=, as in I(age - 50). Predictions are not affected.",
+            "the slopes are an extrapolation, and their intervals are unreliable. Centre the "
+            "covariates in scale=, as in I(age - 50). Tests and predictions are not affected.",
             CPMGEEWarning,
         )
 

@@ -12,8 +12,9 @@ from cpmgee.formats.table import Table
 
 def cluster_influence(fit: Fit, standardized: bool = False) -> Table:
     """Return each cluster's influence on the slopes, and its Cook's distance."""
-    moves = deletion_influence(fit.estimate)
-    distance = row_dot(moves @ np.linalg.pinv(fit.covariance.slopes), moves)
+    moves = deletion_influence(fit.centred.estimate)
+    distance = row_dot(moves @ np.linalg.pinv(fit.centred.covariance.slopes), moves)
+    moves = moves if fit.centred is fit else deletion_influence(fit.estimate)
     values = (
         moves @ fit.covariates.transform.T / (fit.coefficients.errors.se if standardized else 1.0)
     )

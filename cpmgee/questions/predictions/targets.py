@@ -50,6 +50,10 @@ class Target:
     average: bool = False
     by_default: bool = False
 
+    def view(self, fit: Fitted) -> Fitted:
+        """Return the fit to ask. Only a linear predictor is in the units of the user's slopes."""
+        return fit if self.which == "linear" else fit.centred
+
     def at(self, fit: Member, rows: DesignRows) -> Quantity:
         """Return the quantity at these rows."""
         self.check_rows(rows)

@@ -25,6 +25,8 @@ def by_slope(fit: Fitted, values: Any) -> pd.Series:
 def slope_table(fit: Fitted, alpha: float = 0.05) -> Table:
     """Return the slopes with their errors, tests and intervals."""
     table = Table(fit.coefficients.with_statistics(alpha), fit.covariates.slope_names)
+    tests = fit.centred.coefficients.with_statistics(alpha)
+    table = table.assign(statistic=tests["statistic"], pvalue=tests["pvalue"])
     return table if fit.coefficients.fmi is None else table.assign(fmi=fit.coefficients.fmi)
 
 

@@ -155,9 +155,15 @@ def estimates(fit: Fitted, effects: Sequence[Effect], alpha: float, check: bool 
 
 def effect_table(fit: Fitted, changes: Mapping[str, Any], at: Any, alpha: float) -> Table:
     """Return the `estimates` of `of_changes`, under the name of their scale."""
-    table = estimates(fit, of_changes(fit.covariates, changes, at), alpha, check=bool(changes))
+    centred = estimates(
+        fit.centred, of_changes(fit.centred.covariates, changes, at), alpha, check=bool(changes)
+    )
+    table = centred
+    if not changes and fit.centred is not fit:  # As in the table of slopes.
+        table = estimates(fit, of_changes(fit.covariates, {}, None), alpha, check=False)
+        table["pvalue"] = centred["pvalue"]
     if fit.covariates.scale_variables:
-        table.footnotes = (spread_note(fit, at_origin=not changes),)
+        table.footnotes = (spread_note(fit, "" if changes else at_origin(fit.covariates)),)
         if table["estimate"].hasnans:
             warn(f"{table.footnotes[0]} Its rows are NaN: compare its values with marginal().")
     return table.rename(columns={"estimate": effect_scale(fit).name})
@@ -178,11 +184,17 @@ def side_by_side(fits: Mapping[str, Fitted], changes: Any, at: Any, alpha: float
     )
 
 
-def spread_note(fit: Fitted, at_origin: bool) -> str:
-    """Say what a scale term means for a table of effects."""
+def at_origin(covariates: Covariates) -> str:
+    """Say where a scale term has sigma 1."""
+    codes = dict.fromkeys(code for term in covariates.formula.scale_terms for code in term)
+    return f"where {quoted(map(covariates.formula.label, codes))} is 0 or at its reference"
+
+
+def spread_note(fit: Fitted, where: str = "") -> str:
+    """Say what a scale term means for a table of effects, which are taken ``where`` it says."""
     words, names = effect_scale(fit).words, quoted(fit.covariates.scale_variables)
-    where = f"The {words}s are those where {names} is 0 or at its reference. " if at_origin else ""
-    return f"{where}There is no single {words} for {names}, which changes the spread."
+    note = f"There is no single {words} for {names}, which changes the spread."
+    return f"The {words}s are those {where}. {note}" if where else note
 
 
 def _of_slopes(covariates: Covariates) -> list[Effect]:

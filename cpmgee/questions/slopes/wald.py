@@ -26,6 +26,7 @@ def joint_tests(fit: Fitted, rows: list[tuple[str, Array, Array]]) -> Table:
 
 def wald(fit: Fitted, what: str, rows: Array, values: Array) -> JointTest:
     """Test that (m, p) combinations of the solver's slopes have these values."""
+    fit = fit.centred if is_free_of_units(fit, rows, values).all() else fit
     scale, first = np.abs(rows).max(axis=1), fit.members[0]
     clusters = len(first.design.group_labels)
     rows, values = rows / scale[:, None], values / scale
@@ -47,3 +48,9 @@ def wald(fit: Fitted, what: str, rows: Array, values: Array) -> JointTest:
     if fit.few_clusters:
         fit.few_clusters.warn_of_test(what, slope_directions(basis), critical)
     return JointTest.of(gap, variance, df)
+
+
+def is_free_of_units(fit: Fitted, rows: Array, values: Array) -> Array:
+    """Say whether each constraint means the same wherever a scale term has sigma 1."""
+    location, scale = np.hsplit(rows != 0, [fit.covariates.n_location])
+    return (values == 0) & ~(location.any(axis=1) & scale.any(axis=1))
