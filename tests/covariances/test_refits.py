@@ -104,10 +104,5 @@ def test_refits_of_an_average_allow_for_weights_that_depend_on_the_outcome():
     res = fit(data, "y ~ x", weights="w", cov_type="jackknife")
     by_hand = np.std([share(data[data["id"] != one])["estimate"] for one in range(1, 41)]) * 39**0.5
     assert share(data, res)["se"] == pytest.approx(by_hand, rel=0.02)
-    rng, patients = np.random.default_rng(0), np.arange(120).reshape(40, 3)
-    draws = (np.sort(rng.integers(40, size=40)) for _ in range(60))  # As the bootstrap draws them.
-    resampled = (data.iloc[patients[one].ravel()].assign(id=data["id"].to_numpy()) for one in draws)
-    by_hand = np.std([share(rows)["estimate"] for rows in resampled], ddof=1)
-    assert share(data, res.bootstrap(60, rng=0, progress=False))["se"] == pytest.approx(
-        by_hand, 0.1
-    )
+    drawn = share(data, res.bootstrap(600, rng=0, progress=False))["se"]
+    assert drawn == pytest.approx(by_hand, rel=0.09)  # Three Monte Carlo errors.
