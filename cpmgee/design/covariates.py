@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -108,11 +108,12 @@ class Covariates:
     @cached_property
     def term_variables(self) -> dict[str, list[str]]:
         """The variables that each of them reads."""
-        read = {
-            name: dict.fromkeys(one for code in codes for one in expression(code).values)
-            for name, codes in self.term_factors.items()
-        }
-        return {name: [one for one in read[name] if one in self.variables] for name in read}
+        return {name: self.reads(codes) for name, codes in self.term_factors.items()}
+
+    def reads(self, codes: Iterable[str]) -> list[str]:
+        """Return the variables that some factors read."""
+        read = dict.fromkeys(name for code in codes for name in expression(code).values)
+        return [name for name in read if name in self.variables]
 
     @cached_property
     def n_location(self) -> int:

@@ -90,11 +90,11 @@ class FewClusters:
                 tails = some.tails(Robust().covariance(self.estimate)) if means else None
                 self.warn_of_intervals(what, some.directions(), tails)
 
-    def warn_of_test(self, what: str, directions: Array, critical: float, copies: int = 1) -> None:
-        """Warn if a Wald statistic exceeds its 5% critical value clearly too often."""
+    def doubt_of_test(self, what: str, directions: Array, critical: float, copies: int = 1) -> str:
+        """Say so if a Wald statistic exceeds its 5% critical value clearly too often."""
         count, size, wishart = len(directions) * copies, 1.0, 0.0
         if self.leverage * count <= SAFE_LEVERAGE:
-            return
+            return ""
         with suppress(np.linalg.LinAlgError):
             try:
                 _, ratios, wishart = self.model.jointly(directions, copies)
@@ -103,10 +103,10 @@ class FewClusters:
             if (df := wishart - count + 1) > 0:
                 reach = critical / np.mean(ratios**-self.bias_power)
                 size = special.fdtrc(count, df, reach * df / (wishart * count))
-        if size > MOST_ERRORS:
-            warn(
-                f"Few clusters inform {what}: it has {count} constraints and {wishart:.1f} "
-                f"effective degrees of freedom, so at the 5% level it may reject {size:.0%} of "
-                f"true nulls. {REMEDY}",
-                FewClustersWarning,
-            )
+        if size <= MOST_ERRORS:
+            return ""
+        return (
+            f"Few clusters inform {what}: it has {count} constraints and {wishart:.1f} effective "
+            f"degrees of freedom, so at the 5% level it may reject {size:.0%} of true nulls. "
+            f"{REMEDY}"
+        )

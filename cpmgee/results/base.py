@@ -317,7 +317,9 @@ class Reporting:
     def anova(self) -> Table:
         """Test each variable as a whole, its nonlinear part, and the interactions, as R's rms does.
 
-        No test depends on reference levels, on centring or on a spline's basis.
+        Each row tests a smaller model, so none depends on how the formula is spelt, on reference
+        levels, on centring or on a spline's basis. A footnote names any row that has too few
+        clusters. The variable of `strata` has no row of its own.
 
         Returns
         -------

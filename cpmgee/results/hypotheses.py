@@ -11,9 +11,10 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from cpmgee.arrays import Array
 from cpmgee.covariances.effective_df import slope_directions
-from cpmgee.exceptions import InputError, quoted
+from cpmgee.exceptions import FewClustersWarning, InputError, quoted, warn
 from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.table import TableReport
+from cpmgee.questions.slopes.smaller import with_margins
 from cpmgee.questions.slopes.wald import is_free_of_units, joint_tests, wald
 
 
@@ -51,7 +52,10 @@ def t_test(fit: Fitted, constraints: Any) -> ContrastResults:
 
 def wald_test(fit: Fitted, constraints: Any, use_f: bool | None) -> ContrastResults:
     """Test constraints jointly."""
-    statistic, count, df = test = wald(fit, "this joint test", *_read_constraints(fit, constraints))
+    test, doubt = wald(fit, "this joint test", *_read_constraints(fit, constraints))
+    statistic, count, df = test
+    if doubt:
+        warn(doubt, FewClustersWarning)
     if fit.coefficients.errors.uses_t if use_f is None else use_f:
         df = df if fit.coefficients.errors.uses_t else len(fit.members[0].design.group_labels) - 1
         return ContrastResults(F=statistic / count, df_denom=df, df_num=count)
@@ -86,6 +90,17 @@ def term_tests(fit: Fitted, skip_single: bool, extra: Any, combined: list[str] |
             f"The rows {quoted(partial, 12)} test an effect only at the reference level, or at 0, "
             "of what it interacts with. anova() tests each variable as a whole."
         )
+    written = set(map(frozenset, fit.covariates.formula.named.values()))
+    if nested := [
+        name
+        for name, term in fit.covariates.term_factors.items()
+        if name in table.index and not set(map(frozenset, with_margins([term]))) <= written
+    ]:
+        tests.note += (
+            f" The rows {quoted(nested, 12)} also hold a main effect that has no term of its own, "
+            "so they are no test of an interaction. anova() has that test."
+        )
+    tests.note = tests.note.strip()
     return tests
 
 

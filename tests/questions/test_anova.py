@@ -1,10 +1,11 @@
 import pickle
+import warnings
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from cpmgee import InputError, cpmgee
+from cpmgee import FewClustersWarning, InputError, cpmgee
 from tests.helpers import every_estimator, fit, reference, study
 
 SPLINE = "cr(years, knots=[1, 4], lower_bound=0, upper_bound=10, constraints='center')"
@@ -61,3 +62,57 @@ def test_the_term_tests_say_which_rows_are_at_a_reference_level(pbc):
     assert not cpmgee("bili ~ trt + age", pbc, groups="id").wald_test_terms().note
     with pytest.raises(InputError, match="no slopes"):
         cpmgee("bili ~ 1", pbc, groups="id").anova()
+
+
+@pytest.mark.parametrize(
+    ("crossed", "spelt"),
+    [
+        ("C(visit) * g + x", "C(visit) + C(visit):g + x"),
+        ("arm * t", "arm / t"),
+        ("arm * C(g) * C(visit)", "arm:C(g):C(visit)"),
+        ("g * t", "g + t + I(g * t)"),
+        ("arm * (t + I(t**2))", "arm / (t + I(t**2))"),
+    ],
+)
+def test_no_test_depends_on_how_the_model_is_spelt(crossed, spelt):
+    data = study(90, visits=3).eval("g = id % 2")
+    first, second = (fit(data, f"y ~ {one}").anova() for one in (crossed, spelt))
+    first, second = (one.rename(lambda k: " ".join(sorted(k.split()))) for one in (first, second))
+    assert_allclose(second.loc[first.index], first, rtol=1e-5)
+    assert len(first) == len(second)
+
+
+def test_a_nested_term_says_that_it_is_no_interaction():
+    res = fit(study(), "y ~ arm / t")
+    assert "'arm:t' also hold a main effect" in res.wald_test_terms().note
+    equal = res.wald_test("arm[a]:t = arm[b]:t = arm[c]:t")
+    assert res.anova().loc["arm x t", "pvalue"] == pytest.approx(equal.pvalue)
+
+
+@pytest.mark.parametrize("terms", ["arm * t", "arm:t"])
+def test_strata_have_no_row_of_their_own(terms):
+    table = fit(study(), f"y ~ {terms}", strata="arm").anova()
+    assert table["df_constraint"].to_dict() == {
+        "t": 3,
+        "arm x t": 2,
+        "all interactions": 2,
+        "total": 3,
+    }
+
+
+def test_a_row_too_large_for_small_sample_errors_costs_only_itself():
+    data = study(220, visits=2).assign(site=lambda d: d["id"] % 55)
+    res = fit(data, "y ~ x + C(site)", cov_type="small_sample")
+    with pytest.warns(FewClustersWarning, match="'site' is NaN") as caught:
+        table = res.anova()
+    assert table["pvalue"].isna().to_dict() == {"site": True, "x": False, "total": True}
+    assert table.loc["x", "pvalue"] == pytest.approx(res.pvalues["x"]) and len(caught) == 1
+
+
+def test_a_total_with_too_few_clusters_is_marked_and_not_warned_of():
+    rng = np.random.default_rng(0)
+    data = study(100, visits=2).assign(**{name: rng.normal(size=200) for name in "abcdefghij"})
+    res = fit(data, "y ~ " + " + ".join("abcdefghij"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert "sound test of 'total'." in res.anova().footnotes[0]

@@ -42,7 +42,7 @@ def test_a_slope_that_rests_on_one_cluster():
 def test_a_joint_test_that_the_clusters_cannot_support():
     with few_clusters():
         res = fit(study(4, visits=6), "y ~ C(visit)")
-    with pytest.warns(FewClustersWarning, match="cannot support this joint test of 5"):
+    with pytest.warns(FewClustersWarning, match="cannot support this joint test, of 5"):
         assert np.isnan(res.wald_test(np.eye(5)).pvalue)
 
 

@@ -68,7 +68,10 @@ def proportional_odds(fit: Fit, cuts: Any) -> tuple[Table, Table, pd.Series, str
         directions = slope_directions(np.eye(width))
         if plain.few_clusters:
             deleted = replace(plain.few_clusters, bias_power=-1.0)  # As are the influences.
-            deleted.warn_of_test("the overall test", directions, critical, len(good) - 1)
+            if doubt := deleted.doubt_of_test(
+                "the overall test", directions, critical, len(good) - 1
+            ):
+                warn(doubt, FewClustersWarning)
     names = ["statistic", "df_num", "df_denom", "pvalue"]
     table = Table([one.row for one in tests], ["overall", *covariates.terms], names)
     if table["pvalue"].isna().any():

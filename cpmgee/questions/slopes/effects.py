@@ -23,7 +23,7 @@ from cpmgee.formats.text import short
 from cpmgee.inference.estimates import AS_IS, LOG, Estimates
 from cpmgee.questions.slopes.changes import Change, read_changes, shared_out
 from cpmgee.questions.slopes.names import SlopeName
-from cpmgee.questions.slopes.wald import wald
+from cpmgee.questions.slopes.wald import joint_tests
 
 
 class EffectScale(NamedTuple):
@@ -148,8 +148,8 @@ def estimates(fit: Fitted, effects: Sequence[Effect], alpha: float, check: bool 
     table.loc[~known] = np.nan
     for place, one in enumerate(effects):
         if one.design.ndim == 2:
-            test = wald(fit, f"the test of {one.name!r}", one.design, np.zeros(len(one.design)))
-            table.loc[place, "pvalue"] = test.pvalue
+            test = joint_tests(fit, [(one.name, one.design, np.zeros(len(one.design)))])
+            table.loc[place, "pvalue"] = test["pvalue"].iloc[0]
     return table.set_axis([one.name for one in effects])
 
 
