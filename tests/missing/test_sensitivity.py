@@ -1,6 +1,7 @@
 """Departures from dropout at random follow their definitions, and tip a result where they say."""
 
 import pickle
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -135,15 +136,15 @@ def test_a_reason_may_stand_on_the_last_row_alone(visits):
     assert_array_equal(*map(wide, both))
 
 
-def logs_at_the_end(visits, kind="difference"):
+def logs_at_the_end(visits, kind="difference", se=0.1):
     """A quick analysis: a z test of the arms' mean logs."""
     last = np.log(wide(visits)[:, :, -1])
-    estimate, se = last[:, 1::2].mean() - last[:, ::2].mean(), 0.1
+    estimate = last[:, 1::2].mean() - last[:, ::2].mean()
     row = {
         "estimate": estimate,
         "se": se,
-        "ci_lower": estimate - 0.196,
-        "ci_upper": estimate + 0.196,
+        "ci_lower": estimate - 1.96 * se,
+        "ci_upper": estimate + 1.96 * se,
     }
     if kind == "ratio":
         row = {name: np.exp(one) for name, one in row.items()} | {"se": se * np.exp(estimate)}
@@ -173,11 +174,11 @@ def test_the_tipping_point_is_where_the_p_value_crosses(visits):
 @pytest.mark.parametrize("kind", ["difference", "ratio"])
 def test_a_step_over_all_the_insignificant_deltas_still_tips(visits, kind):
     def analysis(one):
-        return logs_at_the_end(one, kind)
+        return logs_at_the_end(one, kind, se=0.05)
 
     coarse, fine = (visits.tipping_point(analysis, one, where=DRUG) for one in ([4], [1, 2, 3]))
     assert (coarse.summary_frame()["pvalue"] < 0.05).all()
-    assert coarse.delta == pytest.approx(fine.delta, rel=0.4)
+    assert coarse.delta == pytest.approx(fine.delta, rel=0.03)
 
 
 def test_a_result_that_never_tips(visits):
@@ -188,7 +189,10 @@ def test_a_result_that_never_tips(visits):
 
 def test_a_delta_that_runs_out_of_values_is_warned_of(visits):
     with pytest.warns(CPMGEEWarning, match="press against the largest"):
-        visits.assuming(delta=3)
+        piled = visits.assuming(delta=3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # The same pile is not announced twice.
+        assert "press against" in repr(piled.assuming(delta=0.01))
     with pytest.warns(CPMGEEWarning, match="At a delta of -4: .* press against the smallest"):
         visits.tipping_point(logs_at_the_end, [-4], where=DRUG)
 

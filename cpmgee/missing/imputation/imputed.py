@@ -277,7 +277,7 @@ class ImputedVisits:
         if delta is not None:
             assumed = assumed.with_delta(trial, delta, chosen)
         imputed = ImputedVisits(trial, self._sampler, self._draws, assumed)
-        _announce(imputed._values.cautions())
+        _announce(imputed._values.cautions(self._values))
         return imputed
 
     def tipping_point(
@@ -299,7 +299,8 @@ class ImputedVisits:
             It takes imputations such as these, and returns a table of one row, as
             `Marginal.pairwise` does for two arms at one visit.
         deltas : list of float
-            As for `assuming`, on top of any assumption made so far. 0 is always tried.
+            As for `assuming`, on top of any assumption made so far. 0 is always tried, and so are
+            a few near the tipping point.
         where : optional
             As for `assuming`.
         alpha : float
@@ -340,21 +341,23 @@ class ImputedVisits:
             assumed = self._assumed.with_delta(trial, delta, chosen)
             return ImputedVisits(trial, self._sampler, self._draws, assumed)
 
+        def analyse(delta: float) -> pd.Series:
+            return tipping.read_result(analysis(under(delta)))
+
         rows = []
         with progress_bar(len(tried), "deltas", progress) as bar:
             for delta in tried:
-                rows.append(tipping.read_result(analysis(under(delta))))
+                rows.append(analyse(delta))
                 bar.update()
         at = possible[place]
         meaning = tipping.Meaning(
             lambda delta: under(delta)._values, at, moved[:, at], chosen.words
         )
-        found = TippingPoint(
-            pd.DataFrame(rows, pd.Index(tried, name="delta")), meaning, alpha, null
-        )
+        results = pd.DataFrame(rows, pd.Index(tried, name="delta"))
+        found = TippingPoint(results, analyse, meaning, alpha, null)
         # Deltas past the tipping point have no bearing on it.
         furthest = tried[np.abs(tried).argmax()] if np.isnan(found.delta) else found.delta
-        for caution in under(furthest)._values.cautions():
+        for caution in under(furthest)._values.cautions(self._values):
             warn(f"At a delta of {furthest:.3g}: {caution.text}")
         return found
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COLUMNS = ["estimate", "se", "ci_lower", "ci_upper", "pvalue"]
+_MOST_GUESSES = 5
 #: No effect for a difference, a ratio and the probabilistic index, with each one's test scale.
 _NULLS: dict[float, Callable[[Array], Array]] = {0.0: np.asarray, 1.0: np.log, 0.5: special.logit}
 
@@ -31,18 +32,23 @@ class TippingPoint:
     Attributes
     ----------
     delta : float
-        The delta nearest to 0 at which the p-value crosses ``alpha``, interpolated between those
-        tried. It is NaN if none of them changes the conclusion.
+        The delta nearest to 0 at which the p-value crosses ``alpha``. It is found between two of
+        those given, and is NaN if none of them changes the conclusion.
     median, shift
         What that delta means on the outcome's scale, as in `summary_frame`.
     """
 
     def __init__(
-        self, results: pd.DataFrame, meaning: Meaning, alpha: float, null: float | None
+        self,
+        results: pd.DataFrame,
+        analyse: Callable[[float], pd.Series],
+        meaning: Meaning,
+        alpha: float,
+        null: float | None,
     ) -> None:
         self._null = _likely_null(results) if null is None else null
         self._alpha, self._outcome, self._visit = alpha, meaning.outcome, meaning.visit
-        self.delta = _crossing(results, alpha, self._null)
+        self.delta = _search(results, analyse, alpha, self._null)
         table = meaning.table(results.index.to_numpy())
         self._table = Table(pd.concat([table.set_axis(results.index), results], axis=1))
         self.median, self.shift = np.nan, np.nan
@@ -192,6 +198,21 @@ def _likely_null(results: pd.DataFrame) -> float:
             under, over = np.diff(scale(ends), axis=0)
             lopsided[null] = np.nan_to_num(np.abs((over - under) / (over + under)), nan=1).sum()
     return min(lopsided, key=lopsided.__getitem__)
+
+
+def _search(
+    results: pd.DataFrame, analyse: Callable[[float], pd.Series], alpha: float, null: float
+) -> float:
+    """Find the crossing, by analysing again at each guess until its p-value is near alpha."""
+    results, delta = results.copy(), _crossing(results, alpha, null)
+    for _ in range(_MOST_GUESSES):
+        if np.isnan(delta) or delta in results.index:
+            break
+        results.loc[delta] = row = analyse(delta)
+        delta = _crossing(results.sort_index(), alpha, null)
+        if abs(row["pvalue"] - alpha) < alpha / 10:
+            break
+    return delta
 
 
 def _crossing(results: pd.DataFrame, alpha: float, null: float) -> float:

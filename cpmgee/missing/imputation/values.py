@@ -83,12 +83,15 @@ class Values:
         ends = {f"at_{end}": shares[end].to_numpy() for end in ("smallest", "largest")}
         return Table(counts | ends, trial.planned.visits)
 
-    def cautions(self) -> Iterator[Caution]:
-        """Warn of imputed values that would have gone beyond those seen, if they could."""
-        ends = self._ends
-        least = np.maximum(_PRESSING_SHARE, _PRESSING_RATIO * ends["seen"])
-        many = ends["imputed"] * ends["count"] >= _PRESSING_PATIENTS
-        pressed = ends[ends["open"] & many & (ends["imputed"] > least)]
+    def cautions(self, before: Values | None = None) -> Iterator[Caution]:
+        """Warn of imputed values that would have gone beyond those seen, if they could.
+
+        A pile that was warned of ``before`` an assumption changed must have doubled.
+        """
+        pressed = self._piles()
+        if before is not None:
+            known = before._piles()["imputed"].reindex(pressed.index, fill_value=0.0)
+            pressed = pressed[pressed["imputed"] >= 2 * known]
         for end, own in pressed.groupby("end"):
             worst = own.loc[own["imputed"].idxmax()]
             others = f", and {len(own)} visits have such a pile" if len(own) > 1 else ""
@@ -99,6 +102,13 @@ class Values:
                 "probabilistic index suffer less.",
                 CPMGEEWarning,
             )
+
+    def _piles(self) -> pd.DataFrame:
+        """Return the rows of `_ends` against which the imputed values press."""
+        ends = self._ends
+        least = np.maximum(_PRESSING_SHARE, _PRESSING_RATIO * ends["seen"])
+        many = ends["imputed"] * ends["count"] >= _PRESSING_PATIENTS
+        return ends[ends["open"] & many & (ends["imputed"] > least)]
 
     @cached_property
     def _ends(self) -> pd.DataFrame:
