@@ -28,7 +28,7 @@ import statsmodels.formula.api as smf
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from benchmarks.report import markdown, publish, sections
-from cpmgee import cpmgee, datasets
+from cpmgee import cpmgee, datasets, impute_visits
 
 Call = Callable[[], Any]
 MILLION, R_TIME_LIMIT = 10**6, 30.0
@@ -193,6 +193,38 @@ def questions() -> pd.DataFrame:
     return against_first(calls, 3)
 
 
+def imputations() -> pd.DataFrame:
+    """Fifty imputations of patients at six visits, beside the 300 fits that they need."""
+
+    def trial(patients: int) -> pd.DataFrame:
+        data = datasets.simulate(patients, visits=6, rng=0)
+        leaves = np.random.default_rng(1).random(len(data)) < 0.04 + 0.08 * (data["y"] > 7)
+        return data[~(leaves.groupby(data["id"]).cumsum() > leaves)]
+
+    def imputed(data: pd.DataFrame) -> Call:
+        options = {"groups": "id", "time": "visit", "m": 50, "rng": 0, "progress": False}
+        return lambda: impute_visits("y ~ x", data, **options).datasets
+
+    data = trial(1000)
+    wide = data.pivot(index=["id", "x"], columns="visit", values="latent").add_prefix("y")
+    models = [
+        (f"y{visit} ~ " + " + ".join(["x", *wide.columns[: visit - 1]]), rows.reset_index())
+        for visit in range(1, 7)
+        for rows in [wide.dropna(subset=f"y{visit}")]
+    ]
+    gaps = np.random.default_rng(2).random(len(data)) < 0.15
+    calls = {
+        "300 probit fits, to 1,000 patients": lambda: [
+            cpmgee(*model, link="probit") for model in models * 50
+        ],
+        "imputing 1,000 patients": imputed(data),
+        "the same, with 15% gaps": imputed(data[~gaps]),
+        "imputing 4,000 patients": imputed(trial(4000)),
+        "imputing 16,000 patients": imputed(trial(16_000)),
+    }
+    return against_first(calls, 3)
+
+
 def imports() -> pd.DataFrame:
     """Starting Python and importing."""
     base = "import pandas, patsy, scipy.linalg, scipy.sparse, scipy.special"
@@ -288,6 +320,7 @@ if __name__ == "__main__":
         [structure, "independence"],
         [structure, "scores"],
         [questions],
+        [imputations],
         [imports],
         [growth],
         [memory],
