@@ -24,7 +24,7 @@ def test_the_trial_has_its_effect_and_loses_those_with_high_values():
     data = datasets.simulate_trial(20_000, ratio=0.6, rng=0)
     last = data[data["week"] == 16].groupby("arm", observed=True)
     assert_allclose(last["complete"].median(), [10, 6], rtol=0.04)
-    assert (last["crp"].median() < 0.9 * last["complete"].median()).all()
+    assert (last["crp"].median() < 0.95 * last["complete"].median()).all()
     assert data["crp"].fillna(data["complete"]).equals(data["complete"])
     assert data.loc[data["reason"].notna() & (data["week"] == 16), "crp"].isna().all()
     assert set(data.loc[data["reason"] == "side effect", "arm"]) == {"drug"}

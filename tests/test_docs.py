@@ -100,15 +100,32 @@ def test_the_notebook_is_stored_without_outputs():
     assert not any(cell["outputs"] or cell["execution_count"] for cell in notebook_code())
 
 
+def test_trial(run, tmp_path):
+    """The page runs here with few imputations. The manual's build runs it with all of them."""
+    (page := tmp_path / "trial.md").write_text(read(DOCS / "trial.md").replace("m=50", "m=3"))
+    with pytest.warns(CPMGEEWarning, match="press against the largest|3 imputations") as caught:
+        names = run(page)
+    assert all(re.search("press against|3 imputations", str(one.message)) for one in caught)
+    assert "press against the largest" in repr(names["visits"])
+    assert "Use impute_visits()" in names["attended"].summary().extra_txt.splitlines()[-1]
+    last = names["visits"].datasets[0].query("week == 16").groupby("imputed")["crp"].median()
+    assert last[True] > last[False]
+    primary = names["primary"].iloc[0]
+    assert primary["ci_lower"] < 0.7 < primary["ci_upper"] < 1
+    assert names["sensitivity"]["estimate"].is_monotonic_increasing
+    assert names["tip"].delta > 0
+
+
 @pytest.mark.skipif(
     not SEEDED_MICE, reason="the page seeds its imputations as statsmodels 0.15 does"
 )
-def test_trial(run):
-    names = run(DOCS / "trial.md")
+def test_dropout(run):
+    with pytest.warns(CPMGEEWarning, match="press against the largest"):
+        names = run(DOCS / "dropout.md")
+    assert "then jump to reference" in " ".join(repr(names["assumed"]).split())
+    assert not covers(names["plain"], "t", 1)
+    assert covers(names["weighted"], "t", 1)
     assert names["patients"]["log2_chol"].isna().sum() == 28
-    assert names["anova"].loc["trt", "pvalue"] > 0.1
-    ratios = names["adjusted"].pairwise(kind="ratio")
-    assert ((ratios["ci_lower"] < 1) & (ratios["ci_upper"] > 1)).all()
     assert "Cholesterol, per doubling" in names["table"].as_text()
 
 
@@ -132,8 +149,6 @@ def test_choosing(run):
     for name, res in names["fits"].items():
         row = res.marginal("arm", at={"t": 0}, which="quantile", q=0.9).pairwise().iloc[0]
         assert (row["ci_lower"] < truth < row["ci_upper"]) == (name != "simple")
-    assert not covers(names["plain"], "t", 1)
-    assert covers(names["weighted"], "t", 1)
 
 
 def test_data(run):

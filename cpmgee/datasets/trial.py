@@ -18,8 +18,9 @@ def simulate_trial(n_patients: int = 240, *, ratio: float = 0.7, rng: Any = None
     """Simulate a 16-week trial of a drug that lowers C-reactive protein (CRP).
 
     On the log scale each patient has a level and a slope, so their paths fan out. They leave more
-    often after a high value, and on the drug some leave for a side effect. One visit in 25 is
-    missed for no reason. So every visit is missed at random, given the values seen.
+    often after a high value, above all if it has risen, and on the drug some leave for a side
+    effect. One visit in 25 is missed for no reason. So every visit is missed at random, given the
+    values seen.
 
     Parameters
     ----------
@@ -57,7 +58,10 @@ def simulate_trial(n_patients: int = 240, *, ratio: float = 0.7, rng: Any = None
 
     # Each of these is a reason to leave after a visit, so the last visit has none.
     shape = (n_patients, len(_WEEKS) - 1)
-    no_benefit = rng.random(shape) < special.expit(-3 + 1.5 * np.log(values[:, 1:-1] / 10))
+    excess = np.log(values / 10)
+    no_benefit = rng.random(shape) < special.expit(
+        -3.2 + 2.5 * excess[:, 1:-1] - 1.5 * excess[:, :1]
+    )
     leaves = no_benefit | (rng.random(shape) < 0.04 * drug)
     gone = np.pad(leaves.cumsum(axis=1) > 0, ((0, 0), (1, 0)))
     last = np.pad(leaves, ((0, 0), (0, 1)))
