@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from benchmarks import mmrm
+from cpmgee import CPMGEEWarning
 from cpmgee.missing.imputation.draws import Imputation, Sampler, within
 from cpmgee.missing.imputation.models import VisitModel
 from tests.dense import ERRORS
@@ -31,7 +32,8 @@ def test_the_imputations_differ_by_the_models_own_uncertainty():
     """With 100 of 2,000 seen, nearly all of the mean's variance comes from the fitted model."""
     rng = np.random.default_rng(0)
     values = np.where(np.arange(2000) < 100, rng.normal(size=2000), np.nan)[:, None]
-    means = wide(impute(long(values, np.zeros(2000)), "crp ~ 1", m=150)).mean(axis=(1, 2))
+    with pytest.warns(CPMGEEWarning, match="from a few: 1,900 from 100 at week 0"):
+        means = wide(impute(long(values, np.zeros(2000)), "crp ~ 1", m=150)).mean(axis=(1, 2))
     assert means.std() == pytest.approx(np.nanstd(values) / 10, rel=0.2)
 
 

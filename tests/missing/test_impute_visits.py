@@ -290,6 +290,8 @@ def late(data, keep):
         (lambda d: impute(d.assign(base=d["base"].mask(d["id"] == 7))), "1 of the patients: 7"),
         (lambda d: impute(d, "crp ~ bas"), "Did you mean 'base'"),
         (lambda d: impute(d.eval("twice = 2 * base"), "crp ~ base + twice"), "collinear"),
+        (lambda d: impute(d[:5]), "groups makes 1 patients"),
+        (lambda d: impute(d[(d["week"] != 8) | (d["id"] < 14)]), "if it was not planned"),
         (lambda d: impute(late(d, d["id"] < 8)), "Too few patients were seen at week 16"),
         (lambda d: impute(late(d, d["id"] < 20)), "6 slopes needs 18. Use fewer .* lags=1"),
         (lambda d: impute(late(d, d["arm"] == "drug")), r"week 16 say nothing .* 'arm\[T.drug\]'"),

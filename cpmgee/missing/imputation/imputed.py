@@ -111,7 +111,8 @@ def impute_visits(
     Warns
     -----
     CPMGEEWarning
-        If the imputed values press against the largest or smallest one seen.
+        If the imputed values press against the largest or smallest one seen, if few were seen
+        beside those imputed, or if a term separates a visit's outcomes.
 
     Examples
     --------
@@ -414,7 +415,8 @@ class ImputedVisits:
     def _assumption(self) -> str:
         if not self._assumed.words:
             return "Visits are taken to be missed at random."
-        return f"Gaps are taken to be at random. Assumed: {'; then '.join(self._assumed.words)}."
+        words = "; then ".join(self._assumed.words)
+        return f"Assumed: {words}. Gaps, and any other patients' visits, are missed at random."
 
     def _notes(self) -> Iterator[Caution]:
         """Yield what a fit's summary should say about these imputations."""
@@ -436,8 +438,7 @@ class ImputedVisits:
             yield Caution(caution.text)
 
     def _model_cautions(self) -> Iterator[Caution]:
-        if not self._trial.imputed.any():
-            yield Caution("No visit was missed, so nothing is imputed.", CPMGEEWarning)
+        yield from self._trial.cautions()
         if separated := [visit.label for visit in self._sampler.visits if visit.penalised]:
             yield Caution(
                 f"Separation at {', '.join(separated)}: a covariate or an earlier visit orders "

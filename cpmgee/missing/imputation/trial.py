@@ -20,7 +20,7 @@ from cpmgee.design.formula import Formula
 from cpmgee.design.frame import Frame
 from cpmgee.design.grouping import read_times
 from cpmgee.design.outcome import Outcome, read_status
-from cpmgee.exceptions import InputError, quoted, warn
+from cpmgee.exceptions import Caution, CPMGEEWarning, InputError, quoted, warn
 from cpmgee.formats.text import short
 from cpmgee.missing.imputation.models import Visit
 from cpmgee.missing.planned import NOT_PLANNED, PlannedVisits
@@ -30,6 +30,8 @@ from cpmgee.model import CPMGEE
 MARK = "imputed"
 #: The patients that a visit's model needs: in all, and for each slope.
 _LEAST_PATIENTS, _PATIENTS_A_SLOPE = 10, 3
+#: More imputed values than this for each one seen get a warning.
+_MOST_IMPUTED = 4
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,11 @@ class Trial:
             if not (name is None or isinstance(name, str)):
                 raise TypeError(f"{role} must be a column's name, since rows are added.")
         planned = PlannedVisits.of(formula, frame, options["groups"], options["time"], visits)
+        if len(planned.patients) < _LEAST_PATIENTS:
+            raise InputError(
+                f"groups makes {len(planned.patients)} patients, and a visit's model needs at "
+                f"least {_LEAST_PATIENTS}."
+            )
         if censored is not None:
             _check_flags(frame.column(censored, "censored"), frame.column(planned.outcome))
         variables = _baseline_variables(formula, frame, planned, caller)
@@ -137,6 +144,20 @@ class Trial:
                 varying.append(at)
             yield visit
 
+    def cautions(self) -> Iterator[Caution]:
+        """Warn if there is nothing to impute, or little to impute from."""
+        if not self.imputed.any():
+            yield Caution("No visit was missed, so nothing is imputed.", CPMGEEWarning)
+        seen, imputed = self.planned.seen.sum(axis=0), self.imputed.sum(axis=0)
+        if (thin := np.flatnonzero(imputed > _MOST_IMPUTED * seen)).size:
+            counts = (f"{imputed[at]:,} from {seen[at]:,} at {self.label(at)}" for at in thin)
+            yield Caution(
+                f"Most values are imputed from a few: {', '.join(counts)}. The results there rest "
+                "on the model far more than on data. Leave out a visit that was not planned for "
+                "everyone.",
+                CPMGEEWarning,
+            )
+
     def check_covered(self, at: int, exog: Array) -> None:
         """Refuse rows of the design that are unlike every patient seen at a visit."""
         basis = self._basis(at)
@@ -184,7 +205,7 @@ class Trial:
                 f"average, and {self.label(at)} has only {count} of the patients. {NOT_PLANNED}"
             )
         advice = "Leave that visit out or, if it was not planned, move its rows to one that was."
-        if count >= _LEAST_PATIENTS:
+        if count >= max(_LEAST_PATIENTS, self.planned.present[:, at].sum() / 2):
             advice = "Use fewer terms or fewer earlier visits, as with lags=1, or leave it out."
         raise InputError(
             f"Too few patients were seen at {self.label(at)}: {count}, where a model with "
