@@ -12,7 +12,7 @@ from statsmodels.iolib.table import SimpleTable
 from cpmgee.formats.csv import csv_text
 from cpmgee.formats.html import tagged
 from cpmgee.formats.latex import latex, tabular
-from cpmgee.formats.text import WIDTH, Cells
+from cpmgee.formats.text import WIDTH, Cells, one_line, printable
 
 
 class SummaryTable(SimpleTable):
@@ -23,7 +23,10 @@ class SummaryTable(SimpleTable):
 
     def as_csv(self, **fmt_dict: Any) -> str:
         """Return the table as CSV."""
-        return csv_text([*[[self.title]] * bool(self.title), *self.data])
+        return csv_text([[self.title], *self.data] if self.title else self.data)
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
     def as_html(self, **fmt_dict: Any) -> str:
         """Return the table as HTML."""
@@ -66,24 +69,27 @@ class FitSummary(Summary):
         )
 
     def as_text(self) -> str:
-        """Return the summary as text."""
-        facts, rows = (table.data for table in self.tables[:2])
+        """Return the summary as text, with any sign that the console lacks spelt out or escaped."""
+        facts, rows = (
+            [[printable(one_line(cell)) for cell in row] for row in table.data]
+            for table in self.tables[:2]
+        )
         half = max(len(row[at]) + len(row[at + 1]) + 1 for row in facts for at in (0, 2))
         widths = [max(map(len, cells)) + 2 for cells in zip(*rows, strict=True)]
         widths[0] -= 2
         width = max(WIDTH, 2 * half + 4, sum(widths))
         half, spare = (width - 4) // 2, (width - sum(widths)) // (len(widths) - 1)
         widths = [size + spare for size in widths[1:]]
-        facts = [
+        pairs = [
             (a + b.rjust(half - len(a))).ljust(width - half) + c + d.rjust(half - len(c))
             for a, b, c, d in facts
         ]
         first, rule = width - sum(widths), "=" * width
         table = [row[0].ljust(first) + "".join(map(str.rjust, row[1:], widths)) for row in rows]
-        lines = [self.tables[0].title.center(width), rule, *facts, rule, table[0], "-" * width]
+        lines = [self.tables[0].title.center(width), rule, *pairs, rule, table[0], "-" * width]
         lines += [*table[1:], rule]
         lines += [textwrap.fill(note, width, subsequent_indent="  ") for note in self._lines()]
-        return "\n".join(line.rstrip() for line in lines)
+        return printable("\n".join(line.rstrip() for line in lines))
 
     def as_csv(self) -> str:
         """Return the summary as CSV."""

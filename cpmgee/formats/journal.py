@@ -9,10 +9,11 @@ from typing import Any
 
 import pandas as pd
 
+from cpmgee.formats.csv import csv_text
 from cpmgee.formats.html import escaped
 from cpmgee.formats.latex import latex, tabular
 from cpmgee.formats.table import Table
-from cpmgee.formats.text import Cells
+from cpmgee.formats.text import Cells, one_line
 
 _RULE = "1px solid black"
 
@@ -47,9 +48,14 @@ class JournalTable(Table):
     def _repr_html_(self) -> str:
         return self.as_html()
 
-    def as_text(self) -> str:
-        """Return the table as text."""
-        heads, body = ([list(map(str, row)) for row in part] for part in self._cells())
+    def as_csv(self) -> str:
+        """Return the table as CSV, with its footnotes in rows of their own."""
+        return super().as_csv() + csv_text(
+            [[note, *[""] * self.shape[1]] for note in self.footnotes]
+        )
+
+    def _text(self) -> str:
+        heads, body = ([list(map(one_line, row)) for row in part] for part in self._cells())
         widths = [max(map(len, column)) for column in zip(*heads, *body, strict=True)]
         head, rows = (
             ["  ".join(map(str.ljust, row, widths)) for row in part] for part in (heads, body)
@@ -64,15 +70,17 @@ class JournalTable(Table):
         lines = ['<table style="border-collapse: collapse">']
         for place, row in enumerate([*heads, *body]):
             tag, cells = "th" if place < len(heads) else "td", []
-            edges = f"border-top: {_RULE}; " * (place in (0, len(heads)))
-            edges += f"border-bottom: {_RULE}; " * (place == len(heads) + len(body) - 1)
+            edges = ""
+            if place in (0, len(heads)):
+                edges += f"border-top: {_RULE}; "
+            if place == len(heads) + len(body) - 1:
+                edges += f"border-bottom: {_RULE}; "
             for column, (text, span) in enumerate(_spans(row, place < len(heads) - 1)):
-                indent = 18 if text.startswith(" ") else 6
-                style = f"{edges}padding: 2pt 6pt 2pt {indent}pt; text-align: "
-                style += ("center" if column else "left") + "; white-space: nowrap" * (
-                    len(text) < 40
-                )
-                spanned = f' colspan="{span}"' * (span > 1)
+                indent, side = 18 if text.startswith(" ") else 6, "center" if column else "left"
+                style = f"{edges}padding: 2pt 6pt 2pt {indent}pt; text-align: {side}"
+                if len(text) < 40:
+                    style += "; white-space: nowrap"
+                spanned = f' colspan="{span}"' if span > 1 else ""
                 cells.append(f'<{tag}{spanned} style="{style}">{escaped(text.strip())}</{tag}>')
             lines.append(f"<tr>{''.join(cells)}</tr>")
         notes = (f'<p style="font-size: smaller">{escaped(note)}</p>' for note in self.footnotes)
@@ -85,7 +93,7 @@ class JournalTable(Table):
             return [
                 rf"\multicolumn{{{span}}}{{c}}{{{latex(text)}}}"
                 if span > 1
-                else r"\quad " * text.startswith(" ") + latex(text.strip())
+                else (r"\quad " if text.startswith(" ") else "") + latex(text.strip())
                 for text, span in _spans(row, merged)
             ]
 

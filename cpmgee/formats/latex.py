@@ -16,7 +16,7 @@ _LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    "\n": " ",
+    **dict.fromkeys(map(chr, range(32)), " "),
     "\u2264": r"\ensuremath{\le}",
     "\u2265": r"\ensuremath{\ge}",
     "\u2212": r"\ensuremath{-}",
@@ -40,5 +40,7 @@ def latex(text: Any) -> str:
 def tabular(heads: Cells, body: Cells, alignment: str, escape: Any = latex) -> str:
     """Return a LaTeX ``tabular`` in the style of ``booktabs``."""
     head, rows = ([" & ".join(map(escape, row)) + r" \\" for row in part] for part in (heads, body))
-    top = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", *head, *[r"\midrule"] * bool(head)]
+    if head:
+        head.append(r"\midrule")
+    top = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", *head]
     return "\n".join([*top, *rows, r"\bottomrule", r"\end{tabular}"])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import textwrap
+from collections.abc import Callable
 from itertools import repeat
 from pathlib import Path
 from typing import Any, ClassVar
@@ -13,10 +14,13 @@ import pandas as pd
 
 from cpmgee.exceptions import check_choice
 from cpmgee.formats.csv import csv_text
-from cpmgee.formats.excel import workbook
+from cpmgee.formats.excel import keep_as_text, storable, workbook
 from cpmgee.formats.html import page, tagged
 from cpmgee.formats.latex import latex, tabular
-from cpmgee.formats.text import WIDTH, Cells, number
+from cpmgee.formats.text import WIDTH, Cells, exact, number, printable
+
+#: The keywords of ``to_excel`` that say how to open the file.
+_OPENING = {"engine", "engine_kwargs", "storage_options"}
 
 
 class Table(pd.DataFrame):
@@ -39,20 +43,20 @@ class Table(pd.DataFrame):
         return Table
 
     def __repr__(self) -> str:
-        return self._noted(super().__repr__())
+        return self._for_console(lambda table: table._noted(pd.DataFrame.__repr__(table)))
 
     def _repr_html_(self) -> str | None:
         html = super()._repr_html_()
         return html and html + tagged(self.footnotes, repeat("p"))
 
     def as_text(self) -> str:
-        """Return the table as text."""
-        return self._noted(self.to_string(formatters=self._writers(), float_format=number))
+        """Return the table as text, with any sign that the console lacks spelt out or escaped."""
+        return self._for_console(type(self)._text)
 
     def as_html(self) -> str:
         """Return the table as HTML."""
         notes = tagged(self.footnotes, repeat("p"))
-        return self.to_html(formatters=self._writers(), float_format=number) + notes
+        return self._exact().to_html(formatters=self._writers(), float_format=number) + notes
 
     def as_csv(self) -> str:
         """Return the table as CSV, in which no label is a formula to a spreadsheet."""
@@ -76,12 +80,33 @@ class Table(pd.DataFrame):
             ".tex": self.as_latex,
             ".html": lambda: page(path.stem, self.as_html()),
             ".csv": self.as_csv,
-            ".txt": self.as_text,
+            ".txt": self._text,
         }
         if check_choice("suffix", path.suffix, [*texts, ".xlsx"]) == ".xlsx":
             workbook(*self._cells(numbers=True), self.footnotes).save(path)
+            return
+        text = texts[path.suffix.lower()]().rstrip("\n") + "\n"
+        if path.suffix.lower() == ".csv" and not text.isascii():
+            text = f"\ufeff{text}"  # Without this mark, Excel assumes the system's code page.
+        path.write_text(text, encoding="utf-8", errors="replace")
+
+    def to_excel(self, excel_writer: Any, *args: Any, **keywords: Any) -> None:
+        """Do as pandas does, but keep labels as text and long ids whole."""
+        table = self._mapped(storable)
+        labels = [*table.index.names, *table.columns.names, *table.to_numpy(object).flat]
+        labels += [one for axis in table.axes for level in _levels(axis) for one in level]
+        formulas = {one for one in labels if isinstance(one, str) and one.startswith("=")}
+        if not formulas:
+            pd.DataFrame.to_excel(table, excel_writer, *args, **keywords)
+        elif isinstance(excel_writer, pd.ExcelWriter):
+            pd.DataFrame.to_excel(table, excel_writer, *args, **keywords)
+            keep_as_text(excel_writer, formulas)
         else:
-            path.write_text(texts[path.suffix.lower()]().rstrip("\n") + "\n", encoding="utf-8")
+            opening = {name: keywords.pop(name) for name in keywords.keys() & _OPENING}
+            if not str(excel_writer).endswith(".ods"):
+                opening.setdefault("engine", "openpyxl")
+            with pd.ExcelWriter(excel_writer, **opening) as writer:
+                table.to_excel(writer, *args, **keywords)
 
     def to_latex(self, *args: Any, **keywords: Any) -> Any:
         """Do as pandas does, but escape the labels unless told not to."""
@@ -93,14 +118,7 @@ class Table(pd.DataFrame):
                 return type(value)(map(escape, value))
             return latex(value) if isinstance(value, str | pd.Interval) else value
 
-        table = pd.DataFrame(self).apply(
-            lambda column: (
-                column.astype(object).map(escape) if column.dtype.kind in "OUT" else column
-            )
-        )
-        for axis, labels in enumerate(self.axes):
-            escaped = labels.to_flat_index().astype(object).map(escape)
-            table = table.set_axis(escaped.set_names(escape(list(labels.names))), axis=axis)
+        table = pd.DataFrame(self._mapped(escape))
         keywords |= {
             name: escape(keywords[name]) for name in keywords.keys() & {"columns", "header"}
         }
@@ -108,12 +126,41 @@ class Table(pd.DataFrame):
             keywords["formatters"] = {escape(name): one for name, one in formatters.items()}
         return table.to_latex(*args, escape=False, **{"multirow": False, **keywords})
 
+    def _text(self) -> str:
+        return self._noted(self._exact().to_string(formatters=self._writers(), float_format=number))
+
+    def _for_console(self, write: Callable[[Any], str]) -> str:
+        """Write the table, with signs replaced first so that its columns still line up."""
+        if (text := write(self)) == printable(text):
+            return text
+        plain = self._mapped(lambda one: printable(one) if isinstance(one, str) else one)
+        return printable(write(plain))
+
+    def _mapped(self, change: Callable[[Any], Any]) -> Table:
+        """Return a copy with a function applied to each label, and each cell but the floats."""
+        table = self.copy()
+        for place, kind in enumerate(self.dtypes):
+            if kind.kind != "f":
+                table.isetitem(place, self.iloc[:, place].astype(object).map(change))
+        for axis, labels in enumerate(self.axes):
+            levels = [one.astype(object).map(change) for one in _levels(labels)]
+            table = table.set_axis(_joined(levels, list(map(change, labels.names))), axis=axis)
+        return table
+
+    def _exact(self) -> Table:
+        """Return the table with the floats that name its rows written out."""
+        levels = [
+            pd.Index(exact(one.tolist())) if one.dtype.kind == "f" else one
+            for one in _levels(self.index)
+        ]
+        return self.set_axis(_joined(levels, self.index.names))
+
     def _noted(self, text: str) -> str:
         return "\n".join([text, *(textwrap.fill(note, WIDTH) for note in self.footnotes)])
 
     def _latex_notes(self) -> str:
         notes = " ".join(map(latex, self.footnotes))
-        return f"\n\n\\smallskip\\noindent{{\\footnotesize {notes}\\par}}" * bool(notes)
+        return f"\n\n\\smallskip\\noindent{{\\footnotesize {notes}\\par}}" if notes else ""
 
     def _writers(self) -> list[Any]:
         """Return the format of each column of floats that has been rounded, and else None."""
@@ -133,8 +180,10 @@ class Table(pd.DataFrame):
             for level in range(columns.nlevels - 1)
         ]
         heads.append([*(name or "" for name in self.index.names), *columns.get_level_values(-1)])
-        labels = (label if depth > 1 else [label] for label in self.index)
-        stubs = ([f"{one:.7g}" if isinstance(one, float) else one for one in row] for row in labels)
+        labels = zip(*_levels(self._exact().index), strict=True)
+        stubs = (
+            [exact([one])[0] if isinstance(one, float) else one for one in row] for row in labels
+        )
         writers = [float if numbers else writer or number for writer in self._writers()]
         body = (
             [
@@ -154,15 +203,21 @@ class TableReport:
 
     def as_text(self) -> str:
         """Return the table as text."""
-        return self.table.as_text() + f"\n{textwrap.fill(self.note, WIDTH)}" * bool(self.note)
+        return self._with_note().as_text()
 
     def as_html(self) -> str:
         """Return the table as HTML."""
-        return self.table.as_html() + tagged([self.note], ["p"]) * bool(self.note)
+        return self._with_note().as_html()
 
     def as_latex(self) -> str:
         """Return the table as LaTeX."""
-        return self.table.as_latex() + f"\n\n{latex(self.note)}" * bool(self.note)
+        return self._with_note().as_latex()
+
+    def _with_note(self) -> Table:
+        table = self.table.copy()
+        if self.note:
+            table.footnotes = (*table.footnotes, self.note)
+        return table
 
     _repr_html_ = as_html
 
@@ -170,8 +225,21 @@ class TableReport:
 def _decimals(values: Any) -> int | None:
     """Return the decimals to which numbers have been rounded, or None if they have not been."""
     known = values[np.isfinite(values)]
+    if (known == np.rint(known)).all() and np.abs(known).max(initial=0.0) <= 2**53:
+        return 0  # They may be ids, which need all their digits.
     rounded = (digits for digits in range(7) if (np.round(known, digits) == known).all())
     return next(rounded, None) if np.abs(known).max(initial=0.0) < 1e7 else None
+
+
+def _levels(labels: pd.Index) -> list[pd.Index]:
+    return [labels.get_level_values(level) for level in range(labels.nlevels)]
+
+
+def _joined(levels: list[pd.Index], names: Any) -> pd.Index:
+    """Undo `_levels`."""
+    if len(levels) == 1:
+        return levels[0].rename(names[0])
+    return pd.MultiIndex.from_arrays(levels, names=names)
 
 
 def _first_of_runs(labels: pd.Index) -> list[Any]:
