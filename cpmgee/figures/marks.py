@@ -27,6 +27,9 @@ _DASHES = ("-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1)))
 _MARKERS = "os^Dv"
 #: The ``gid`` of text that may be left out where it would collide.
 TAG = "tag"
+#: The marks of intervals that lack limits have these as their ``gid``, and the figure's note too.
+_UNBOUNDED = "An arrow marks an interval that has no limit on that side."
+_NO_INTERVAL = "An open marker has no interval."
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "linestyle": "--", "zorder": 1}
 
 
@@ -49,7 +52,7 @@ def panels(
             shared = axes[0] if axes and share_y else None
             axes.append(figure.add_subplot(rows, columns, place + 1, sharey=shared))
             axes[-1].spines[["top", "right"]].set_visible(False)
-    for place, axis in enumerate(axes * (count > 1)):
+    for place, axis in enumerate(axes if count > 1 else []):
         letter = ascii_uppercase[place % 26] * (1 + place // 26)
         where: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
         axis.annotate(letter, (0, 1), (-30, 6), weight="bold", size="large", **where)
@@ -75,12 +78,24 @@ def curve(
 ) -> None:
     """Draw a table's estimates as a line, in its band."""
     colour, dash = _COLOURS[series % len(_COLOURS)], _DASHES[series % len(_DASHES)]
-    lower, upper = (table[end].to_numpy(float) for end in ("ci_lower", "ci_upper"))
+    estimate, ends, unbounded = _limits(table)
     style: dict[str, Any] = {"linestyle": dash, "drawstyle": "steps-post" if steps else "default"}
-    axis.plot(x, table["estimate"].to_numpy(float), c=colour, lw=1.8, label=plain(name), **style)
-    axis.fill_between(
-        x, lower, upper, color=colour, alpha=0.12, lw=0, step="post" if steps else None
-    )
+    axis.plot(x, estimate, c=colour, lw=1.8, label=plain(name), **style)
+    fill: dict[str, Any] = {"color": colour, "alpha": 0.12, "lw": 0}
+    fill["step"] = "post" if steps else None
+    axis.fill_between(x, *ends, **fill)
+    for side in np.flatnonzero(unbounded.any(axis=1)):
+        # The band goes on far past the edge, and is kept from moving the axis.
+        span, far = axis.dataLim.frozen(), 1e3 * np.nanmax(np.abs(ends), initial=1e-300)
+        beyond = np.where(unbounded[side], far if side else -far, ends[side])
+        axis.fill_between(x, ends[side], beyond, **fill)
+        axis.dataLim.set(span)
+        spots = np.asarray(x)[unbounded[side]]
+        spots = spots[thinned(len(spots), 1 + 8 * len(spots) // len(estimate))]
+        axis.plot(
+            spots, np.full(len(spots), side), "^" if side else "v", color=colour, markersize=5,
+            transform=axis.get_xaxis_transform(), clip_on=False, gid=_UNBOUNDED,
+        )  # fmt: skip
 
 
 def points(
@@ -88,12 +103,36 @@ def points(
 ) -> None:
     """Draw a table's estimates as markers on their intervals, which run across if asked."""
     colour, marker = _COLOURS[series % len(_COLOURS)], _MARKERS[series % len(_MARKERS)]
-    estimate, lower, upper = table[["estimate", "ci_lower", "ci_upper"]].to_numpy(float).T
+    x = np.asarray(x)
+    estimate, ends, unbounded = _limits(table)
     # One broken line, not a collection, so that the legend keeps clear of it.
-    bars = np.repeat(np.asarray(x), 3), np.column_stack([lower, upper, np.nan * lower]).ravel()
+    bars = np.repeat(x, 3), np.column_stack([*ends, np.nan * estimate]).ravel()
     axis.plot(*(bars[::-1] if across else bars), color=colour, linewidth=1.3)
     spots = (estimate, x) if across else (x, estimate)
     axis.plot(*spots, marker, color=colour, markersize=5, label=plain(name))
+    if (bare := np.isfinite(estimate) & np.isnan(ends).all(axis=0)).any():
+        hollow: dict[str, Any] = {"mfc": "white", "markersize": 5, "gid": _NO_INTERVAL}
+        axis.plot(spots[0][bare], spots[1][bare], marker, color=colour, **hollow)
+    arrow = {"arrowstyle": "-|>", "color": colour, "linewidth": 1.3, "shrinkA": 0, "shrinkB": 0}
+    for side, row in np.argwhere(unbounded):
+        start, edge, units = (x[row], ends[side, row]), (x[row], side), ("data", "axes fraction")
+        if across:
+            start, edge, units = start[::-1], edge[::-1], units[::-1]
+        axis.annotate("", edge, start, units, "data", arrow, gid=_UNBOUNDED)
+
+
+def _limits(table: pd.DataFrame) -> tuple[Array, Array, Array]:
+    """Return the estimates (m,), their limits (2, m), and which of those are unbounded.
+
+    Such a limit is moved to the last finite value before it. An interval with one unknown limit
+    is unbounded there.
+    """
+    values = table[["ci_lower", "estimate", "ci_upper"]].to_numpy(float).T
+    ends, finite = values[::2], np.where(np.isfinite(values), values, np.nan)
+    nearest = np.array([np.fmin.reduce(finite), np.fmax.reduce(finite)])
+    has_interval = ~np.isnan(ends).all(axis=0) & ~np.isnan(nearest[0])
+    unbounded = ~np.isfinite(ends) & has_interval
+    return values[1], np.where(unbounded, nearest, finite[::2]), unbounded
 
 
 def trace(axis: Axes, x: Any, values: Any, series: int, joined: bool) -> None:
@@ -165,7 +204,10 @@ def forest(
     size = (5.4 + 0.085 * widest, 1.3 + 0.35 * bool(note) + height * len(ticks))
     figure, (axis,) = panels(ax, size=size)
     rows, table = len(ticks) - 1 - np.array(places)[::-1], table.iloc[::-1]
-    points(axis, rows, table, 0, across=True)
+    drawn = table[["estimate", "ci_lower", "ci_upper"]]
+    if null == 1:  # On a logarithmic axis, 0 is infinitely far.
+        drawn = drawn.mask(drawn == 0, -np.inf)
+    points(axis, rows, drawn, 0, across=True)
     axis.axvline(null, **GUIDE)
     if null == 1:
         ratio_axis(axis)
@@ -176,7 +218,7 @@ def forest(
     if digits is None:
         widths = (table["ci_upper"] - table["ci_lower"]).to_numpy(float)
         least = widths[widths > 0].min(initial=100.0)
-        digits = int(np.clip(np.ceil(1 - np.log10(least)), 2 * (null > 0), 8))
+        digits = int(np.clip(np.ceil(1 - np.log10(least)), 2 if null else 0, 8))
     for row, (_, values) in zip(rows, table.iterrows(), strict=True):
         beside = axis.get_yaxis_transform()
         axis.text(1.03, row, interval(values, digits), transform=beside, va="center", size="small")
@@ -200,15 +242,17 @@ def finish(figure: Figure, axes: Sequence[Axes], note: str = "", own: bool = Fal
     ``own`` says that the figure holds nothing else.
     """
     _legend(figure, axes, own)
+    marked = {one.get_gid() for axis in axes for one in (*axis.lines, *axis.texts)}
+    note = " ".join([note, *(one for one in (_UNBOUNDED, _NO_INTERVAL) if one in marked)]).strip()
     stated = [text.get_gid() for axis in figure.axes for text in axis.texts]
     if note and own:
         text = textwrap.fill(plain(note), int(15 * figure.get_figwidth()))
         figure.supxlabel(text, x=0.01, ha="left", size="small", color="0.25")
-    elif note and note not in stated:
+    elif note and f"note: {note}" not in stated:
         axes[0].annotate(
             textwrap.fill(plain(note), max(int(15 * axes[0].bbox.width / figure.dpi), 30)),
             (0.5, 0), (0, -4), xycoords=axes[0].xaxis.label, textcoords="offset points",
-            ha="center", va="top", size="small", color="0.25", gid=note,
+            ha="center", va="top", size="small", color="0.25", gid=f"note: {note}",
         )  # fmt: skip
     _keep_apart(figure, axes)
     return figure
