@@ -26,14 +26,15 @@ RULES = ["jump_to_reference", "copy_reference", "copy_increments"]
 DELTA = 0.5
 
 
-def effects(name: str, res: Any, wanted: Sequence[str]) -> Iterator[Record]:
-    """Yield the last visit's means, medians and index, or those of them that are wanted."""
+def effects(name: str, res: Any, wanted: Sequence[str], arms: bool = True) -> Iterator[Record]:
+    """Yield those wanted of the last visit's means, medians and index, perhaps with each arm's."""
     found = {}
-    for which in ("mean", "median"):
+    for which in [one for one in wanted if one != "index"] or ["median"]:
         averages = res.marginal("arm", at={"visit": 5}, which=which)
+        if which in wanted and arms:
+            table = averages.summary_frame()
+            found |= {f"control {which}": table.iloc[0], f"treated {which}": table.iloc[1]}
         if which in wanted:
-            arms = averages.summary_frame()
-            found |= {f"control {which}": arms.iloc[0], f"treated {which}": arms.iloc[1]}
             found[f"difference in {which}s"] = averages.pairwise().iloc[0]
     if "index" in wanted:
         found["index"] = averages.pairwise(kind="probabilistic_index").iloc[0]
@@ -89,11 +90,12 @@ def under_rules(m: int, rng: np.random.Generator) -> Iterator[Record]:
         last = pd.concat(own.datasets).query("visit == 5")
         plain = designs.true_values(*(np.log(last["y"][last["arm"] == arm]) for arm in (1, 0)))
         found = [("completed data", target, one, *[np.nan] * 3) for target, one in plain.items()]
-        res = own.fit(MODEL, progress=False, **OPTIONS)
-        found += effects("imputed", res, ["mean", "median", "index"])
+        if rule in RULES:
+            res = own.fit(MODEL, progress=False, **OPTIONS)
+            found += effects("imputed", res, ["mean", "median", "index"], arms=False)
         if rule == RULES[0]:
             res = own.fit(MODEL, progress=False, **OPTIONS | {"scale": "~ visit"})
-            found += effects("imputed, one spread for both arms", res, ["mean"])
+            found += effects("imputed, one spread for both arms", res, ["mean"], arms=False)
         for name, target, *figures in found:
             yield (name, f"{rule}: {target}", *figures)
 
@@ -126,12 +128,12 @@ def scenarios(count: int = 2 * 10**6) -> list[Scenario]:
         Scenario(name, partial(at_random, design, *how), design.truth(count), nulls=NULLS)
         for name, design, *how in [
             ("Fanning", designs.FANNING, 10, every, True),
-            ("Widening", designs.WIDENING, 10, every, False),
-            ("Plain", designs.PLAIN, 5, every, False),
-            ("Rescue", designs.RESCUE, 5, every, False),
+            ("Widening", designs.WIDENING, 5, every, False),
+            ("Plain", designs.PLAIN, 3, every, False),
+            ("Rescue", designs.RESCUE, 3, every, False),
             ("Normal", designs.NORMAL, 20, ["index"], False),
-            ("Plain, with 15% gaps", gaps, 5, ranks, False),
-            ("Plain, with 30% under a detection limit", limit, 5, ranks, False),
+            ("Plain, with 15% gaps", gaps, 3, ranks, False),
+            ("Plain, with 30% under a detection limit", limit, 3, ranks, False),
         ]
     ]
     truth = {}
@@ -145,8 +147,8 @@ def scenarios(count: int = 2 * 10**6) -> list[Scenario]:
     nulls = {target: 0.5 for target in truth if target.endswith("index")}
     return [
         *found,
-        Scenario("Departures from dropout at random", partial(under_rules, 3), truth, nulls=nulls),
-        Scenario("Rescue, a covariate's slope", partial(rescue_slope, 3), {"baseline": 0.6 / 0.25}),
+        Scenario("Departures from dropout at random", partial(under_rules, 2), truth, nulls=nulls),
+        Scenario("Rescue, a covariate's slope", partial(rescue_slope, 2), {"baseline": 0.6 / 0.25}),
         *(
             Scenario(f"The summary's notes: {name}", partial(notes, design), {})
             for name, design in [

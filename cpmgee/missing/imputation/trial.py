@@ -149,7 +149,7 @@ class Trial:
         if not self.imputed.any():
             yield Caution("No visit was missed, so nothing is imputed.", CPMGEEWarning)
         seen, imputed = self.planned.seen.sum(axis=0), self.imputed.sum(axis=0)
-        if (thin := np.flatnonzero(imputed > _MOST_IMPUTED * seen)).size:
+        if thin := np.flatnonzero(imputed > _MOST_IMPUTED * seen).tolist():
             counts = (f"{imputed[at]:,} from {seen[at]:,} at {self.label(at)}" for at in thin)
             yield Caution(
                 f"Most values are imputed from a few: {', '.join(counts)}. The results there rest "
