@@ -146,6 +146,12 @@ class Covariates:
         width = self.n_location
         return None if width == exog.shape[-1] else np.exp(exog[..., width:] @ slopes[width:])
 
+    @cached_property
+    def curved_terms(self) -> list[str]:
+        """The terms that are part of a spline or a polynomial, whose slopes nobody reports."""
+        curved = set(filter(self.is_curved, self.variables))
+        return [term for term, names in self.term_variables.items() if curved & set(names)]
+
     def is_strata(self, name: Any) -> bool:
         """Say whether a variable is the one that names the strata."""
         return self.strata is not None and name == self.strata.name
@@ -181,6 +187,12 @@ class Covariates:
             offsets[complete],
             take(stratum, complete),
         )
+
+    def with_factors(self, row: pd.DataFrame, values: Mapping[str, pd.Series]) -> Array:
+        """Return the solver's design at copies of a row, with these values for some factors."""
+        frame = Frame(row.iloc[[0] * len(next(iter(values.values())))], "new")
+        columns = {name: frame.column(name, "prediction") for name in self.variables}
+        return self.scaling.apply(self.source.at(columns, np.ones(len(frame), bool), values)[0])
 
     def grid(self, values: Mapping[str, Any]) -> pd.DataFrame:
         """Cross the given values, with the other covariates at their median or mode."""
@@ -222,15 +234,30 @@ class Covariates:
         column = self.variables[name]
         return column.dtype.kind in "iuf" and bool(column.dropna().isin([0, 1]).all())
 
+    def is_curved(self, name: str) -> bool:
+        """Say whether a numeric variable has several columns of its own, as in a spline."""
+        own = [code for code in self.factors_of(name) if self.reads([code]) == [name]]
+        binned = any(expression(code).functions & {"C", "cut", "qcut"} for code in own)
+        if binned or self.is_discrete(name):
+            return False
+        terms = [term for term in self.formula.terms if set(term) & set(own)]
+        beside = [frozenset(term) - set(own) for term in terms]
+        wide = any(self.is_wide(code) for term in terms for code in term if code in own)
+        return wide or len(set(beside)) < len(beside)
+
+    def is_wide(self, code: str) -> bool:
+        """Say whether a factor that is not categorical has several columns."""
+        return any(f"{self.formula.label(code)}[1]" in name for name in self.column_names)
+
     def factors_of(self, name: str) -> list[str]:
         """Return the code of the factors that read a variable."""
         return [code for code in self.formula.factors if name in expression(code).values]
 
-    def partners(self, name: str) -> list[str]:
-        """Return the other variables of its terms, and those that change the spread."""
+    def partners(self, name: str, spread: bool = True) -> list[str]:
+        """Return the other variables of its terms, and if asked those that change the spread."""
         terms = [[expression(code).values for code in term] for term in self.formula.terms]
         shared = [sum(term, ()) for term in terms if any(name in read for read in term)]
-        shared.append(tuple(self.scale_variables))
+        shared.append(tuple(self.scale_variables) if spread else ())
         return [one for one in self.variables if one != name and any(one in s for s in shared)]
 
     def variable_of(self, code: str) -> str | None:

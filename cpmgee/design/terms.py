@@ -130,8 +130,13 @@ class Terms:
         """Build the design of the fitted rows anew."""
         return self._matrix(self.scope)[0]
 
-    def at(self, columns: Mapping[str, pd.Series], usable: Array) -> tuple[Array, Array]:
-        """Return the design of new rows, and which they are: those usable that lack nothing."""
+    def at(
+        self, columns: Mapping[str, pd.Series], usable: Array, instead: Any = None
+    ) -> tuple[Array, Array]:
+        """Return the design of new rows, and which they are: those usable that lack nothing.
+
+        ``instead`` may give some factors' values, by their code, in place of those computed.
+        """
         if self.dependent:
             raise reads_other_rows(self.dependent)
         usable, strict = usable.copy(), [expression(code) for code in self.formula.factors]
@@ -150,11 +155,13 @@ class Terms:
                 code, scope
             ):
                 raise reads_other_rows([code])
-        matrix, usable[rows] = self._matrix(scope)
+        matrix, usable[rows] = self._matrix(scope, instead)
         return matrix, usable
 
-    def _matrix(self, scope: Scope) -> tuple[Array, Array]:
+    def _matrix(self, scope: Scope, instead: Any = None) -> tuple[Array, Array]:
         factors = {code: evaluate(code, scope, one) for code, one in self.learnt.memories.items()}
+        for code, values in (instead or {}).items():
+            factors[code].value = values
         complete = ~np.any([np.zeros(scope.size), *(one.missing for one in factors.values())], 0)
         return self.learnt.builder.build(factors, np.flatnonzero(complete)), complete
 

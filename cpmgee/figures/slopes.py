@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,9 +12,12 @@ import pandas as pd
 from cpmgee.exceptions import InputError
 from cpmgee.figures import marks
 from cpmgee.fits.protocol import Fitted
-from cpmgee.formats.text import heading
+from cpmgee.formats.text import heading, p_value
 from cpmgee.questions.slopes import effects
 from cpmgee.questions.slopes.names import SlopeName
+from cpmgee.questions.slopes.overview import Overview
+from cpmgee.questions.slopes.yardsticks import Yardsticks
+from cpmgee.tables.effects import footnotes, listed
 from cpmgee.tables.labels import Labels
 
 if TYPE_CHECKING:
@@ -24,27 +27,34 @@ if TYPE_CHECKING:
 def forest(
     fit: Fitted, changes: Mapping[str, Any], at: Any, labels: Labels, alpha: float, ax: Any
 ) -> Figure:
-    """Plot the effects on the link's own scale, with their numbers beside them."""
-    covariates, scale = fit.covariates, effects.effect_scale(fit)
-    if not covariates.n_location:
+    """Plot the effects of these changes, or with none, those of the journal's table."""
+    fit, scale, shared = fit.centred, effects.effect_scale(fit), Yardsticks([fit])
+    if not fit.covariates.n_location:
         raise InputError("The model has no slopes to plot.")
-    found = effects.of_changes(covariates, changes, at)
-    names = list(map(labels.effect, found))
     if changes:
-        alone = [labels.effect(one._replace(of=replace(one.of, scene={}))) for one in found]
+        found = effects.of_changes(fit, changes, at, shared)
+        alone = [labels.effect(one._replace(scene={})) for one in found]
         names = [  # A change that is shown in several scenes heads them.
-            (": ".join(own), labels.settings(one.of.scene)) if alone.count(own) > 1 else name
-            for one, own, name in zip(found, alone, names, strict=True)
+            (": ".join(own), labels.settings(one.scene))
+            if alone.count(own) > 1
+            else labels.effect(one)
+            for one, own in zip(found, alone, strict=True)
         ]
-    table = effects.estimates(fit, found, alpha, check=bool(changes))
-    note = (
-        effects.spread_note(fit, "" if changes else effects.at_origin(covariates))
-        if covariates.scale_variables
-        else ""
-    )
+        notes = [effects.spread_note(fit)] if fit.covariates.scale_variables else []
+    else:
+        overview = Overview(fit, {}, at or {}, shared)
+        found, names = [one for one in overview.effects if not one.is_spread], []
+        for title, category, reference in (listed(fit.covariates, one, labels) for one in found):
+            names.append((title, f"{category} vs {reference}" if reference else category))
+        notes = list(footnotes(fit, overview, found, labels))[1:]
+    table, drawn = effects.estimates(fit, found, alpha), [one.design.ndim == 1 for one in found]
+    for (name, _), pvalue, is_drawn in zip(names, table["pvalue"], drawn, strict=True):
+        if not is_drawn:
+            notes.append(f"{name} has no single {scale.words}; its joint test has {_p_is(pvalue)}.")
     if table["estimate"].isna().all():
-        raise InputError(f"{note} Plot its values' means or quantiles with marginal().")
-    return marks.forest(table, names, abs(scale.sign), heading(scale.name), alpha, None, note, ax)
+        raise InputError(f"{' '.join(notes)} Plot means or quantiles with marginal().")
+    shown = table[drawn], list(compress(names, drawn)), abs(scale.sign), heading(scale.name)
+    return marks.forest(*shown, alpha, None, " ".join(notes), ax)
 
 
 def across_cuts(
@@ -62,3 +72,8 @@ def across_cuts(
         x = f"Cut point of {labels.name(outcome)}"
         marks.label(axis, x, "Slope", ": ".join(filter(None, title)))
     return marks.finish(figure, axes, own=ax is None)
+
+
+def _p_is(pvalue: float) -> str:
+    text = p_value(pvalue) or "NaN"
+    return f"P {text[0]} {text[1:]}" if text[0] in "<>" else f"P = {text}"

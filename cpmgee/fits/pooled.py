@@ -11,16 +11,12 @@ import numpy as np
 import pandas as pd
 
 from cpmgee.arrays import Array
-from cpmgee.design import columns as tidying
 from cpmgee.design.covariates import Covariates, DesignRows
-from cpmgee.design.expression import expression
+from cpmgee.design.likeness import unlike_terms
 from cpmgee.exceptions import InputError, quoted, warn
 from cpmgee.fits.gee import Fit
 from cpmgee.inference import rubin
 from cpmgee.inference.estimates import Estimates
-
-#: The rows at which two fits' terms are compared.
-_ROWS_COMPARED = 100
 
 
 class PooledFit:
@@ -124,7 +120,7 @@ def _check(fits: Sequence[Fit]) -> None:
                     f"against {quoted(value, 12)}). Fit one formula, with the same options, to "
                     f"every completed data set.{hint}"
                 )
-        if number > 1 and (terms := _unlike_terms(fits[0].covariates, fit.covariates)):
+        if number > 1 and (terms := unlike_terms(fits[0].covariates, fit.covariates)):
             raise InputError(
                 f"Fits 1 and {number} define {quoted(terms)} differently, so their slopes mean "
                 "different things. Knots and centres are learnt from each data set: fix them in "
@@ -156,31 +152,3 @@ def _description(fit: Fit) -> dict[str, list[Any]]:
         "covariance type": [fit.cov_type.name],
         "bias correction": [fit.estimate.corrected_slopes is not None],
     }
-
-
-def _unlike_terms(first: Covariates, other: Covariates) -> list[str]:
-    """Return the terms to which two fits give different values at the same rows."""
-    computed = [
-        name
-        for name, codes in first.term_factors.items()
-        if not all(expression(code).bare for code in codes)
-    ]
-    if not computed:
-        return []
-    size = len(first.exog)
-    rows = np.unique(np.linspace(0, size - 1, min(size, _ROWS_COMPARED)).astype(int))
-    columns = {name: tidying.take(one, first.order[rows]) for name, one in first.variables.items()}
-    try:
-        matrix, complete = other.source.at(columns, np.ones(len(rows), dtype=bool))
-    except InputError:  # The rows lie outside its knots, or a term cannot go to new rows at all.
-        return [
-            name
-            for name in computed
-            if not all(
-                first.variables[v].equals(other.variables[v]) for v in first.term_variables[name]
-            )
-        ]
-    expected = first.scaling.undo(first.exog[rows[complete]])
-    spread = np.abs(np.linalg.inv(first.scaling.transform)).max(axis=0)
-    same = np.abs(matrix[:, other.scaling.kept] - expected) <= 1e-8 * (spread + np.abs(expected))
-    return [name for name in computed if not same[:, first.terms[name]].all()]

@@ -20,9 +20,10 @@ from cpmgee.questions.averages.layout import Layout
 from cpmgee.questions.predictions import at_rows as predictions
 from cpmgee.questions.predictions import contrasts
 from cpmgee.questions.predictions.targets import read_rows, read_target
-from cpmgee.questions.slopes import coefficients, effects
+from cpmgee.questions.slopes import coefficients
 from cpmgee.questions.slopes.anova import anova
 from cpmgee.questions.slopes.changes import requested, unless_covariates
+from cpmgee.questions.slopes.odds_ratios import odds_ratios
 from cpmgee.results.averages import Marginal, MarginalEffects
 from cpmgee.results.predictions import PredictionResults
 from cpmgee.tables import effects as journal
@@ -171,7 +172,8 @@ class Reporting:
             (``years=(0, 5)``), or a list of those. A step starts from the median, which matters
             only for a nonlinear term. A bare name stands for each category against the reference,
             for one unit, or for the upper quartile against the lower if the term is nonlinear. By
-            default, every slope is reported, per unit.
+            default, every slope is reported, per unit, and a footnote names those that mean
+            nothing alone, such as a spline's.
         at : dict, optional
             Values for the covariates that a changed one interacts with. A list gives a row for
             each. By default, as in `grid`.
@@ -192,7 +194,7 @@ class Reporting:
         >>> list(res.odds_ratios(age=10, sex=("f", "m")).index)
         ['age (per 10)', 'sex (m vs f)']
         """
-        table = effects.effect_table(self._fit, requested(changes, named), at, alpha)
+        table = odds_ratios(self._fit, requested(changes, named), at, alpha)
         return table.drop(columns="variance")
 
     def table(
@@ -208,7 +210,8 @@ class Reporting:
 
         Categories are listed under their reference. A spline or polynomial is shown as its upper
         quartile against its lower, and its interactions as joint tests. A covariate that is in an
-        interaction says where its effect is taken.
+        interaction says where its effect is taken. The rows are the same however the formula is
+        spelt or coded. With ``scale=``, all are at one spread, which a footnote names.
 
         Parameters
         ----------
@@ -221,8 +224,8 @@ class Reporting:
         changes : dict, optional
             As for `odds_ratios`, for the covariates that are not to be shown in the usual way.
         at : dict, optional
-            As for `odds_ratios`. By default the reference level; or 0, if that is within the
-            covariate's range; or else its median.
+            As for `odds_ratios`. By default, a covariate in an interaction is at its reference
+            level, or at 0 if that is within its range. Any other is as in `grid`.
         alpha : float
             One minus the confidence level.
 
@@ -721,7 +724,7 @@ class Reporting:
         labels: Mapping[Any, str] | None = None,
         **named: Any,
     ) -> Figure:
-        """Draw a forest plot of `odds_ratios`.
+        """Draw a forest plot of the effects in `table`, or of those changes that are named.
 
         Parameters
         ----------

@@ -19,8 +19,9 @@ from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
 from cpmgee.questions.checks import calibration, criteria, influence, residuals
 from cpmgee.questions.checks.cautions import cautions
-from cpmgee.questions.slopes import coefficients, effects
+from cpmgee.questions.slopes import coefficients
 from cpmgee.questions.slopes.changes import requested, unless_covariates
+from cpmgee.questions.slopes.odds_ratios import side_by_side
 from cpmgee.results.base import Reporting
 from cpmgee.results.checks import ProportionalOddsTest, WorkingCorrelationTest
 from cpmgee.storage import container
@@ -493,6 +494,9 @@ def compare(
 ) -> Table:
     """Set the odds ratios of several fits side by side.
 
+    A row compares the same thing in every fit: they share references, quartiles and the values at
+    which effects are taken. Slopes that have one name but different meanings get separate rows.
+
     Parameters
     ----------
     results : dict of CPMGEEResults or PooledResults
@@ -501,7 +505,8 @@ def compare(
     changes, at, alpha, **named
         As for `CPMGEEResults.odds_ratios`.
     labels, digits : optional
-        Give either to get the form of `CPMGEEResults.table`, with two columns for each fit.
+        Give either to get the form of `CPMGEEResults.table`, with two columns for each fit. A dict
+        of `changes` then says how to show those variables, and a name or a list shows only those.
 
     Returns
     -------
@@ -519,6 +524,7 @@ def compare(
     given_as = unless_covariates(fits.values(), named, labels=labels, digits=digits)
     wanted = requested(changes, named)
     if not given_as:
-        return effects.side_by_side(fits, wanted, at, alpha)
+        return side_by_side(fits, wanted, at, alpha)
+    only = not (changes is None or isinstance(changes, Mapping))
     names = Labels(given_as.get("labels"))
-    return journal.table(fits, wanted, at, names, given_as.get("digits", 2), alpha)
+    return journal.table(fits, wanted, at, names, given_as.get("digits", 2), alpha, only)

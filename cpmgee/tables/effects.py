@@ -16,21 +16,30 @@ from cpmgee.questions.slopes import effects
 from cpmgee.questions.slopes.changes import Change, shared_out
 from cpmgee.questions.slopes.effects import Effect
 from cpmgee.questions.slopes.names import SlopeName
+from cpmgee.questions.slopes.odds_ratios import slope_notes
+from cpmgee.questions.slopes.overview import Overview
+from cpmgee.questions.slopes.yardsticks import Yardsticks
 from cpmgee.tables.labels import Labels
+
+PER_UNIT = "The effect of a numeric covariate is per unit, unless a change is given."
 
 
 def table(
-    fits: Mapping[Any, Fitted], changes: Any, at: Any, labels: Labels, digits: int, alpha: float
-) -> JournalTable:
-    """Return the fits' effects side by side. A single fit named None gets no heading."""
-    found, notes = {}, ["The effect of a numeric covariate is per unit, unless a change is given."]
-    topics: dict[str, str] = {}
+    fits: Mapping[Any, Fitted], changes: Any, at: Any, labels: Labels, digits: int, alpha: float,
+    only: bool = False,
+) -> JournalTable:  # fmt: skip
+    """Return the fits' effects side by side, or ``only`` those of the variables in ``changes``.
+
+    A single fit named None gets no heading.
+    """
+    found, notes, topics, shared = {}, [PER_UNIT], dict[str, str](), Yardsticks(fits.values())
     shares = shared_out(fits, changes), shared_out(fits, at)
     for (name, fit), own, scene in zip(fits.items(), *shares, strict=True):
-        rows = effects.of_model(fit.covariates, own, scene)
+        overview = Overview(fit.centred, own, scene, shared)
+        rows = [one for one in overview.effects if one.topic in changes or not only]
         topics |= {labels.effect(row)[0]: row.topic for row in rows}
-        found[name] = _written(fit, rows, labels, digits, alpha)
-        notes += _notes(fit, rows, labels)
+        found[name] = _written(fit.centred, rows, labels, digits, alpha)
+        notes += footnotes(fit, overview, rows, labels)
     keys = list(dict.fromkeys(key for cells in found.values() for key in cells))
     firsts = sorted(topics, key=lambda one: "\u00d7" in one)
     order = list(dict.fromkeys([*(topics[one] for one in firsts), *topics]))
@@ -64,7 +73,7 @@ def _written(
     """Return each row's effect and p-value as text, by its heading and its category."""
     cells: dict[tuple[str, str], tuple[str, str]] = {}
     for effect, (_, row) in zip(rows, effects.estimates(fit, rows, alpha).iterrows(), strict=True):
-        title, category, reference = _listed(fit.covariates, effect, labels)
+        title, category, reference = listed(fit.covariates, effect, labels)
         if (title, category) in cells or (reference and reference == category):
             raise InputError(f"Two rows of the table would both be {title!r}. Change a label.")
         if reference:
@@ -83,11 +92,11 @@ def _written(
     return cells
 
 
-def _listed(covariates: Covariates, effect: Effect, labels: Labels) -> tuple[str, str, str]:
+def listed(covariates: Covariates, effect: Effect, labels: Labels) -> tuple[str, str, str]:
     """Return an effect's heading, its category, and any reference that is listed before it."""
-    if isinstance(change := effect.of, SlopeName):
-        return *labels.slope(change), labels.reference(change)
     title, words = labels.effect(effect)
+    if isinstance(change := effect.of, SlopeName):
+        return title, labels.slope(change)[1], labels.reference(change)
     if not (isinstance(change, Change) and change.usual):
         return title, words, ""
     name, indicator = change.variable, covariates.is_indicator(change.variable)
@@ -96,17 +105,24 @@ def _listed(covariates: Covariates, effect: Effect, labels: Labels) -> tuple[str
     return title, words if change.step is None and not indicator else "", ""
 
 
-def _notes(fit: Fitted, rows: list[Effect], labels: Labels) -> Iterator[str]:
-    scale, outcome = effects.effect_scale(fit), labels.name(fit.outcome.name)
+def footnotes(fit: Fitted, overview: Overview, rows: list[Effect], labels: Labels) -> Iterator[str]:
+    """Say how to read some of an overview's rows."""
+    scale, covariates = effects.effect_scale(fit), fit.covariates
     side = f"{'under' if scale.sign < 0 else 'over'} {abs(scale.sign)}"
-    yield f"{heading(scale.name)}s {side} mean higher values of {outcome}."
-    if scale.sign and any(
-        isinstance(one.of, SlopeName) and len(one.of.factors) > 1 for one in rows
-    ):
+    yield f"{heading(scale.name)}s {side} mean higher values of {labels.name(fit.outcome.name)}."
+    products = (isinstance(one.of, SlopeName) and len(one.of.factors) > 1 for one in rows)
+    if overview.by_slope:
+        yield from slope_notes(fit)
+    elif scale.sign and any(products):
         yield f"The row of an interaction (\u00d7) is a ratio of {scale.words}s."
-    if fit.covariates.scale_variables:
-        yield f"{effects.spread_note(fit)} The rows headed Spread are ratios of spreads."
-    if strata := fit.covariates.strata:
-        yield f"Stratified by {labels.name(strata.name)}."
+    if any(one.shift for one in rows):
+        yield f"The effect of {labels.name(covariates.offset_name)} includes that of the offset."
+    if covariates.scale_variables:
+        where = f"at {labels.settings(overview.spread)}" if overview.spread else ""
+        yield effects.spread_note(fit, "at the mean spread" if overview.by_slope else where)
+    if any(one.is_spread for one in rows):
+        yield "The rows headed Spread are ratios of spreads."
+    if covariates.strata:
+        yield f"Stratified by {labels.name(covariates.strata.name)}."
     if not all(one.converged for one in fit.members):
         yield "The fit did not converge, so its results are not reliable."

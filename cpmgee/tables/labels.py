@@ -92,16 +92,15 @@ class Labels:
 
     def effect(self, effect: Effect) -> tuple[str, str]:
         """Return an effect's heading, with any scene, and what it is of under that heading."""
-        if not isinstance(change := effect.of, Change):
-            return (
-                (" \u00d7 ".join(map(self.name, change)), "")
-                if effect.design.ndim == 2
-                else self.versus(change)
-            )
-        name, scene = self.name(change.variable), self.settings(change.scene)
-        start, end = (self.value(change.variable, one) for one in change.ends)
-        words = f"{end} vs {start}" if change.step is None else f"per {short(change.step)}"
-        return f"{name}, at {scene}" if scene else name, words
+        if isinstance(of := effect.of, Change):
+            start, end = (self.value(of.variable, one) for one in of.ends)
+            heading = self.name(of.variable)
+            words = f"{end} vs {start}" if of.step is None else f"per {short(of.step)}"
+        elif isinstance(of, SlopeName):
+            heading, words = self.versus(of)
+        else:
+            heading, words = " \u00d7 ".join(map(self.name, of)), ""
+        return f"{heading}, at {self.settings(effect.scene)}" if effect.scene else heading, words
 
     def slope(self, slope: SlopeName) -> tuple[str, str]:
         """Return a slope's heading, and the categories that it is for."""

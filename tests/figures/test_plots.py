@@ -49,7 +49,7 @@ def test_other_curves(pbc_fit):
 def test_effects_transformation_and_cut_points(pbc_fit):
     axis = draws(pbc_fit.plot_effects())
     assert axis.get_xscale() == "log" and axis.get_xlabel().startswith("Odds ratio")
-    assert_allclose(axis.lines[1].get_xdata()[::-1], np.exp(pbc_fit.params))
+    assert_allclose(axis.lines[1].get_xdata()[::-1], np.exp(pbc_fit.params.iloc[[1, 2, 0, 3]]))
     line = draws(pbc_fit.plot_transformation()).lines[0]
     assert_allclose(line.get_xdata(), pbc_fit.intercepts.index)
     assert_allclose(

@@ -133,7 +133,14 @@ def test_bias_correction():
     without = fit(data[data["site"] != res.replicates.index[0]], **options)
     assert_allclose(res.replicates.iloc[0], without.params, rtol=1e-3)
     corrected = res.bias_corrected()
-    assert_allclose(corrected.params, 12 * res.params - 11 * res.replicates.mean(), rtol=1e-7)
+    centre, tau = res.model.exog[:, -1].mean(), res.params.index[-1]
+
+    def at(slopes, origin):
+        """Return the slopes with sigma 1 at another value of its covariate."""
+        return slopes.mul(np.exp(-origin * slopes[tau]), axis=0).assign(**{tau: slopes[tau]})
+
+    by_hand = 12 * at(res.params.to_frame().T, centre) - 11 * at(res.replicates, centre).mean()
+    assert_allclose(corrected.params, at(by_hand, -centre).iloc[0], rtol=1e-7)
     assert_allclose(corrected.predict().mean(), data["y"].mean(), rtol=0.05)
 
 

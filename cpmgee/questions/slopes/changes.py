@@ -14,9 +14,9 @@ import pandas as pd
 from cpmgee.arrays import Array, largest
 from cpmgee.design.columns import widen
 from cpmgee.design.covariates import Covariates
-from cpmgee.design.expression import expression
 from cpmgee.exceptions import InputError, quoted
 from cpmgee.fits.protocol import Fitted
+from cpmgee.questions.slopes.yardsticks import Yardsticks, is_straight
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class Change:
         As `Effect.design`.
     usual : bool
         Whether it is the change that the variable's bare name stands for.
+    shift : float
+        What it adds to the offset, if the variable is that too.
     """
 
     variable: str
@@ -44,6 +46,7 @@ class Change:
     scene: dict[str, Any]
     row: Array
     usual: bool
+    shift: float
 
 
 def requested(changes: Any, named: Mapping[str, Any]) -> dict[str, Any]:
@@ -69,15 +72,21 @@ def unless_covariates(
     return {name: value for name, value in given.items() if name not in named}
 
 
-def read_changes(covariates: Covariates, changes: Mapping[str, Any], at: Any) -> list[Change]:
-    """Return every change, at every combination of the values in ``at`` that bear on it."""
-    if at and not changes:
-        raise InputError("at= sets the scene for a change. Name one too, such as trt=(0, 1).")
-    found, at = list[Change](), at or {}
+def read_scenes(at: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Return every combination of the values in ``at``."""
     lists = [list(value) if np.ndim(value) else [value] for value in at.values()]
     if not all(lists):
         raise InputError("A list in at= is empty.")
-    scenes = [dict(zip(at, values, strict=True)) for values in product(*lists)]
+    return [dict(zip(at, values, strict=True)) for values in product(*lists)]
+
+
+def read_changes(
+    fit: Fitted, changes: Mapping[str, Any], at: Any, yardsticks: Yardsticks
+) -> list[Change]:
+    """Return every change, at every combination of the values in ``at`` that bear on it."""
+    if at and not changes:
+        raise InputError("at= sets the scene for a change. Name one too, such as trt=(0, 1).")
+    found, covariates = list[Change](), fit.covariates
     for name, given in changes.items():
         covariates.check_name(name)
         if covariates.is_strata(name):
@@ -85,7 +94,9 @@ def read_changes(covariates: Covariates, changes: Mapping[str, Any], at: Any) ->
                 f"Each stratum of {name!r} has its own transformation, so there is no odds ratio "
                 "between them. Compare their means, quantiles or probabilities with marginal()."
             )
-        for one in _usual_changes(covariates, name) if given is None else _each_change(given):
+        usual = {k: yardsticks.typical(covariates, k) for k in [name, *covariates.partners(name)]}
+        scenes = read_scenes(usual | dict(at or {}))
+        for one in yardsticks.changes(fit, name) if given is None else _each_change(given):
             every = [_change(covariates, name, one, scene, given is None) for scene in scenes]
             found += {(*one.ends, *one.scene.values()): one for one in every}.values()
     return found
@@ -98,18 +109,6 @@ def shared_out(fits: Mapping[str, Fitted], given: Mapping[str, Any] | None) -> l
     for name in given or {}:
         every[0].check_name(name, dict.fromkeys(one for names in known for one in names))
     return [{k: value for k, value in (given or {}).items() if k in names} for names in known]
-
-
-def _usual_changes(covariates: Covariates, name: str) -> list[Any]:
-    """Return what a bare name stands for."""
-    if covariates.is_discrete(name) or covariates.is_indicator(name):
-        start = covariates.reference(name)
-        return [(start, value) for value in covariates.observed_values(name) if value != start]
-    if all(expression(code).bare for code in covariates.factors_of(name)):
-        return [1]
-    column = covariates.variables[name].dropna()
-    ends = tuple(column.quantile([0.25, 0.75]))
-    return [ends if ends[0] < ends[1] else (column.min(), column.max())]
 
 
 def _each_change(given: Any) -> list[Any]:
@@ -130,8 +129,7 @@ def _change(covariates: Covariates, name: str, change: Any, at: Any, usual: bool
             f"{name!r} is categorical, so give its change as a pair (from, to) of {known}."
         )
     else:
-        start = at.get(name, covariates.typical(name))
-        start = covariates.grid({name: start})[name].iloc[0]
+        start = covariates.grid({name: at[name]})[name].iloc[0]
         timed = isinstance(start, pd.Timestamp | pd.Timedelta) and isinstance(change, Real)
         change = pd.Timedelta(days=change) if timed else widen(change)
         ends = [start, start + change]
@@ -143,7 +141,7 @@ def _change(covariates: Covariates, name: str, change: Any, at: Any, usual: bool
         )
     row, width = rows.exog[1] - rows.exog[0], covariates.n_location
     row[width:] = np.nan if largest(row[width:]) > 1e-12 else rows.exog[0, width:]
-    straight = all(expression(code).bare for code in covariates.factors_of(name))
-    step = change if straight and not np.ndim(change) else None
+    step = change if is_straight(covariates, name) and not np.ndim(change) else None
+    shift = float(rows.offset[1] - rows.offset[0])
     scene = {one: grid[one].iloc[0] for one in covariates.partners(name)}
-    return Change(name, ends if step is None else [0, step], step, scene, row, usual)
+    return Change(name, ends if step is None else [0, step], step, scene, row, usual, shift)

@@ -1,4 +1,4 @@
-"""A model's effects on the link's own scale: odds ratios and their kin.
+"""Effects on the link's own scale: odds ratios and their kin.
 
 Every table and figure of effects is a list of `Effect`, with their `estimates`.
 """
@@ -15,15 +15,15 @@ import pandas as pd
 from cpmgee.arrays import Array
 from cpmgee.covariances.effective_df import slope_directions
 from cpmgee.design.covariates import Covariates
-from cpmgee.design.expression import expression
-from cpmgee.exceptions import quoted, warn
+from cpmgee.exceptions import quoted
 from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.table import Table
 from cpmgee.formats.text import short
 from cpmgee.inference.estimates import AS_IS, LOG, Estimates
-from cpmgee.questions.slopes.changes import Change, read_changes, shared_out
+from cpmgee.questions.slopes.changes import Change, read_changes
 from cpmgee.questions.slopes.names import SlopeName
 from cpmgee.questions.slopes.wald import joint_tests
+from cpmgee.questions.slopes.yardsticks import Yardsticks
 
 
 class EffectScale(NamedTuple):
@@ -61,11 +61,17 @@ class Effect(NamedTuple):
         in the covariates of the spread.
     topic : str
         The variable or term under which it is listed.
+    scene : dict
+        The values of the other covariates on which it depends, as far as its name states them.
+    shift : float
+        What it adds to the offset.
     """
 
     of: Any
     design: Array
     topic: str
+    scene: Mapping[str, Any] = {}
+    shift: float = 0.0
 
     @property
     def is_spread(self) -> bool:
@@ -79,8 +85,8 @@ class Effect(NamedTuple):
             return change.name if isinstance(change, SlopeName) else " \u00d7 ".join(change)
         start, end = map(short, change.ends)
         words = f"{end} vs {start}" if change.step is None else f"per {short(change.step)}"
-        if change.scene:
-            words += " at " + ", ".join(f"{k}={short(one)}" for k, one in change.scene.items())
+        if self.scene:
+            words += " at " + ", ".join(f"{k}={short(one)}" for k, one in self.scene.items())
         return f"{change.variable} ({words})"
 
 
@@ -89,36 +95,24 @@ def effect_scale(fit: Fitted) -> EffectScale:
     return EFFECT_SCALES[fit.link.name]
 
 
-def of_changes(covariates: Covariates, changes: Mapping[str, Any], at: Any) -> list[Effect]:
-    """Return the effects of these changes, or with none, of a unit of each slope of eta."""
-    found = [Effect(one, one.row, one.variable) for one in read_changes(covariates, changes, at)]
-    return found or _of_slopes(covariates)[: covariates.n_location]
+def of_changes(
+    fit: Fitted, changes: Mapping[str, Any], at: Any, shared: Yardsticks
+) -> list[Effect]:
+    """Return the effects of these changes."""
+    found = read_changes(fit, changes, at, shared)
+    return [Effect(one, one.row, one.variable, one.scene, one.shift) for one in found]
 
 
-def of_model(covariates: Covariates, changes: Mapping[str, Any], at: Any) -> list[Effect]:
-    """Return the effects that sum a model up, in the formula's order with interactions last."""
-    curved = {name for name in covariates.variables if _is_curved(covariates, name)}
-    formula, factors, slopes = covariates.formula, covariates.term_factors, _of_slopes(covariates)
-    order = [name for name in formula.named if name in factors]
-    found: dict[str, list[Effect]] = {}
-
-    def of_variable(name: str) -> list[Effect]:
-        scene = {other: _origin(covariates, other) for other in covariates.partners(name)}
-        return of_changes(covariates, {name: changes.get(name)}, scene | at)
-
-    for term in sorted(order, key=lambda one: (formula.is_scale(one), len(factors[one]) > 1)):
-        codes, names, own = factors[term], covariates.term_variables[term], covariates.terms[term]
-        alone = len(codes) == len(names) == 1 and not formula.is_scale(term)
-        if alone and (names[0] in {*changes, *curved} or covariates.variable_of(codes[0])):
-            found[names[0]] = of_variable(names[0])
-        elif curved.intersection(names) and not formula.is_scale(term):
-            topic = " \u00d7 ".join(names)
-            earlier = [one.design for one in found.get(topic, [])]
-            found[topic] = [Effect(names, np.vstack([*earlier, covariates.transform[own]]), topic)]
-        else:
-            found[term] = [slopes[one] for one in own]
-    found |= {name: of_variable(name) for name in changes if name not in found}
-    return [effect for own in found.values() for effect in own]
+def of_slopes(covariates: Covariates) -> list[Effect]:
+    """Return a unit of each slope, where sigma is 1."""
+    found = []
+    for slope, row in zip(SlopeName.of(covariates), covariates.transform, strict=True):
+        if set(covariates.term_variables[slope.term]) & set(covariates.scale_variables):
+            row = row if slope.is_scale else row * np.nan
+        found.append(
+            Effect(slope, row, slope.term, shift=float(slope.name == covariates.offset_name))
+        )
+    return found
 
 
 def estimates(fit: Fitted, effects: Sequence[Effect], alpha: float, check: bool = True) -> Table:
@@ -134,7 +128,7 @@ def estimates(fit: Fitted, effects: Sequence[Effect], alpha: float, check: bool 
     rows = np.ones((len(effects), len(fit.slopes)))
     rows[known] = np.reshape([one.design for one in compress(effects, known)], rows[known].shape)
     gradient = covariates.location(rows)
-    values = gradient @ fit.slopes
+    values = gradient @ fit.slopes + [one.shift for one in effects]
     if (spread := covariates.spread(rows, fit.slopes)) is not None:
         gradient = (gradient - values[:, None] * (rows - gradient)) / spread[:, None]
         values = values / spread
@@ -153,37 +147,6 @@ def estimates(fit: Fitted, effects: Sequence[Effect], alpha: float, check: bool 
     return table.set_axis([one.name for one in effects])
 
 
-def effect_table(fit: Fitted, changes: Mapping[str, Any], at: Any, alpha: float) -> Table:
-    """Return the `estimates` of `of_changes`, under the name of their scale."""
-    centred = estimates(
-        fit.centred, of_changes(fit.centred.covariates, changes, at), alpha, check=bool(changes)
-    )
-    table = centred
-    if not changes and fit.centred is not fit:  # As in the table of slopes.
-        table = estimates(fit, of_changes(fit.covariates, {}, None), alpha, check=False)
-        table["pvalue"] = centred["pvalue"]
-    if fit.covariates.scale_variables:
-        table.footnotes = (spread_note(fit, "" if changes else at_origin(fit.covariates)),)
-        if table["estimate"].hasnans:
-            warn(f"{table.footnotes[0]} Its rows are NaN: compare its values with marginal().")
-    return table.rename(columns={"estimate": effect_scale(fit).name})
-
-
-def side_by_side(fits: Mapping[str, Fitted], changes: Any, at: Any, alpha: float) -> Table:
-    """Join the fits' effects, with each one's variances over those of the first."""
-    tables, first = {}, next(iter(fits))
-    shares = zip(fits.items(), shared_out(fits, changes), shared_out(fits, at), strict=True)
-    for (name, fit), own, scene in shares:
-        lacks_all = bool(changes) and not own
-        table = effect_table(fit, own, None if lacks_all else scene, alpha)
-        tables[name] = table = table.iloc[:0] if lacks_all else table.copy()
-        ratio = table["variance"] / tables[first]["variance"].reindex(table.index)
-        table["variance_ratio"] = ratio if fit.link is fits[first].link else np.nan
-    return Table(
-        pd.concat(tables, axis=1, sort=False).drop(columns=["pvalue", "variance"], level=1)
-    )
-
-
 def at_origin(covariates: Covariates) -> str:
     """Say where a scale term has sigma 1."""
     codes = dict.fromkeys(code for term in covariates.formula.scale_terms for code in term)
@@ -195,36 +158,3 @@ def spread_note(fit: Fitted, where: str = "") -> str:
     words, names = effect_scale(fit).words, quoted(fit.covariates.scale_variables)
     note = f"There is no single {words} for {names}, which changes the spread."
     return f"The {words}s are those {where}. {note}" if where else note
-
-
-def _of_slopes(covariates: Covariates) -> list[Effect]:
-    """Return a unit of each slope, where sigma is 1."""
-    found = []
-    for slope, row in zip(SlopeName.of(covariates), covariates.transform, strict=True):
-        spreads = set(covariates.term_variables[slope.term]) & set(covariates.scale_variables)
-        found.append(
-            Effect(slope, row * np.nan if spreads and not slope.is_scale else row, slope.term)
-        )
-    return found
-
-
-def _is_curved(covariates: Covariates, name: str) -> bool:
-    """Say whether a numeric variable has several columns of its own, as in a spline."""
-    own = [
-        slopes
-        for term, slopes in covariates.terms.items()
-        if covariates.term_variables[term] == [name] and not covariates.formula.is_scale(term)
-    ]
-    binned = any(
-        expression(code).functions & {"C", "cut", "qcut"} for code in covariates.factors_of(name)
-    )
-    return sum(map(len, own)) > 1 and not (binned or covariates.is_discrete(name))
-
-
-def _origin(covariates: Covariates, name: str) -> Any:
-    """Return a variable's reference level; or 0, if that is within its range; or its median."""
-    if covariates.is_discrete(name):
-        return covariates.reference(name)
-    column = covariates.variables[name]
-    spans_zero = column.dtype.kind in "iuf" and column.min() <= 0 <= column.max()
-    return 0 if spans_zero else covariates.typical(name)
