@@ -87,6 +87,7 @@ def assemble(
         called = _strata_name(given.strata, scope)
         strata, stratum = Strata.of(called, extras["strata"], rows, seen)
         also = {called: extras["strata"]}
+    n_unseen = _count_unseen(extras, observed)
     extras = {role: tidying.take(column, rows) for role, column in extras.items()}
     outer, *inner = ids or ["groups"]
     within = {name: extras[_INNER + name] for name in inner}
@@ -139,6 +140,8 @@ def assemble(
         offset = tidying.numbers(extras["offset"], "offset")[order]
         offset_name, offset_centre = named.get("offset", "offset"), float(np.median(offset))
         offset = offset - offset_centre
+        if "offset" not in named and "offset" in scope.columns:
+            offset_name = "(offset)"  # A covariate has the usual name.
     if "weights" in extras:
         weights = tidying.numbers(extras["weights"], "weights")[order]
         mean_weight = float(weights.sum() / seen.sum())
@@ -167,9 +170,26 @@ def assemble(
         groups.visits, mean_weight, sum(selection.dropped.values()),
         [*selection.notes(), *groups.notes, *_notes(builder, scaling, outcome, given)], time_name,
         tidying.take(extras["time"], np.flatnonzero(seen)) if time_name else None,
-        (frame.snapshot(), source),
+        (frame.snapshot(), source), _named_options(named, given), n_unseen,
     )  # fmt: skip
     return design, sample
+
+
+def _count_unseen(extras: Mapping[str, pd.Series], observed: Array) -> int:
+    """Count the innermost clusters that have none of these rows."""
+    if len(observed) == len(extras["groups"]):
+        return 0
+    ids = [one for role, one in extras.items() if role.startswith(("groups", "copy"))]
+    codes = pd.DataFrame({at: pd.factorize(one)[0] for at, one in enumerate(ids)})
+    known = codes[(codes >= 0).all(axis=1)]
+    return len(known.drop_duplicates()) - len(codes.iloc[observed].drop_duplicates())
+
+
+def _named_options(named: Mapping[str, str], given: DataOptions) -> dict[str, Any]:
+    """Return the options that pooled fits must share, and that the arrays do not show."""
+    return {role: named[role] for role in ("groups", "weights") if role in named} | {
+        "bins": given.bins
+    }
 
 
 def _strata_name(given: Any, scope: Scope) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,10 @@ class Design:
         The times of the rows with an outcome, if the caller gave any.
     source : (Frame, (nobs,) int) or None
         The caller's whole table, and where those rows stand in it. It is never saved.
+    options : dict
+        The columns named as ``groups`` and ``weights``, and ``bins``, as far as they are known.
+    n_unseen : int
+        The innermost clusters that were left out for having no complete row.
     """
 
     outcome: Outcome
@@ -55,6 +59,8 @@ class Design:
     time_name: str | None = None
     times: pd.Series | None = None
     source: tuple[Frame, Array] | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    n_unseen: int = 0
 
     def column(self, given: Any, role: str) -> pd.Series:
         """Return a column of the data, or an array along it, at the rows with an outcome."""

@@ -31,6 +31,7 @@ class PooledFit:
             _check(fits)
         self.members, self.link, first = tuple(fits), fits[0].link, fits[0].covariates
         given = {one.name: getattr(first, one.name) for one in fields(Covariates)}
+        given["offset_centre"] = float(np.median([one.covariates.offset_centre for one in fits]))
         self.covariates = _Stacked(**given, parts=tuple(one.covariates for one in fits))
         values = np.unique(np.concatenate([one.outcome.values for one in fits]))
         self.outcome, self.few_clusters = (
@@ -120,6 +121,11 @@ def _check(fits: Sequence[Fit]) -> None:
                     f"against {quoted(value, 12)}). Fit one formula, with the same options, to "
                     f"every completed data set.{hint}"
                 )
+        if what := _unlike_options(fits[0], fit):
+            raise InputError(
+                f"Fits 1 and {number} differ in their {what}. Fit one formula, with the same "
+                "options, to every completed data set."
+            )
         if number > 1 and (terms := unlike_terms(fits[0].covariates, fit.covariates)):
             raise InputError(
                 f"Fits 1 and {number} define {quoted(terms)} differently, so their slopes mean "
@@ -135,6 +141,21 @@ def _check(fits: Sequence[Fit]) -> None:
         )
 
 
+def _unlike_options(first: Fit, other: Fit) -> str:
+    """Name an option that two fits were given differently, or return "" if there is none."""
+    for name in first.design.options.keys() & other.design.options.keys():
+        if first.design.options[name] != other.design.options[name]:
+            return name
+    if first.design.index.equals(other.design.index):
+        ours, theirs = (
+            one.estimate.sample.clusters.index[one.design.rows] for one in (first, other)
+        )
+        # Imputed data may come in another order of rows, so only the sizes need agree.
+        if not np.array_equal(np.sort(np.bincount(ours)), np.sort(np.bincount(theirs))):
+            return "groups"
+    return ""
+
+
 def _description(fit: Fit) -> dict[str, list[Any]]:
     """Return what pooled fits must have in common."""
     spec, outcome, covariates = fit.estimate.spec, fit.design.outcome, fit.design.covariates
@@ -145,6 +166,10 @@ def _description(fit: Fit) -> dict[str, list[Any]]:
         "variables": list(covariates.variables),
         "strata": list(covariates.strata.labels) if covariates.strata else [],
         "levels of groups": list(fit.estimate.sample.clusters.names),
+        "weights": ["none" if fit.estimate.sample.weights is None else "given"],
+        "rounding or bins": [
+            one for one in fit.design.notes if one.startswith("The outcomes were")
+        ],
         "offset": [covariates.offset_name],
         "link": [spec.link_name],
         "working correlation": [spec.cov_struct.name],

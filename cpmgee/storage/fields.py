@@ -55,6 +55,7 @@ _PLAIN = {
         "index", "rows", "group_labels", "visits", "mean_weight", "n_dropped", "notes", "time_name",
         "times",
     ),
+    "study": ("options", "n_unseen"),
 }  # fmt: skip
 
 
@@ -65,7 +66,7 @@ def of_model(design: Design, sample: Sample, spec: Specification) -> Sections:
         specification=spec, control=spec.control, sample=sample, levels=sample.levels,
         clusters=sample.clusters, outcome=design.outcome, formula=covariates.formula,
         source=covariates.source, scope=covariates.source.scope, scaling=covariates.scaling,
-        covariates=covariates, design=design,
+        covariates=covariates, design=design, study=design,
     ) | {
         "cov_struct": _variant(spec.cov_struct),
         "strata": vars(covariates.strata) if covariates.strata else {},
@@ -106,7 +107,12 @@ def to_model(saved: Sections, names: Mapping[str, Any]) -> tuple[Design, Sample,
         else np.hstack([sample.exog, sample.scale_exog]),
         strata=Strata(**saved["strata"]) if saved.get("strata") else None,
     )
-    design = Design(**saved["design"], outcome=Outcome(**saved["outcome"]), covariates=covariates)
+    design = Design(
+        **saved["design"],
+        **saved.get("study", {}),
+        outcome=Outcome(**saved["outcome"]),
+        covariates=covariates,
+    )
     structure = STRUCTURES[saved["cov_struct"]["name"]](**saved["cov_struct"]["arguments"])
     control = Control(**saved["control"])
     return (

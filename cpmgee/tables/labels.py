@@ -62,8 +62,7 @@ class Labels:
             return f"{'Quantile' if target.column else name} of {outcome}"
         if target.which == "mean":
             return f"Mean of {outcome}"
-        odds = fit.link.name == "logit" and not fit.covariates.scale_variables
-        return "Log odds" if odds else "Linear predictor"
+        return "Linear predictor"  # It has no intercept, so it is no log odds.
 
     def population(self, whom: Whom, given: Sequence[str] = (), held: Any = None) -> str:
         """Say whom an average is over, with the variables ``given`` each value, and those held."""
@@ -83,6 +82,8 @@ class Labels:
         if given:
             names = _listed(list(map(self.name, given)))
             notes.append(f"All of them are given each value of {names} in turn.")
+        if whom.unseen:
+            notes.append(f"It leaves out {whom.unseen:,} more {units} that have no complete row.")
         if whom.uneven:
             notes.append(f"The {units} that have more rows count more.")
         if whom.carried:

@@ -163,3 +163,29 @@ def test_a_pooled_fit_has_nothing_that_belongs_to_one_data_set():
     shared = {name for name in [*vars(Fitted), *Fitted.__annotations__] if name[0] != "_"}
     assert {name for name in dir(pooled) if name[0] != "_"} == shared
     assert all(hasattr(pooled.members[0], name) for name in vars(Member) if name[0] != "_")
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "what"),
+    [
+        ({}, {"groups": "site"}, "groups"),
+        ({}, {"groups": None}, "groups"),
+        ({}, {"weights": "w"}, "weights"),
+        ({"weights": "site"}, {"weights": "w"}, "weights"),
+        ({}, {"bins": 5}, "bins"),
+        ({"bins": 9}, {"bins": 5}, "bins"),
+        ({}, {"decimals": 0}, "rounding"),
+    ],
+)
+def test_fits_with_other_groups_weights_or_bins_are_refused(first, second, what):
+    data = study().eval("site = 1 + id // 2").eval("w = 1 + id % 2")
+    fits = [pickle.loads(pickle.dumps(fit(data, **options))) for options in (first, second)]
+    with pytest.raises(InputError, match=f"differ in their .*{what}"):
+        pool(fits)
+
+
+def test_the_typical_offset_does_not_depend_on_the_order_of_the_fits():
+    fits = [fit(study().eval(f"o = z + {shift}"), offset="o") for shift in (0, 1, 5)]
+    first, second = pool(fits), pool(fits[::-1])
+    assert first.grid()["o"].item() == pytest.approx(fits[1].grid()["o"].item())
+    assert_allclose(first.predict_mean(first.grid()), second.predict_mean(second.grid()))

@@ -1,5 +1,7 @@
 """Whom an average is over. The truths are those of the simulated designs."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -145,3 +147,16 @@ def test_too_many_cells_are_refused_before_they_are_laid_out(monkeypatch):
     with pytest.raises(SizeLimitError, match="9,000,000 rows"):
         res.marginal("x", by="t", at=dict.fromkeys("xt", np.linspace(0, 1, 3000)))
     assert max(sizes) == 3000
+
+
+def test_patients_with_no_outcome_are_counted_in_the_footnote():
+    data = study()
+    res = pickle.loads(pickle.dumps(fit(data.assign(y=data["y"].mask(data["id"] < 4)))))
+    note = res.marginal("arm").summary_frame().footnotes[0]
+    assert "57 clusters" in note and "leaves out 3 more clusters" in note
+
+
+def test_a_covariate_may_be_named_offset_beside_an_offset():
+    data = study().eval("offset = x")
+    found = [fit(data, f"y ~ {name}", offset=data["z"].to_numpy()) for name in ("offset", "x")]
+    assert_allclose(*(one.get_margeff().margeff for one in found))

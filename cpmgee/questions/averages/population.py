@@ -43,6 +43,8 @@ class Whom(NamedTuple):
         The times at which every cluster is taken, whether it came or not; else empty.
     carried : list of str
         The covariates that a missed visit takes from the last one attended.
+    unseen : int
+        The clusters that are left out for having no complete row.
     """
 
     over: str
@@ -53,6 +55,7 @@ class Whom(NamedTuple):
     time: str | None
     planned: list[Any]
     carried: list[str]
+    unseen: int
 
 
 class Population:
@@ -118,6 +121,7 @@ class Population:
             visits.name if visits else None,
             planned,
             self._names(carried),
+            fit.design.n_unseen,
         )
 
     def __len__(self) -> int:
