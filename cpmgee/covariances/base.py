@@ -13,6 +13,8 @@ from cpmgee.covariances.forms import Covariance
 from cpmgee.estimators.base import Estimate, Specification
 from cpmgee.exceptions import Caution, InputError
 
+FEWER_TERMS = "Use fewer terms; in place of a dummy for each cluster, give the clusters as strata=."
+
 
 @dataclass(frozen=True)
 class CovType(ABC):
@@ -65,5 +67,5 @@ class CovType(ABC):
         if clusters <= slopes:
             raise InputError(
                 f'cov_type="{cls.name}" needs more clusters than slopes, and there are {clusters} '
-                f"clusters for {slopes} slopes. Use fewer terms."
+                f"clusters for {slopes} slopes. {FEWER_TERMS}"
             )

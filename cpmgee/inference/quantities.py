@@ -17,9 +17,10 @@ from cpmgee.inference.gradient import Gradient
 
 @dataclass(frozen=True)
 class Mean:
-    """The mean of each distribution."""
+    """The mean of each distribution. It has no bound on the sides, -1 or 1, in ``unbounded``."""
 
     at: Distributions | Average
+    unbounded: tuple[int, ...] = ()
 
     @cached_property
     def estimate(self) -> Array:
@@ -59,13 +60,15 @@ class Mean:
 
     @cached_property
     def _bounds(self) -> tuple[Array, Array]:
-        def bound(values: Array, end: Any) -> Array:
+        def bound(values: Array, end: Any, side: int) -> Array:
+            if side in self.unbounded:
+                return np.full(len(self.at), side * np.inf)
             endless = np.broadcast_to(np.isinf(values[end]), len(self.at))
             means = 0.0 if endless.all() else self.at.expectation(_finite(values))
             return np.where(endless, values[end], means)
 
         support, (first, last) = self.at.support, self.at.ends
-        return bound(support.low, first), bound(support.high, last)
+        return bound(support.low, first, -1), bound(support.high, last, 1)
 
 
 def _finite(values: Array) -> Array:

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpmgee.fits.gee import Fit
 from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.table import Table
 from cpmgee.formats.text import heading, interval, level_words, p_value
 from cpmgee.questions.averages.comparisons import Averages
+from cpmgee.questions.checks import cluster_size
 from cpmgee.tables import effects as journal
 from cpmgee.tables.labels import Labels
 
@@ -26,19 +28,19 @@ class Display:
     alpha: float
 
     def table(
-        self, cells: Table, compared: Table | None, reference: Any, kind: str, digits: int
+        self, cells: Table | None, compared: Table | None, reference: Any, kind: str, digits: int
     ) -> JournalTable:
-        """Set each cell beside its comparison with the reference."""
+        """Set each cell, if they are given, beside its comparison with the reference."""
         layout, level = self.averages.layout, f"({level_words(self.alpha)})"
         names = [self.labels.value(layout.values.name, one) for one in layout.values]
         headings = self.headings(layout.outer)
         keys = list(product(headings, names if layout.values.name else [""]))
         if not layout.outer:
             keys = [(self.labels.name(layout.values.name or "Average"), name) for _, name in keys]
-        hidden = cells["bound"] if "bound" in cells else [""] * len(cells)
-        rows = (row for _, row in cells.iterrows())
-        shown = [bound or interval(row, digits) for bound, row in zip(hidden, rows, strict=True)]
-        columns, notes = {f"{self.quantity} {level}": shown}, [self.averaged]
+        columns, notes = {}, [self.averaged]
+        if cells is not None:
+            shown = [row.get("bound") or interval(row, digits) for _, row in cells.iterrows()]
+            columns[f"{self.quantity} {level}"] = shown
         if compared is not None:
             others = np.tile(np.arange(len(names)) != layout.place(reference), len(headings))
             effects, pvalues = np.full((2, len(keys)), [["Reference"], [""]], dtype=object)
@@ -61,7 +63,13 @@ class Display:
         """Whom it is averaged over."""
         layout = self.averages.layout
         given = [one.name for one in (layout.values, *layout.by) if one.name is not None]
-        return self.labels.population(self.averages.whom, given, layout.held)
+        notes, first = (
+            [self.labels.population(self.averages.whom, given, layout.held)],
+            self.averages.fit.members[0],
+        )
+        if isinstance(first, Fit) and first.estimate.estimator.uses_correlation:
+            notes += [one.text for one in cluster_size.cautions(first)]
+        return " ".join(notes)
 
     def noted(self, table: Table) -> Table:
         """Put that first among a table's footnotes."""

@@ -12,7 +12,7 @@ from cpmgee.exceptions import Caution, InputError
 from cpmgee.fits.gee import Fit
 from cpmgee.fits.pooled import PooledFit
 from cpmgee.formats.fit_summary import FitSummary
-from cpmgee.questions.checks import agreement, dropout
+from cpmgee.questions.checks import agreement, cluster_size, dropout
 from cpmgee.questions.checks.cautions import cautions
 from cpmgee.questions.slopes.coefficients import slope_table
 from cpmgee.tables.effects import counts
@@ -23,7 +23,10 @@ def summary(fit: Fit | PooledFit, yname: Any, xname: Any, title: Any, alpha: flo
     table, usual = slope_table(fit, alpha), "Cumulative Probability Model (GEE)"
     model = _model_facts(fit.members[0], str(yname or fit.outcome.name))
     if isinstance(fit, Fit):
-        sides, found = (model, _data_facts(fit)), [*cautions(fit), *agreement.cautions(fit.centred)]
+        sides, found = (
+            (model, _data_facts(fit)),
+            [*cautions(fit), *cluster_size.cautions(fit), *agreement.cautions(fit.centred)],
+        )
         found += dropout.cautions(fit)
     else:  # Show what the fits share, and each note once.
         shared = ("Dep. Variable", "Link", "Method", "Working correlation", "Covariance type")

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from cpmgee.arrays import take
+from cpmgee.covariances.base import FEWER_TERMS
 from cpmgee.covariances.effective_df import largest_leverage, slope_directions
+from cpmgee.design.covariates import Covariates
 from cpmgee.design.formula import split_sides
+from cpmgee.design.schedule import Visits
 from cpmgee.estimators.base import Estimate
 from cpmgee.exceptions import Caution, CPMGEEWarning, FewClustersWarning, SeparationWarning, quoted
 from cpmgee.fits.gee import Fit
 from cpmgee.inference.few_clusters import MOST_ERRORS, REMEDY, SAFE_LEVERAGE
+from cpmgee.questions.checks import dropout
+from cpmgee.questions.predictions.tails import thin_tails
 from cpmgee.questions.slopes.effects import at_origin, spread_note
 
 #: The standard error of log sigma, between 0 and the data, at which the slopes' intervals suffer.
@@ -32,6 +40,7 @@ def cautions(fit: Fit) -> Iterator[Caution]:
         yield from _correlation(fit.estimate)
     yield from _scale(fit)
     yield from _strata(fit)
+    yield from (Caution(tail.text) for tail in thin_tails(fit))
     yield from outdated(fit)
     finite = ~fit.is_separated(fit.covariates.transform)  # Separation has its own warning.
     yield from fit.cov_type.cautions(fit.covariance, fit.coefficients.errors.se[finite])
@@ -70,41 +79,49 @@ def _few_clusters(fit: Fit) -> Iterator[Caution]:
     if count <= slopes:
         yield Caution(
             f"{count} clusters cannot support {slopes} slopes: their covariance is singular, and "
-            'the standard errors are too small. Use fewer terms, then cov_type="small_sample".',
+            f'the standard errors are too small. {FEWER_TERMS} Then use cov_type="small_sample".',
             FewClustersWarning,
         )
     elif fit.few_clusters:
         coverage, df = fit.few_clusters.coverage(slope_directions(fit.covariates.transform))
         worst = {name: at[coverage[at].argmin()] for name, at in covariates.terms.items()}
-        short = sorted(
-            (coverage[at], name, df[at])
-            for name, at in worst.items()
-            if coverage[at] < 1 - MOST_ERRORS
-        )
-        if short:
-            terms = ", ".join(f"{name!r} ({df:.1f})" for _, name, df in short[:8])
-            if len(short) > 8:
-                terms += f" and {len(short) - 8} more"
+        short = [(coverage[at], name, df[at]) for name, at in worst.items()]
+        for own, category in _by_use(
+            covariates, sorted(one for one in short if one[0] < 1 - MOST_ERRORS)
+        ):
+            terms = ", ".join(f"{name!r} ({df:.1f})" for _, name, df in own[:8])
+            if len(own) > 8:
+                terms += f" and {len(own) - 8} more"
             yield Caution(
                 f"Few clusters inform these terms, whose effective degrees of freedom are in "
-                f"brackets: {terms}. Their 95% intervals may cover only {short[0][0]:.0%}. "
-                f"{REMEDY}",
-                FewClustersWarning,
+                f"brackets: {terms}. Their 95% intervals may cover only {own[0][0]:.0%}. {REMEDY}",
+                category,
             )
-    resting, exog = {}, sample.within_strata(covariates.exog)
-    for name, own in zip(
-        covariates.slope_names, covariates.scaling.partial_directions().T, strict=True
-    ):
-        squares = sample.clusters.sum((exog @ own) ** 2 * sample.observed)
+    resting, exog = [], sample.within_strata(covariates.exog)
+    directions = covariates.scaling.partial_directions().T
+    for term, slope in ((term, one) for term, own in covariates.terms.items() for one in own):
+        squares = sample.clusters.sum((exog @ directions[slope]) ** 2 * sample.observed)
         if squares.max() > _DOMINANT * squares.sum():
-            resting[name] = fit.design.group_labels[squares.argmax()]
-    if resting:
+            resting.append(
+                (covariates.slope_names[slope], term, fit.design.group_labels[squares.argmax()])
+            )
+    for own, category in _by_use(covariates, resting):
         yield Caution(
-            f"Nearly all that is known about {quoted(resting)} comes from one cluster "
-            f"({next(iter(resting.values()))}, for the first). Robust errors compare clusters, so "
-            "they may be far too small there.",
-            FewClustersWarning,
+            f"Nearly all that is known about {quoted(one[0] for one in own)} comes from one "
+            f"cluster ({own[0][2]}, for the first). Robust errors compare clusters, so they may be "
+            "far too small there.",
+            category,
         )
+
+
+def _by_use(covariates: Covariates, found: list[Any]) -> Iterator[tuple[list[Any], Any]]:
+    """Split records, whose second field is a term, into those to warn of and those only to note.
+
+    Nobody reports a curve's coefficients. What is asked of the curve has its own warning.
+    """
+    for curved, category in ((False, FewClustersWarning), (True, None)):
+        if own := [one for one in found if (one[1] in covariates.curved_terms) == curved]:
+            yield own, category
 
 
 def _weights(estimate: Estimate, mean_weight: float) -> Iterator[Caution]:
@@ -182,12 +199,26 @@ def _strata(fit: Fit) -> Iterator[Caution]:
             CPMGEEWarning,
         )
     spanned = (stratum != stratum[units.starts[units.index]]).any()
-    if spanned and estimate.estimator.uses_correlation and np.ptp(units.sizes):
+    if spanned and _strata_lose_patients(fit):
+        yield Caution(
+            "The strata are visits, and leaving depends on the last outcome. Each stratum's "
+            "intercepts come from its own rows, so the later ones' means, quantiles and "
+            "probabilities describe only those who stayed. Use impute_visits() or "
+            "dropout_weights().",
+            CPMGEEWarning,
+        )
+    elif spanned and estimate.estimator.uses_correlation and np.ptp(units.sizes):
         yield Caution(
             "Clusters span strata, and each stratum's intercepts come from its own rows. So if "
             "dropout depends on the outcome, a stratum's means and quantiles describe only those "
             "who reached it, unless the fit has dropout weights."
         )
+
+
+def _strata_lose_patients(fit: Fit) -> bool:
+    visits = Visits.of(fit.design, fit.sample)
+    timed = visits and visits.tells_time(pd.Series(take(fit.sample.stratum, visits.rows)))
+    return bool(timed and any(dropout.cautions(fit)))
 
 
 def outdated(fit: Fit) -> Iterator[Caution]:

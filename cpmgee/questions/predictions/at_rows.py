@@ -43,6 +43,8 @@ def predict(fit: Fitted, rows: DesignRows | None, target: Target) -> Any:
 def with_intervals(fit: Fitted, rows: DesignRows | None, target: Target, alpha: float) -> Table:
     """Return estimates with their intervals, and what is known where limits hide them."""
     options.check_fraction("alpha", alpha)
+    if target.average and rows is None and fit.members[0].sample.weights is not None:
+        warn("average=True counts the rows equally, and ignores their weights. Use marginal().")
     if target.which == "linear":
         return _linear_table(fit, rows, target, alpha)
     answers: list[QuantityEstimates] = []

@@ -18,6 +18,7 @@ from cpmgee.formats.table import Table
 from cpmgee.inference.average import Average, Weights
 from cpmgee.inference.distribution import Distributions
 from cpmgee.inference.quantities import Mean, Probability, Quantile, Quantity
+from cpmgee.questions.predictions.tails import thin_tails
 
 QUANTITIES = ("mean", "median", "quantile", "cdf", "exceedance")
 #: A level is an atom if it holds more than this share of the rows.
@@ -41,6 +42,8 @@ class Target:
         Whether it is of the rows' average distribution, and not of each row's.
     by_default : bool
         Whether ``discrete`` was left to the package.
+    refusal : str
+        Why the fit has no such quantity, if it has none.
     """
 
     which: str
@@ -49,6 +52,7 @@ class Target:
     discrete: bool = False
     average: bool = False
     by_default: bool = False
+    refusal: str = ""
 
     def view(self, fit: Fitted) -> Fitted:
         """Return the fit to ask. Only a linear predictor is in the units of the user's slopes."""
@@ -66,15 +70,27 @@ class Target:
 
     def of(self, fit: Member, at: Distributions | Average) -> Quantity:
         """Return the quantity of these distributions."""
+        self.check()
+        tails = list(thin_tails(fit, at.rows.stratum if isinstance(at, Average) else at.stratum))
+        paired, values = at.pair(self.values) if self.which != "mean" else (at, self.values)
         if self.which == "mean":
-            return Mean(at)
-        paired, values = at.pair(self.values)
-        if self.which == "quantile":
-            quantile = Quantile(paired, values, self.discrete)
+            found: Quantity = Mean(at, unbounded=tuple(one.side for one in tails))
+        elif self.which == "quantile":
+            found = Quantile(paired, values, self.discrete)
             if self.by_default and not self.discrete:
-                _warn_of_atom(fit, quantile)
-            return quantile
-        return Probability(paired, values, self.which == "exceedance")
+                _warn_of_atom(fit, found)
+        else:
+            found = Probability(paired, values, self.which == "exceedance")
+        for tail in tails:
+            outcomes = found.estimate if self.which == "quantile" else self.values
+            if self.which == "mean" or (tail.side * (outcomes - tail.limit) > 0).any():
+                warn(tail.text, DetectionLimitWarning)
+        return found
+
+    def check(self) -> None:
+        """Refuse a quantity that this fit does not have."""
+        if self.refusal:
+            raise InputError(self.refusal)
 
     def check_rows(self, rows: DesignRows) -> None:
         """Refuse to average over rows with a missing value."""
@@ -97,7 +113,10 @@ class Target:
             blank = "" if values.dtype == object else np.nan
             table[name] = np.full(len(complete), blank, dtype=np.result_type(values, float))
             table[name][complete] = values
-        return Table(self.decoded(fit, table), index)
+        found = Table(self.decoded(fit, table), index)
+        if self.average:
+            found.footnotes = ("The rows count equally, with no weights, and are taken as fixed.",)
+        return found
 
     def decoded(self, fit: Fitted, columns: dict[str, Any]) -> dict[str, Any]:
         """Turn the quantiles of ordered categories back into those categories."""
@@ -131,7 +150,11 @@ def read_target(
     average: bool = False,
     also: tuple[str, ...] = ("linear",),
 ) -> Target:
-    """Check the arguments that describe a quantity. ``also`` names what else it may be."""
+    """Check the arguments that describe a quantity. ``also`` names what else it may be.
+
+    One that the fit does not have is refused only when it is used, since a probabilistic index can
+    be had all the same.
+    """
     which, outcome = check_choice("which", which, (*QUANTITIES, *also)), fit.outcome
     if which in also:
         return Target(which, average=average)
@@ -144,11 +167,13 @@ def read_target(
     if discrete is not None and which not in ("median", "quantile"):
         raise InputError(f'discrete= is for quantiles; which="{which}" does not take it.')
     if outcome.categories is not None and (which == "mean" or discrete is False):
-        raise InputError(
+        refusal = (
             f"The outcome {outcome.name!r} is ordered labels, which have no "
-            f"{'mean' if which == 'mean' else 'interpolated quantile'}. Use predict_cdf, "
-            'predict_quantile or which="prob", or fit numeric scores in their place.'
+            f"{'mean' if which == 'mean' else 'interpolated quantile'}. Use probabilities "
+            '(which="cdf" with y=), which="median" or the probabilistic index, or fit numeric '
+            "scores in their place."
         )
+        return Target("mean", average=average, refusal=refusal)
     if which == "mean":
         return Target(which, average=average)
     if needs == "y":
@@ -167,10 +192,11 @@ def read_target(
             np.diff(one.support.starts).max() == 2 for one in fit.members
         )
     if discrete and len(fit.members) > 1:
-        raise InputError(
+        refusal = (
             "Rubin's rules need a standard error, and a discrete quantile has none. Pool "
             'probabilities (which="cdf"), or interpolated quantiles of a numeric outcome.'
         )
+        return Target("quantile", average=average, refusal=refusal)
     values, column = np.ravel(q).astype(float), "q" if np.ndim(q) else None
     return Target("quantile", values, column, bool(discrete), average, by_default)
 
