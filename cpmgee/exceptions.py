@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import difflib
 import inspect
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -46,8 +49,27 @@ class Caution(NamedTuple):
     category: type[Warning] | None = None
 
 
+#: The warnings given so far in this thread's call, if it gives each only once.
+_GIVEN: ContextVar[set[str] | None] = ContextVar("given", default=None)
+
+
+@contextmanager
+def warning_once() -> Iterator[None]:
+    """Leave out any warning that only repeats an earlier one, perhaps with other numbers."""
+    token = _GIVEN.set(set() if _GIVEN.get() is None else _GIVEN.get())
+    try:
+        yield
+    finally:
+        _GIVEN.reset(token)
+
+
 def warn(message: str, category: type[Warning] = CPMGEEWarning) -> None:
     """Issue a warning that points at the first caller outside this package."""
+    if (given := _GIVEN.get()) is not None:
+        gist = re.sub(r"('[^']*')|\d[\d.,]*", lambda found: found[1] or "", message)
+        if gist in given:
+            return
+        given.add(gist)
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("cpmgee", "functools"):
         frame, level = frame.f_back, level + 1

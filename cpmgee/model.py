@@ -368,6 +368,13 @@ class CPMGEE:
 
     __deepcopy__ = __copy__
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        spec, design = Specification(self.link, self.method, self.cov_struct), self._design
+        container.write(fields.of_model(design, self._sample, spec), design, file := io.BytesIO())
+        saved = ("_design", "_sample", "_features", "cov_struct", "link", "method")
+        others = {name: value for name, value in vars(self).items() if name not in saved}
+        return model_from_bytes, (file.getvalue(), type(self)), others
+
     @classmethod
     def _restore(cls, design: Design, sample: Sample, spec: Specification) -> CPMGEE:
         """Rebuild a model from a file or a pickle."""
@@ -419,9 +426,9 @@ def from_bytes(content: bytes) -> CPMGEEResults:
     return _results(container.read(io.BytesIO(content), "This pickle", {}, fields.to_fit))
 
 
-def model_from_bytes(content: bytes) -> CPMGEE:
+def model_from_bytes(content: bytes, cls: type[CPMGEE] = CPMGEE) -> CPMGEE:
     """Do the same for a model that has not been fitted."""
-    return CPMGEE._restore(*container.read(io.BytesIO(content), "This pickle", {}, fields.to_model))
+    return cls._restore(*container.read(io.BytesIO(content), "This pickle", {}, fields.to_model))
 
 
 def _results(fit: Fit) -> CPMGEEResults:
@@ -432,14 +439,11 @@ def _results(fit: Fit) -> CPMGEEResults:
 
 def _reduce_results(res: CPMGEEResults) -> tuple[Any, ...]:
     container.write(fields.of_fit(res._fit), res._fit.design, file := io.BytesIO())
-    return from_bytes, (file.getvalue(),)
-
-
-def _reduce_model(model: CPMGEE) -> tuple[Any, ...]:
-    spec, design = Specification(model.link, model.method, model.cov_struct), model._design
-    container.write(fields.of_model(design, model._sample, spec), design, file := io.BytesIO())
-    return model_from_bytes, (file.getvalue(),)
+    return (
+        from_bytes,
+        (file.getvalue(),),
+        None if type(res.model) is CPMGEE else {"model": res.model},
+    )
 
 
 copyreg.pickle(CPMGEEResults, _reduce_results)
-copyreg.pickle(CPMGEE, _reduce_model)

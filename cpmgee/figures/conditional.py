@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -51,13 +52,14 @@ def conditional(
         target = read_target(fit, one, **given)
         settings = [at | group | ({} if whole else {x: along}) for group in groups]
         tables = [_curves(target.view(fit), setting, target, whole, alpha) for setting in settings]
-        if all(table["estimate"].isna().all() for own in tables for _, table in own):
-            raise InputError(
-                f"The detection limits leave the {one} undetermined all along {x!r}. Plot a "
-                "quantile or a probability within them."
-            )
         every = zip(groups, tables, strict=True)
         curves.append((target, [(group | k, table) for group, own in every for k, table in own]))
+    hidden = [all(table["estimate"].isna().all() for _, table in own) for _, own in curves]
+    if all(hidden):
+        raise InputError(
+            f"The detection limits leave the {wanted[0]} undetermined all along {x!r}. Plot a "
+            "quantile or a probability within them."
+        )
 
     figure, axes = marks.panels(ax, len(wanted))
     named = outcome.categories is not None if whole else covariates.is_discrete(x)
@@ -78,6 +80,10 @@ def conditional(
             marks.name_ticks(axis.yaxis, outcome.categories)
         name = labels.name(x) if named else marks.with_unit(labels, x, along)
         marks.label(axis, name, labels.quantity(fit, target))
+    for axis in compress(axes, hidden):
+        axis.set(xlim=axes[hidden.index(False)].get_xlim(), yticks=[])
+        text = "Undetermined, because of\nthe detection limits"
+        axis.text(0.5, 0.5, text, transform=axis.transAxes, ha="center", va="center")
     held = covariates.grid(at).drop(columns=[x, by], errors="ignore")
     note = f"Intervals are pointwise, {100 * (1 - alpha):g}%."
     if held.size:

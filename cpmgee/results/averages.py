@@ -13,14 +13,19 @@ from cpmgee.formats.table import Table
 from cpmgee.inference.estimates import Estimates
 from cpmgee.questions.averages.comparisons import Averages
 from cpmgee.questions.averages.derivatives import marginal_effects
+from cpmgee.questions.averages.layout import Layout
 from cpmgee.questions.predictions.targets import Target
+from cpmgee.results.calls import each_one_call
 from cpmgee.tables.averages import Display
 from cpmgee.tables.labels import Labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from cpmgee.results.base import Reporting
 
+
+@each_one_call
 class Marginal:
     """Population averages, as `CPMGEEResults.marginal` returns them.
 
@@ -28,14 +33,18 @@ class Marginal:
     and for the sampling of the patients whose covariates are averaged over.
     """
 
-    def __init__(self, averages: Averages) -> None:
-        self._averages = averages
+    def __init__(self, results: Reporting, layout: Layout, target: Target, over: Any) -> None:
+        self._asked = results, layout, target, over
+        self._averages = Averages(target.view(results._fit), layout, target, over)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Marginal, self._asked
 
     def __repr__(self) -> str:
-        return self.summary_frame().as_text()
+        return self._averages.target.refusal or self.summary_frame().as_text()
 
-    def _repr_html_(self) -> str:
-        return self.summary_frame().as_html()
+    def _repr_html_(self) -> str | None:
+        return None if self._averages.target.refusal else self.summary_frame().as_html()
 
     def summary_frame(self, alpha: float = 0.05) -> Table:
         """Return the average in each cell, with its own interval.
@@ -150,7 +159,15 @@ class Marginal:
         if len(self._averages.layout.values) > 1:
             reference = self._averages.layout.reference if reference is None else reference
             compared = self._averages.pairwise(reference, kind, adjust, alpha)
-        return shown.table(self.summary_frame(alpha), compared, reference, kind.lower(), digits)
+        target = self._averages.target
+        # A linear predictor has no intercept, so it says nothing beside a ratio.
+        beside = compared is not None and kind.lower() != "difference"
+        cells = (
+            None
+            if beside and (target.which == "linear" or target.refusal)
+            else self.summary_frame(alpha)
+        )
+        return shown.table(cells, compared, reference, kind.lower(), digits)
 
     def plot(
         self, *, labels: Mapping[Any, str] | None = None, alpha: float = 0.05, ax: Any = None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -15,7 +14,6 @@ from cpmgee.fits.pooled import PooledFit
 from cpmgee.formats.fit_summary import FitSummary
 from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.table import Table
-from cpmgee.questions.averages.comparisons import Averages
 from cpmgee.questions.averages.layout import Layout
 from cpmgee.questions.predictions import at_rows as predictions
 from cpmgee.questions.predictions import contrasts
@@ -25,6 +23,7 @@ from cpmgee.questions.slopes.anova import anova
 from cpmgee.questions.slopes.changes import requested, unless_covariates
 from cpmgee.questions.slopes.odds_ratios import odds_ratios
 from cpmgee.results.averages import Marginal, MarginalEffects
+from cpmgee.results.calls import each_one_call
 from cpmgee.results.predictions import PredictionResults
 from cpmgee.tables import effects as journal
 from cpmgee.tables.labels import Labels
@@ -37,6 +36,7 @@ if TYPE_CHECKING:
     from cpmgee.results.hypotheses import TermTests
 
 
+@each_one_call
 class Reporting:
     """The slopes, tests, predictions, tables and plots of a fit."""
 
@@ -538,9 +538,8 @@ class Reporting:
         PredictionResults
         """
         target = read_target(self._fit, which, q, y, discrete, average)
-        fit = target.view(self._fit)
-        rows = read_rows(fit, new, offset)
-        return PredictionResults(partial(predictions.with_intervals, fit, rows, target))
+        target.check()
+        return PredictionResults(self, read_rows(target.view(self._fit), new, offset), target)
 
     def contrast(
         self,
@@ -612,7 +611,8 @@ class Reporting:
             The covariates within whose values they are compared.
         which : {"mean", "median", "quantile", "cdf", "exceedance", "linear"}
             The quantity. A quantile is that of the averaged distribution. "linear" is the mean of
-            ``x'params + offset``: the log odds, under the logit link.
+            ``x'params + offset``, whose differences are log odds ratios under the logit link.
+            Ordered labels have no mean, but their probabilistic index works under any `which`.
         q, y, discrete : optional
             As for `predict_quantile` and `predict_cdf`.
         at : dict, optional
@@ -638,7 +638,7 @@ class Reporting:
         """
         target = read_target(self._fit, which, q, y, discrete)
         layout = Layout.of(self._fit, variable, by, at, target)
-        return Marginal(Averages(target.view(self._fit), layout, target, over))
+        return Marginal(self, layout, target, over)
 
     def get_margeff(
         self, which: str = "mean", *, y: Any = None, over: str | None = None, dummy: bool = True
@@ -692,7 +692,7 @@ class Reporting:
             A covariate with a curve for each value; for one with many values, its quartiles.
         which : {"mean", "median", "quantile", "cdf", "exceedance"}
             The quantity, or a list for a panel of each. Where detection limits leave it
-            undetermined, nothing is drawn.
+            undetermined, nothing is drawn, and a panel with nothing to draw says so.
         q, y : optional
             As for `predict_quantile` and `predict_cdf`. A list gives a curve for each.
         discrete : bool, optional

@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from cpmgee.arrays import Array
+from cpmgee.design.covariates import DesignRows
 from cpmgee.formats.table import Table
+from cpmgee.questions.predictions.at_rows import with_intervals
+from cpmgee.questions.predictions.targets import Target
+from cpmgee.results.calls import each_one_call
+
+if TYPE_CHECKING:
+    from cpmgee.results.base import Reporting
 
 
+@each_one_call
 class PredictionResults:
     """Predictions with their uncertainty, as statsmodels' ``get_prediction`` returns them."""
 
-    def __init__(self, table: Callable[[float], Table]) -> None:
-        self._table = table
+    def __init__(self, results: Reporting, rows: DesignRows | None, target: Target) -> None:
+        self._results, self._rows, self._target = results, rows, target
 
     def summary_frame(self, alpha: float = 0.05) -> Table:
         """Return the table of the matching ``predict_`` method.
@@ -26,7 +34,8 @@ class PredictionResults:
         -------
         Table
         """
-        return self._table(alpha)
+        fit = self._target.view(self._results._fit)
+        return with_intervals(fit, self._rows, self._target, alpha)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return the confidence limits.
@@ -41,17 +50,17 @@ class PredictionResults:
         numpy.ndarray
             Lower and upper limits, (rows, 2).
         """
-        return self._table(alpha)[["ci_lower", "ci_upper"]].to_numpy()
+        return self.summary_frame(alpha)[["ci_lower", "ci_upper"]].to_numpy()
 
     @property
     def predicted(self) -> Array:
         """The estimates. Also named ``predicted_mean``."""
-        return self._table(0.05)["estimate"].to_numpy()
+        return self.summary_frame(0.05)["estimate"].to_numpy()
 
     @property
     def se(self) -> Array:
         """Their standard errors. Also named ``se_mean``."""
-        return self._table(0.05)["se"].to_numpy()
+        return self.summary_frame(0.05)["se"].to_numpy()
 
     predicted_mean = predicted
     se_mean = se

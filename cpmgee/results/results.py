@@ -23,6 +23,7 @@ from cpmgee.questions.slopes import coefficients
 from cpmgee.questions.slopes.changes import requested, unless_covariates
 from cpmgee.questions.slopes.odds_ratios import side_by_side
 from cpmgee.results.base import Reporting
+from cpmgee.results.calls import each_one_call, one_call
 from cpmgee.results.checks import ProportionalOddsTest, WorkingCorrelationTest
 from cpmgee.storage import container
 from cpmgee.tables import effects as journal
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from cpmgee.model import CPMGEE
 
 
+@each_one_call
 class CPMGEEResults(Reporting):
     """A fitted cumulative probability model, as `cpmgee` and `CPMGEE.fit` return it.
 
@@ -474,6 +476,7 @@ class CPMGEEResults(Reporting):
         )
 
 
+@one_call
 def announce(model: CPMGEE, fit: Fit) -> CPMGEEResults:
     """Issue the warnings of a new fit or covariance, and return its results."""
     for caution in cautions(fit):
@@ -482,6 +485,7 @@ def announce(model: CPMGEE, fit: Fit) -> CPMGEEResults:
     return CPMGEEResults(model, fit)
 
 
+@one_call
 def compare(
     results: Mapping[str, Reporting],
     changes: Any = None,
