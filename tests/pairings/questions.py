@@ -183,9 +183,10 @@ def slopes(model):
     res, table = model.res, model.res.summary_frame(0.1)
     close([res.params, res.bse], rubin((one.params, one.bse) for one in model.fits))
     close(res.bse, np.sqrt(np.diag(res.cov_params())))
-    close(res.tvalues, res.params / res.bse)
     law = stats.t(table.get("df", model.fits[0].df_resid)) if res.use_t else stats.norm
-    close(res.pvalues, 2 * law.sf(res.tvalues.abs()))
+    if "scale" not in model:  # Its tests are made at the mean spread: see the invariances.
+        close(res.tvalues, res.params / res.bse)
+        close(res.pvalues, 2 * law.sf(res.tvalues.abs()))
     margin = law.ppf(0.95) * res.bse
     close(res.conf_int(0.1).T, [res.params - margin, res.params + margin])
 
@@ -232,7 +233,11 @@ def arm_effect(model):
     """Return the shift of c against a at `AT`, in units of the spread there, in each fit."""
     rows = NEW[:2].assign(arm=["a", "c"], **AT)
     shifts = np.array([np.diff(one.linear)[0] for one in distributions(model, rows)])
-    return shifts.mean() / np.exp(model.res.params.get("scale:x", 0.0) * AT["x"])
+    # Slopes are pooled where sigma is 1 at the mean of its covariate, unless there is an offset.
+    taus = np.array([one.params.get("scale:x", 0.0) for one in model.fits])
+    centres = [np.average(rows["x"], weights=rows["w"]) for rows in model.row_sets]
+    centre = 0.0 if "offset" in model else np.mean(centres)
+    return np.mean(shifts / np.exp(taus * centre)) / np.exp(taus.mean() * (AT["x"] - centre))
 
 
 @question("odds_ratios")
@@ -261,7 +266,7 @@ def wald_tests(model):
     close([one.effect[0], one.pvalue], [res.params["x"], res.pvalues["x"]])
     close(res.wald_test("x = 0").pvalue, res.pvalues["x"])
     joint, gaps = res.wald_test(", ".join(names), use_f=True), res.params[names]
-    if "small_sample" not in model:
+    if "small_sample" not in model and "scale" not in model:
         within = np.mean([one.cov_params().loc[names, names] for one in model.fits], axis=0)
         rise = np.trace(np.linalg.solve(within, res.cov_params().loc[names, names])) / 2
         close(2 * joint.statistic, gaps @ np.linalg.solve(rise * within, gaps))
@@ -606,6 +611,11 @@ ANSWERS = {
     "odds_ratios": lambda res, y: res.odds_ratios(arm=("a", "c"), x=(0, 1), at={"t": 1.0}),
     "anova": lambda res, y: res.anova().sort_index(),
     "table": lambda res, y: res.table(),
+    "compare": lambda res, y: compare({"first": res, "second": res}, "x", at={"arm": "b"}),
+    "pvalues": lambda res, y: (
+        res.pvalues[~res.pvalues.index.str.contains("arm|t")].reset_index(drop=True).to_frame()
+    ),
+    "marginal over visits": lambda res, y: res.marginal("arm", which="cdf", y=y).summary_frame(),
     "marginal": lambda res, y: res.marginal("arm", "t", "cdf", y=y).pairwise("a", adjust="holm"),
     "get_margeff": lambda res, y: pd.DataFrame(res.get_margeff("cdf", y=y).conf_int()[-2:]),
     "qic": lambda res, y: res.qic().to_frame(),
@@ -614,7 +624,7 @@ ANSWERS = {
     "calibration": lambda res, y: res.calibration(),
 }
 #: A journal table lists each arm against the reference, and each term in its own units.
-NOT_INVARIANT = [("table", "reference level"), ("table", "units"), ("table", "origin")]
+NOT_INVARIANT = [("table", "reference level"), *product(["table", "compare"], ["units", "origin"])]
 
 
 def is_invariant(answer, spelling, model):
@@ -627,5 +637,7 @@ def is_invariant(answer, spelling, model):
 
 for answer, spelling in product(ANSWERS, SPELLINGS):
     if (answer, spelling) not in NOT_INVARIANT:
-        add = question(answer, share=0.06, name=f"{answer} under {spelling}")
+        add = question(
+            answer.split()[0].replace("compare", ""), share=0.06, name=f"{answer} under {spelling}"
+        )
         add(partial(is_invariant, answer, spelling))

@@ -26,16 +26,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::cpmgee.CPMGEEWarning")
 
 SEED = os.environ.get("CPMGEE_PAIRINGS", "0")
 
-#: The pairings whose answers are known to be wrong: words in a question's name, and the options.
-STILL_WRONG = [
-    ("anova under nested spelling", ""),
-    ("table under nested spelling", ""),
-    ("table under sum coding", ""),
-    ("under origin", "scale"),
-    ("marginal_over_visits", "dropout"),
-    ("jackknife_of_marginal", ""),
-]
-
 
 def draw(*names):
     """Return a number in (0, 1) that depends on the seed and these names alone."""
@@ -66,7 +56,8 @@ def applies(name, options):
         all(hasattr(kind, asked) for asked in question.asks if "." not in asked)
         and (not question.only or set(question.only) & set(options))
         and not set(question.never) & set(options)
-        and not any(words in name and set(of.split()) <= set(options) for words, of in STILL_WRONG)
+        # An offset fixes the latent units, so the spread's origin is then part of the model.
+        and not ("under origin" in name and {"scale", "offset"} <= set(options))
     )
 
 

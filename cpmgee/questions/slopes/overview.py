@@ -55,7 +55,8 @@ class Overview:
         written = [term for name, term in formula.named.items() if name in covariates.terms]
         self._terms = with_margins(term for term in formula.terms if term in written)
         found: dict[str, list[Effect]] = {}
-        for term in sorted(self._terms, key=len):
+        alone = [(code,) for code in formula.factors if (code,) in self._terms]
+        for term in alone + sorted((one for one in self._terms if len(one) > 1), key=len):
             own = list(self._of_term(term))
             if term not in written:  # It may be one that the model holds at 0.
                 own = [one for one in own if largest(covariates.location(one.design)) > 1e-9]
