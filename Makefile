@@ -49,6 +49,7 @@ simulations: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.imputation
 	$(<D)/bin/python -m benchmarks.small_samples
 	$(<D)/bin/python -m benchmarks.trials
+	$(<D)/bin/python -m benchmarks.populations
 	$(<D)/bin/python -m benchmarks.structure
 
 speed: .venv/example/ready

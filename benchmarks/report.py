@@ -15,6 +15,7 @@ TITLES = {
     "small_samples": "Few effective clusters",
     "inference": "Contrasts and the proportional-odds test",
     "trials": "Population averages, simultaneous intervals and imputation",
+    "populations": "Whom an average is over",
     "structure": "Scale, strata and nested clusters",
     "real_data": "Real data sets against R",
     "speed": "Time and memory",
