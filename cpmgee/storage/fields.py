@@ -28,7 +28,7 @@ from cpmgee.design.terms import Terms
 from cpmgee.estimators import METHODS, MaximumLikelihood
 from cpmgee.estimators.base import Estimate, Specification
 from cpmgee.estimators.transformation import Transformation
-from cpmgee.exceptions import NoSolutionError
+from cpmgee.exceptions import InputError, NoSolutionError
 from cpmgee.fits.gee import Fit
 from cpmgee.storage.migrations import Sections
 
@@ -61,7 +61,13 @@ _PLAIN = {
 
 def of_model(design: Design, sample: Sample, spec: Specification) -> Sections:
     """Take a model apart, leaving out the names that its formula took from the caller."""
-    covariates = design.covariates
+    covariates, kind = design.covariates, type(spec.cov_struct)
+    if kind is not STRUCTURES.get(kind.name):
+        raise InputError(
+            f"A fit with the working correlation {kind.__name__} cannot be saved or pickled: a "
+            "file holds no code, so it could not be opened without your class. Save its tables, "
+            "or fit with one of cpmgee's own working correlations."
+        )
     return _plain(
         specification=spec, control=spec.control, sample=sample, levels=sample.levels,
         clusters=sample.clusters, outcome=design.outcome, formula=covariates.formula,
@@ -113,7 +119,12 @@ def to_model(saved: Sections, names: Mapping[str, Any]) -> tuple[Design, Sample,
         outcome=Outcome(**saved["outcome"]),
         covariates=covariates,
     )
-    structure = STRUCTURES[saved["cov_struct"]["name"]](**saved["cov_struct"]["arguments"])
+    if (name := saved["cov_struct"]["name"]) not in STRUCTURES:
+        raise InputError(
+            f"This fit has the working correlation {name!r}, which is not one of cpmgee's own, so "
+            "it cannot be opened. Fit the model again."
+        )
+    structure = STRUCTURES[name](**saved["cov_struct"]["arguments"])
     control = Control(**saved["control"])
     return (
         design,

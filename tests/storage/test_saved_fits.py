@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import cpmgee
 from cpmgee import CPMGEEWarning, InputError, load
+from cpmgee.cov_struct import STRUCTURES, Exchangeable
 from cpmgee.storage import container
 from tests.helpers import REFERENCE, ROOT, assert_same_fit, every_estimator, fit, study
 from tests.reference.saved.write import FORMULA, numbers, retests
@@ -172,3 +173,29 @@ def test_a_format_1_fit_stays_as_it_was_until_it_is_refitted():
     refit = old.model.fit()
     assert_same_fit(refit, fit(retests(), FORMULA, cov_struct="ar1", method="scores"))
     assert not np.allclose(refit.params, old.params, rtol=0.01)
+
+
+class Mine(Exchangeable):
+    """It has the name of ours, as which it would be opened."""
+
+
+class Renamed(Exchangeable):
+    name = "renamed"
+
+
+@pytest.mark.parametrize("kind", [Mine, Renamed])
+def test_a_users_own_working_correlation_is_refused_at_once(kind, tmp_path):
+    res = fit(study(), cov_struct=kind())
+    for keep in (lambda: res.save(tmp_path / "fit"), lambda: pickle.dumps([res.model, res])):
+        with pytest.raises(InputError, match=f"{kind.__name__} cannot be saved or pickled"):
+            keep()
+    assert not list(tmp_path.iterdir())
+    assert_same_fit(copy.deepcopy(res), res)
+
+
+def test_an_older_file_with_such_a_correlation_is_not_called_damaged(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(STRUCTURES, "renamed", Renamed)
+        fit(study(), cov_struct=Renamed()).save(tmp_path / "fit")
+    with pytest.raises(InputError, match="'renamed', which is not one of cpmgee's own"):
+        load(tmp_path / "fit")
