@@ -2,16 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 #: Elements in one block of a blocked computation: temporaries this small stay in cache.
 BLOCK = 2**17
+
+
+def allows_underflow(function: _Function) -> _Function:
+    """Let a function's tiny probabilities become 0, even under ``np.errstate(all="raise")``."""
+
+    @wraps(function)
+    def allowing(*args: Any, **keywords: Any) -> Any:
+        # A new one each time: before NumPy 2, threads cannot share an errstate.
+        with np.errstate(under="ignore"):
+            return function(*args, **keywords)
+
+    return cast(_Function, allowing)
 
 
 def blocks(count: int, width: int = 1, budget: int = BLOCK) -> Iterator[slice]:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from cpmgee.arrays import Array, apply_columns, blocks
+from cpmgee.arrays import Array, allows_underflow, apply_columns, blocks
 from cpmgee.core.arrowhead import Arrowhead, recurrence
 from cpmgee.core.interpolation import selector
 from cpmgee.core.likelihood import Point
@@ -52,6 +52,7 @@ class Influence:
         adjusted = self.slope_scores - apply_columns(self.intercept_scores, self.jacobian.dual)
         return adjusted @ np.linalg.inv(self.jacobian.slope_block).T
 
+    @allows_underflow
     def direct_variances(self) -> Array:
         """Return the sum over clusters of the squares of inv(T) g, (J - 1,), in linear time.
 

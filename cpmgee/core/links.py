@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from cpmgee.arrays import Array
+from cpmgee.arrays import Array, allows_underflow
 
 _Function = Callable[[Array], Array]
 _MAX_EXPONENT = 700.0
@@ -74,10 +74,10 @@ class Link:
     grid_step: float
     concave: bool = True
 
+    @allows_underflow
     def pdf(self, z: Array) -> Array:
         """Return the density, which is 0 at an infinite ``z``."""
-        with np.errstate(under="ignore"):
-            return np.exp(self.log_pdf(np.clip(z, -1e150, 1e150)))
+        return np.exp(self.log_pdf(np.clip(z, -1e150, 1e150)))
 
     def log_prob(self, lower: Array, upper: Array) -> Array:
         """Return log(F(upper) - F(lower)), working from whichever tail is nearer."""
@@ -135,10 +135,12 @@ def _exp(z: Array) -> Array:
     return np.exp(np.minimum(z, _MAX_EXPONENT))
 
 
+@allows_underflow
 def _logistic_cdf(z: Array) -> Array:
     return 1.0 / (1.0 + _exp(-z)) * (z > -_MAX_EXPONENT)
 
 
+@allows_underflow
 def _cauchy_cdf(z: Array) -> Array:
     return np.arctan2(1.0, -z) / np.pi
 
@@ -155,8 +157,8 @@ def _symmetric(kind: type[Link], name: str, **parts: Any) -> Link:
 
 _CLOGLOG = Link(
     "cloglog",
-    cdf=lambda z: -np.expm1(-_exp(z)),
-    sf=lambda z: np.exp(-_exp(z)),
+    cdf=allows_underflow(lambda z: -np.expm1(-_exp(z))),
+    sf=allows_underflow(lambda z: np.exp(-_exp(z))),
     ppf=lambda p: np.log(-np.log1p(-p)),
     log_cdf=_gumbel_log_cdf,
     log_sf=lambda z: -np.exp(z),

@@ -35,7 +35,7 @@ def each(
 ) -> Iterator[_Result]:
     """Yield the function of each item in order, with only a few results held at once."""
     items = list(items)
-    if len(items) < least or (threads := count()) == 1:
+    if len(items) < least or (threads := count()) == 1 or not (pool := _started(threads)):
         yield from map(function, items)
         return
     state: Any = np.geterr()  # A new thread does not inherit it.
@@ -44,7 +44,7 @@ def each(
         with np.errstate(**state):
             return function(item)
 
-    with ThreadPoolExecutor(threads) as pool:
+    with pool:
         pending: deque[Future[_Result]] = deque()
         for item in items:
             pending.append(pool.submit(work, item))
@@ -52,6 +52,20 @@ def each(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def _started(threads: int) -> ThreadPoolExecutor | None:
+    """Return a pool whose threads have all started, or None if the system does not allow them."""
+    pool, gate = ThreadPoolExecutor(threads), threading.Event()
+    try:
+        for _ in range(threads):
+            pool.submit(gate.wait)  # While those before it wait, each needs a thread of its own.
+    except RuntimeError:
+        pool.shutdown(wait=False)
+        return None
+    finally:
+        gate.set()
+    return pool
 
 
 def run(function: Callable[[Any], Any], items: Iterable[Any]) -> None:

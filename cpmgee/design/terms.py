@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -196,9 +195,7 @@ class Terms:
         for row in dict.fromkeys([*ranks.argmax(axis=1), *ranks.argmin(axis=1), *spread]):
             pair = np.array([row, row])  # Some functions treat a single row as a scalar.
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # The caller never asked for these rows.
-                    alone = evaluate(code, scope.take(pair), memory).value
+                alone = evaluate(code, scope.take(pair), memory).value
             except InputError:
                 return True
             if not agree(at(pair), alone).all():
@@ -242,7 +239,7 @@ def _like(fitted: pd.Series, new: pd.Series, name: str) -> pd.Series:
     """Return new values of a column in the type that it had in the fit."""
     what, kind = f"Column {name!r} of new", fitted.dtype.kind
     if tidying.is_categorical(fitted):
-        values = tidying.used_categories(new.astype("category"))
+        values = tidying.used_categories(new.astype(pd.CategoricalDtype()))
         places = tidying.find_labels(fitted.cat.categories, values.categories)
         if (places < 0).any():
             raise unseen(

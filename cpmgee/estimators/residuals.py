@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cpmgee.arrays import Array, runs_of
+from cpmgee.arrays import Array, allows_underflow, runs_of
 from cpmgee.core import interpolation
 from cpmgee.core.arrowhead import dense_tridiagonal
 from cpmgee.core.clusters import Clusters
@@ -84,6 +84,7 @@ class ResidualModel:
         return np.vstack([own @ line for line, own, _ in every]), information
 
     @cached_property
+    @allows_underflow
     def _moments(self) -> list[tuple[Array, Array, Array]]:
         """For each stratum: where its kept intercepts stand, their covariances and information."""
         nodes, point, found = self.nodes, self.point, []

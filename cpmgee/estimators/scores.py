@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cpmgee.arrays import BLOCK, Array
+from cpmgee.arrays import BLOCK, Array, allows_underflow
 from cpmgee.core import threads
 from cpmgee.core.equations import WeightedResiduals
 from cpmgee.core.interpolation import rows_of
@@ -56,6 +56,7 @@ class Scores(ProjectedEstimator):
         return _working_model(model, estimate.spec.cov_struct, estimate.alpha)[1]
 
 
+@allows_underflow
 def _working_model(model: ResidualModel, structure: CovStruct, alpha: Any) -> tuple[Array, Array]:
     """Return the multipliers w (n, p), and the slopes' information (p, p) if K were true.
 

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -100,6 +101,24 @@ def test_the_number_of_threads_changes_no_bit(method, monkeypatch):
         res = fit(data, "y ~ x + t", cov_struct="exchangeable", method=method)
         found.append(np.r_[res.params, res.bse])
     assert_array_equal(*found)
+
+
+@pytest.mark.parametrize("allowed", [0, 1])
+def test_a_fit_goes_on_where_threads_cannot_start(allowed, large, monkeypatch):
+    data, start, running = study(300), threading.Thread.start, threading.active_count()
+    large()
+    expected, refused = fit(data, cov_struct="exchangeable"), []
+
+    def limited(thread):
+        if threading.active_count() >= running + allowed:
+            refused.append(thread)
+            raise RuntimeError("can't start new thread")
+        start(thread)
+
+    monkeypatch.setattr(threads, "count", lambda: 3)
+    monkeypatch.setattr(threading.Thread, "start", limited)
+    assert_same_fit(fit(data, cov_struct="exchangeable"), expected)
+    assert refused
 
 
 def test_threads_follow_the_environment(monkeypatch):
