@@ -37,6 +37,7 @@ for request in [
     lambda: fit("y ~ cr(x, df=600, constraints='center')"),
     lambda: fit("y ~ te(cr(x, df=25), cr(t, df=25))", subset=data["id"] < 25_000),
     lambda: fit(freq_weights=np.full(len(data), 1000)),
+    lambda: cpmgee("y ~ C(a % 30)", data[:500], groups="id", freq_weights=[19_000] * 500),
     lambda: res.predict_cdf(data[:20_000], res.levels),
     lambda: res.contrast(data[:20_000], data[:1], "quantile", q=np.arange(1, 1000) / 1000),
     lambda: res.grid(x=np.arange(10**5), t=np.arange(10**5)),
@@ -55,7 +56,7 @@ def test_refusals_under_a_cap_on_memory():
         [sys.executable, "-c", SCRIPT], capture_output=True, text=True, cwd=ROOT, env=environment
     )
     messages = done.stdout.splitlines()
-    assert (done.stderr, len(messages)) == ("", 18)
+    assert (done.stderr, len(messages)) == ("", SCRIPT.count("    lambda: "))
     assert "'name' alone has 49,999 columns. An id belongs in groups=" in messages[0]
 
 

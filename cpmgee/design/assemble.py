@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpmgee import options
+from cpmgee import limits, options
 from cpmgee.arrays import Array, take
 from cpmgee.core.levels import MEASURED, MISSED, Levels
 from cpmgee.core.sample import Sample
@@ -26,15 +26,17 @@ from cpmgee.design.matrix import MatrixBuilder
 from cpmgee.design.outcome import Outcome, read_status
 from cpmgee.design.record import Design
 from cpmgee.design.scaling import Scaling
-from cpmgee.design.selection import Selection, expand_counts
+from cpmgee.design.selection import Selection, read_counts
 from cpmgee.design.strata import Strata
 from cpmgee.design.terms import Terms
-from cpmgee.exceptions import InputError, quoted
+from cpmgee.exceptions import InputError, SizeLimitError, quoted
 
 #: The options that have a value for each row.
 _ROLES = ("groups", "time", "weights", "freq_weights", "offset", "censored", "strata")
 #: What the role of each inner level of the clusters starts with.
 _INNER = "groups: "
+#: Up to this many rows, it costs little to repeat them before the design's size is known.
+_FEW_COPIES = 100_000
 
 
 @dataclass(frozen=True)
@@ -245,7 +247,11 @@ def _read(
                     f"{code!r} reads neighbouring rows, which freq_weights would repeat. Compute "
                     "it as a column beforehand."
                 )
-        source, copies = expand_counts(extras, source)
+        counts = read_counts(extras, source)
+        if counts.sum() > _FEW_COPIES:
+            _check_size(formula, scope.take(source), counts)
+        copies = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        source = np.repeat(source, counts)
     if copies is not None or len(source) < len(frame):
         scope = scope.take(source)
         extras = {role: tidying.take(column, source) for role, column in extras.items()}
@@ -259,6 +265,21 @@ def _read(
             [one for role, one in extras.items() if role.startswith(("groups", "copy"))]
         )
     return scope, extras, source
+
+
+def _check_size(formula: Formula, scope: Scope, counts: Array) -> None:
+    """Refuse a design that would be too large once these rows are repeated, before they are."""
+    try:
+        response = evaluate(formula.outcome, scope, learn_from=counts > 0)
+        factors = {code: evaluate(code, scope, learn_from=counts > 0) for code in formula.factors}
+        lacking = np.any([counts == 0, *(one.missing for one in (response, *factors.values()))], 0)
+        terms = MatrixBuilder(formula, factors, np.flatnonzero(~lacking)).term_slices
+    except SizeLimitError:
+        raise
+    except InputError:  # The fit itself will say what is wrong, and in how many rows.
+        return
+    widths = {name: span.stop - span.start for name, span in terms.items()}
+    limits.check_design(widths, int(counts[~lacking].sum()))
 
 
 def _evaluate(
@@ -295,6 +316,7 @@ def _evaluate(
     for code in sorted(formula.factors, key=lambda code: bool(expression(code).functions)):
         factors[code] = run(code)
         selection.drop_for(factors[code], formula.label(code))
+    selection.warn_of_losses(~response.missing, scope.columns)
 
     # Knots and centres come from the rows that are kept, which are known only now.
     while True:
@@ -330,9 +352,12 @@ def _check_plausible(
         column = tidying.take(response.scope.columns[name], measured)
         plausibility.check_values(column, f"Column {name!r}")
     for name, column in covariates.variables.items():
-        if any(name in part.values and part.expects_numbers for part in parts):
+        readers = [part for part in parts if name in part.values]
+        if any(part.expects_numbers for part in readers):
             plausibility.check_values(column, f"Column {name!r}")
-            plausibility.check_labels(column, f"Column {name!r}", "category")
+            plausibility.check_categories(column, f"Column {name!r}")
+        elif any(part.matches_labels for part in readers):
+            plausibility.check_labels(column, f"Column {name!r}", "value")
 
 
 def _notes(

@@ -32,6 +32,8 @@ _NUMBER_LIKE = re.compile(
 )
 _BOUND = re.compile(r"[<>\u2264\u2265]=?\s*-?[\d.,]+")
 _SPACES = " \t\r\n\u00a0\u202f\ufeff\u200b"
+#: Up to this many distinct numbers may well be the codes of categories.
+MOST_CODES = 20
 _TRUTHS = {"true": True, "false": False}
 
 
@@ -65,7 +67,7 @@ def tidy(values: Any, name: str) -> pd.Series:
         if dtype.kind == "u" and column.notna().any() and column.max() >= 2**63:
             kind, nullable = "uint64", "UInt64"
         if not column.hasnans:
-            return column.astype(kind)
+            return column.astype(np.dtype(kind))
         filled = column.fillna(column.dtype.numpy_dtype.type(0).item()).to_numpy(kind)
         return pd.Series(filled).astype(nullable).mask(column.isna())  # Never by way of floats.
     if dtype.kind in "mM" and not isinstance(dtype, pd.ArrowDtype):
@@ -154,7 +156,7 @@ def numbers(column: pd.Series, what: str, advice: str = "") -> Array:
         labels = [str(label) for label in values.categories]
         if is_text(column) and all(_PLAIN.fullmatch(label) for label in labels):
             return np.array(labels, dtype=float)[values.codes]
-        if is_text(column) and (_mostly_numbers(labels) or any(map(_BOUND.fullmatch, labels))):
+        if is_text(column) and (mostly_numbers(labels) or any(map(_BOUND.fullmatch, labels))):
             raise InputError(_almost_numeric(labels, what))
         kind = "text" if is_text(column) else "categories"
         raise InputError(
@@ -174,8 +176,8 @@ def numbers(column: pd.Series, what: str, advice: str = "") -> Array:
 def refuse_numeric_text(column: pd.Series, name: str) -> None:
     """Refuse text that is about to become dummies but was meant as numbers."""
     labels = [str(label) for label in used_categories(column).categories]
-    codes = len(labels) <= 20 and all(label.isdigit() for label in labels)
-    if _mostly_numbers(labels) and not codes:
+    codes = len(labels) <= MOST_CODES and all(label.isdigit() for label in labels)
+    if mostly_numbers(labels) and not codes:
         raise InputError(
             f"{_almost_numeric(labels, f'Column {name!r}')} If these are categories, wrap the "
             "column in C()."
@@ -187,7 +189,8 @@ def strip(label: Any) -> Any:
     return unicodedata.normalize("NFC", label.strip(_SPACES)) if isinstance(label, str) else label
 
 
-def _mostly_numbers(labels: list[str]) -> bool:
+def mostly_numbers(labels: list[str]) -> bool:
+    """Say whether at least half of some labels read as numbers."""
     return 2 * sum(bool(_NUMBER_LIKE.fullmatch(label)) for label in labels) >= len(labels) > 0
 
 

@@ -59,6 +59,12 @@ class Expression:
         signs = (".str", "==", "!=")
         return not (self.functions & recoding or any(sign in self.code for sign in signs))
 
+    @property
+    def matches_labels(self) -> bool:
+        """Whether the code picks rows by their labels just as they are spelt."""
+        compares = "isin" in self.functions or "==" in self.code or "!=" in self.code
+        return compares and ".str" not in self.code and not self.functions & {"map", "replace"}
+
     def source(self, node: ast.expr) -> str:
         """Return the code of one node of the tree."""
         return self.code.encode()[node.col_offset : node.end_col_offset].decode()

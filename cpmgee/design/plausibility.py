@@ -14,7 +14,9 @@ _NINES = [99, 99.9, 888, 997, 998, 999, 999.9, 8888, 9998, 9999, 99999, 999999, 
 #: Numbers that often stand for a missing value.
 _CODES = np.array([-1, -9, *_NINES, *(-code for code in _NINES)])
 _UNSEEN = "[\x00-\x1f\x7f-\x9f\u00ad\u200b-\u200f\u202a-\u202e\u2060\ufeff]"
-_PADDING = rf"{_UNSEEN}|</?\w+>|\s|(?<![\d.])0+(?=\d)|(?<=\d)\.0$"
+#: What a web page or a word processor leaves on a label: tags, quotes and a closing stop.
+_MARKUP = r"</?[a-z]\w*(\s[^<>]*)?/?>|&nbsp;|[\"\u201c\u201d]|(?<=\S)[.,;:]+$"
+_PADDING = rf"{_UNSEEN}|{_MARKUP}|\s|(?<![\d.])0+(?=\d)|(?<=\d)\.0$"
 _FLAGS = "-1 where the outcome is below the value given, +1 where it is above, and 0 if measured"
 
 
@@ -52,19 +54,32 @@ def check_values(column: pd.Series, what: str) -> None:
                 )
 
 
-def check_labels(column: pd.Series, what: str, kind: str) -> None:
+def check_labels(column: pd.Series, what: str, kind: str, otherwise: str = "") -> None:
     """Warn of labels that look like one. ``kind`` is what each of them makes."""
     if not tidying.is_categorical(column):
         return
     labels = pd.Series(tidying.used_categories(column).categories, dtype=object)
     if pd.api.types.infer_dtype(labels) == "string":
         folded = labels.str.normalize("NFKC").str.casefold().str.replace(_PADDING, "", regex=True)
-        if (twins := folded.duplicated(keep=False)).any():
+        if (twins := folded.duplicated(keep=False) & (folded != "")).any():
             alike = labels[folded[twins].sort_values(kind="stable").index]
-            other = ", or wrap the column in C() if they do differ" if kind == "category" else ""
             warn(
-                f"{what} has labels that differ only in case, spaces, zeros or hidden marks, and "
-                f"each is a {kind} of its own: {quoted(alike)}. Make them uniform{other}."
+                f"{what} has labels that differ only in case, spaces, zeros, stops or hidden "
+                f"marks, and each is a {kind} of its own: {quoted(alike)}. Make them "
+                f"uniform{otherwise}."
+            )
+
+
+def check_categories(column: pd.Series, what: str) -> None:
+    """Warn of a covariate's categories that look like one, or are many numbers."""
+    check_labels(column, what, "category", ", or wrap the column in C() if they do differ")
+    if tidying.is_categorical(column):
+        labels = [str(label) for label in tidying.used_categories(column).categories]
+        if len(labels) > tidying.MOST_CODES and tidying.mostly_numbers(labels):
+            warn(
+                f"{what} is a Categorical of {len(labels):,} numbers, as read_spss and read_stata "
+                "make of a column with value labels, so each number gets a slope of its own. "
+                "Convert it with .astype(float), or wrap it in C() if those are categories."
             )
 
 

@@ -14,6 +14,9 @@ from cpmgee.design.evaluation import Factor
 from cpmgee.design.expression import NEIGHBOURS
 from cpmgee.exceptions import InputError, check_choice, warn
 
+#: A column that costs most of the rows is worth a warning, unless they are no more than this.
+_FEW_ROWS = 10
+
 
 class Selection:
     """The rows still in the fit.
@@ -31,6 +34,7 @@ class Selection:
     def __init__(self, size: int, missing: str) -> None:
         self.kept, self.missed = np.ones(size, dtype=bool), np.zeros(size, dtype=bool)
         self.dropped: dict[str, int] = {}
+        self._lost: dict[str, Array] = {}
         self._missing = check_choice("missing", missing, ("drop", "raise"))
 
     def mask(self, observed: bool = False) -> Array:
@@ -76,6 +80,8 @@ class Selection:
             )
         self.dropped[label] = self.dropped.get(label, 0) + count
         self.kept &= ~missing
+        if not outcome:
+            self._lost[label] = missing | self._lost.get(label, False)
         return count
 
     def drop_for(self, factor: Factor, label: str, outcome: bool = False) -> None:
@@ -86,11 +92,31 @@ class Selection:
         for name in (name for name in factor.part.values if name in columns):
             self.drop(repr(name), missing & columns[name].isna().to_numpy(), outcome)
         count = self.drop(repr(label), missing, outcome)
+        if not factor.part.bare:  # What a term makes of complete data is no blank in a column.
+            self._lost.pop(repr(label), None)
         if count and not factor.part.functions & NEIGHBOURS:  # A first visit has no lag, of course.
             warn(
                 f"{label!r} is not defined (NaN) in {count:,} rows whose data are complete; they "
                 "are dropped."
             )
+
+    def warn_of_losses(self, has_outcome: Array, columns: Mapping[str, pd.Series]) -> None:
+        """Warn of a column whose blanks cost most rows that have an outcome, or seem to mean no."""
+        usable = (has_outcome & np.any([self.kept, *self._lost.values()], axis=0)).sum()
+        covariates = {repr(name): column for name, column in columns.items()}
+        for label, lost in self._lost.items():
+            count = (lost & has_outcome).sum()
+            cost = f"{label} is missing in {count:,} of the {usable:,} rows that have an outcome"
+            if count and label in covariates and covariates[label].nunique() == 1:
+                warn(
+                    f"{cost}, and has one value in the others. Those rows are dropped, which "
+                    "leaves its terms constant. If a blank means no, say so with fillna()."
+                )
+            elif count > max(usable / 2, _FEW_ROWS):
+                warn(
+                    f"{cost}. They are dropped, so the fit describes only the others. If a blank "
+                    "means no or none, fill it in; otherwise impute it, or drop those rows first."
+                )
 
     def drop_unobserved_clusters(self, groups: pd.Series) -> None:
         """Drop the clusters in which every row is a missed visit."""
@@ -108,8 +134,8 @@ class Selection:
         return notes
 
 
-def expand_counts(extras: Mapping[str, pd.Series], rows: Array) -> tuple[Array, Array]:
-    """Repeat these rows by their ``freq_weights``; return them, and which copy each one is.
+def read_counts(extras: Mapping[str, pd.Series], rows: Array) -> Array:
+    """Return how often ``freq_weights`` repeats each of these rows.
 
     A row whose count is missing stays once, to be dropped as incomplete.
     """
@@ -130,6 +156,4 @@ def expand_counts(extras: Mapping[str, pd.Series], rows: Array) -> tuple[Array, 
             )
     advice = "Pass the counts as weights=, whose estimates are the same but whose errors are not."
     limits.EXPANDED_ROWS.check(int(known.sum()), "freq_weights", advice)
-    repeats = np.nan_to_num(counts, nan=1).astype(int)
-    copies = np.arange(repeats.sum()) - np.repeat(np.cumsum(repeats) - repeats, repeats)
-    return np.repeat(rows, repeats), copies
+    return np.nan_to_num(counts, nan=1).astype(int)

@@ -92,6 +92,7 @@ def test_terms_that_read_other_rows_are_computed_before_any_is_dropped(pbc):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.filterwarnings("ignore:.z. is missing in 1,003")
 def test_missing_values_and_row_order_within_a_term(pbc, term, column):
     pbc = pbc.sample(frac=1, random_state=0)
     res, expected = (

@@ -76,3 +76,58 @@ def test_numbers_that_were_read_as_nanoseconds(convert):
     data["visit"] = convert(44000 + 30 * data["visit"])
     with pytest.warns(CPMGEEWarning, match=r"time spans only.*1899-12-30"):
         fit(data, cov_struct="ar1")
+
+
+@pytest.mark.parametrize(
+    "twin", ["<b>a</b>", '<span class="x">a</span>', "a<br/>", "a&nbsp;", "a.", "a;", '"a"', "A"]
+)
+@pytest.mark.parametrize("term", ["arm", "I(arm == 'a')", "arm.isin(['a'])"])
+def test_an_arm_with_stray_marks(twin, term):
+    data = study()
+    with pytest.warns(CPMGEEWarning, match="'arm' has labels that differ only"):
+        fit(data.assign(arm=data["arm"].mask(data["id"] % 6 == 0, twin)), f"y ~ {term}")
+
+
+def test_labels_that_do_differ_or_are_made_uniform_pass():
+    data = study()
+    for labels in (["A+", "A-", "A"], ["<LOD>", "<ULQ>", "x"], ["<5 y", ">5 y", "5 y"]):
+        assert fit(data.assign(arm=np.take(labels, data["id"] % 3))).df_model == 4
+    assert fit(data.replace({"arm": {"b": "A"}}), "y ~ I(arm.str.lower() == 'a')").df_model == 1
+
+
+@pytest.mark.parametrize("label", [float, str, lambda age: "90 or over" if age == 72 else age])
+def test_a_categorical_of_many_numbers(label):
+    data = study(200)
+    data["age"] = pd.Categorical([label(40 + one % 33) for one in data["id"]])
+    with pytest.warns(CPMGEEWarning, match="'age' is a Categorical of 33 numbers"):
+        fit(data, "y ~ age")
+    assert fit(data, "y ~ C(age)").df_model == 32
+    assert fit(data.assign(age=pd.Categorical(data["id"] % 20)), "y ~ age").df_model == 19
+
+
+@pytest.mark.parametrize("blank", ["", " ", None])
+@pytest.mark.parametrize("share", [0.1, 0.75])
+def test_a_blank_that_means_no(blank, share):
+    data = study()
+    data["flag"] = np.where(data["id"] > 60 * share, "Y", blank)
+    lost = (data["flag"] != "Y").sum()
+    with pytest.warns(CPMGEEWarning, match=f"'flag' is missing in {lost} of the 239 rows.*fillna"):
+        fit(data, "y ~ x + I(flag == 'Y')")
+    assert fit(data.assign(flag=data["flag"] == "Y"), "y ~ x + flag").nobs == 239
+
+
+@pytest.mark.parametrize("column", ["x", "arm", "visit", "id"])
+def test_a_column_that_costs_many_rows(column):
+    data = study()
+    with pytest.warns(CPMGEEWarning, match=f"'{column}'.* is missing in 120 of the 239 rows"):
+        fit(data.assign(**{column: data[column].mask(data.index % 2 == 0)}))
+    assert fit(data.assign(**{column: data[column].mask(data.index % 5 == 0)})).n_dropped == 48
+
+
+def test_rows_that_plainly_must_go_raise_no_alarm():
+    data = study(visits=2)
+    missed = data.index % 2 == 1
+    assert fit(data.assign(y=data["y"].mask(missed)), "y ~ x").nobs == 60
+    blanks = {name: data[name].mask(missed) for name in ("y", "x", "visit")}
+    assert fit(data.assign(**blanks), "y ~ x").nobs == 60
+    assert fit(data, "y ~ x + z.groupby(id).shift()").nobs == 60
