@@ -116,7 +116,7 @@ def test_it_follows_the_covariance_type(cov_type):
     assert found["estimate"] == pytest.approx(fixed["estimate"])
     means = res.predict(data.assign(arm="b"))
     sampling = np.linalg.norm((means - means.mean()).groupby(data["id"]).sum()) / len(data)
-    exact = cov_type in ("naive", "jackknife")
+    exact = cov_type == "naive"  # The others allow for the covariance of the two parts.
     assert found["se"] == pytest.approx(np.hypot(fixed["se"], sampling), rel=1e-6 if exact else 0.3)
 
 
