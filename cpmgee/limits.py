@@ -40,6 +40,7 @@ PREDICTION_CELLS = Limit(50_000_000, "cells (predictions x slopes)")
 MARGINAL_ROWS = Limit(1_000, "rows")
 MARGINAL_CELLS = Limit(50_000_000, "cells (rows x (levels + clusters))")
 JOINT_TEST_CELLS = Limit(2_500, "cells (constraints x columns)")
+QUADRATURE_CELLS = Limit(500_000_000, "cells (rows x nodes)")
 PLANNED_VISITS = Limit(100, "planned visits")
 IMPUTED_CELLS = Limit(50_000_000, "cells (imputations x patients x visits)")
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from cpmgee.arrays import Array, allows_underflow
+from cpmgee.exceptions import check_choice
 
 _Function = Callable[[Array], Array]
 _MAX_EXPONENT = 700.0
@@ -123,7 +124,7 @@ class _Logit(Link):
                 if far:  # Otherwise one logarithm serves all three factors.
                     log_prob = log_prob + np.log(inside)
                 else:
-                    product *= inside
+                    product = product * inside
                 tails.append(odds * inside)
                 diagonal.append(tails[-1] * inside)
             log_prob = log_prob + np.log(product)
@@ -212,3 +213,8 @@ LINKS = {
         concave=False,
     ),
 }
+
+
+def read_link(name: Any) -> str:
+    """Return the name of a link as a user gives it, which may be R's "logistic"."""
+    return check_choice("link", "logit" if str(name) == "logistic" else name, LINKS)
