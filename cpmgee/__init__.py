@@ -22,7 +22,9 @@ from cpmgee.exceptions import (
 from cpmgee.missing.imputation.imputed import ImputedVisits, impute_visits
 from cpmgee.missing.pooling import PooledResults, pool
 from cpmgee.missing.weights import dropout_weights
+from cpmgee.mixed_model import cpmm
 from cpmgee.model import CPMGEE, cpmgee, load
+from cpmgee.results.mixed import CPMMResults
 from cpmgee.results.results import CPMGEEResults, compare
 from cpmgee.version import __version__ as __version__
 
@@ -32,6 +34,7 @@ __all__ = [
     "Autoregressive",
     "CPMGEEResults",
     "CPMGEEWarning",
+    "CPMMResults",
     "DetectionLimitWarning",
     "Exchangeable",
     "FewClustersWarning",
@@ -47,6 +50,7 @@ __all__ = [
     "Unstructured",
     "compare",
     "cpmgee",
+    "cpmm",
     "datasets",
     "dropout_weights",
     "impute_visits",

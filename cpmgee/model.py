@@ -11,12 +11,9 @@ from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
 from cpmgee import estimators, options
-from cpmgee.arrays import Array
 from cpmgee.core import threads
-from cpmgee.core.links import LINKS
+from cpmgee.core.links import read_link
 from cpmgee.core.newton import Control
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct, read_cov_struct
@@ -27,11 +24,14 @@ from cpmgee.design.frame import Frame
 from cpmgee.design.record import Design
 from cpmgee.design.unlabelled import read_arrays
 from cpmgee.estimators.base import Specification
-from cpmgee.exceptions import check_choice, warn
+from cpmgee.exceptions import warn
 from cpmgee.fits.gee import Fit
+from cpmgee.fits.mixed import MixedFit
 from cpmgee.questions.checks.cautions import outdated
+from cpmgee.results.mixed import CPMMResults
 from cpmgee.results.results import CPMGEEResults, announce
-from cpmgee.storage import container, fields
+from cpmgee.results.single import ModelData, SingleResults
+from cpmgee.storage import container, fields, kinds
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -184,7 +184,7 @@ def _data_may_come_second(function: _Function) -> _Function:
     return cast(_Function, reordered)
 
 
-class CPMGEE:
+class CPMGEE(ModelData):
     """A cumulative probability model for clustered data, ready to `fit`.
 
     Parameters
@@ -314,44 +314,13 @@ class CPMGEE:
         )
         return announce(self, Fit(self._design, estimate, prepared))
 
-    @property
-    def formula(self) -> str | None:
-        """The formula, or None for a model built from arrays."""
-        return self._design.covariates.formula.text
-
-    @property
-    def endog_names(self) -> str:
-        """The outcome's name."""
-        return self._design.outcome.name
-
-    @property
-    def exog_names(self) -> list[str]:
-        """The slopes' names."""
-        return list(self._design.covariates.slope_names)
-
-    @property
-    def endog(self) -> Array:
-        """The outcomes of the rows used, after any binning."""
-        outcome = self._design.outcome
-        return np.asarray(outcome.decode(outcome.values[self._sample.rank[self._design.rows]]))
-
-    @property
-    def exog(self) -> Array:
-        """The design of the rows used, with a column for each slope."""
-        return self._design.covariates.scaling.undo(self._design.covariates.exog[self._design.rows])
-
-    @property
-    def groups(self) -> Array:
-        """The clusters of the rows used; if they are nested, the outermost."""
-        return self._design.group_labels.to_numpy()[self._sample.clusters.index[self._design.rows]]
-
     def _prepare(
         self, formula: Formula, frame: Frame, caller: Mapping[str, Any], **keywords: Any
     ) -> None:
         """Check the constructor's keywords, and build the design."""
         link, method = keywords.pop("link", "logit"), keywords.pop("method", None)
         self.cov_struct: CovStruct = read_cov_struct(keywords.pop("cov_struct", None))
-        self.link = check_choice("link", "logit" if str(link) == "logistic" else link, LINKS)
+        self.link = read_link(link)
         formula = formula.with_scale(keywords.pop("scale", None))
         given = DataOptions(**keywords)
         with threads.own_cores(len(frame)):
@@ -388,8 +357,8 @@ class CPMGEE:
         return model
 
 
-def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = None) -> CPMGEEResults:
-    """Open a fit that `CPMGEEResults.save` wrote.
+def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = None) -> Any:
+    """Open a fit that `CPMGEEResults.save` or `CPMMResults.save` wrote.
 
     A saved fit holds a formula, which is Python code that predictions evaluate, and it imports
     the modules that the formula names. Open only files that you trust.
@@ -405,7 +374,7 @@ def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = Non
 
     Returns
     -------
-    CPMGEEResults
+    CPMGEEResults or CPMMResults
 
     Raises
     ------
@@ -418,12 +387,12 @@ def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = Non
         If the fit has numbers from an older release that a refit would correct.
     """
     with open(path, "rb") as file:
-        return _results(container.read(file, repr(os.fspath(path)), namespace or {}, fields.to_fit))
+        return _results(container.read(file, repr(os.fspath(path)), namespace or {}, kinds.to_fit))
 
 
-def from_bytes(content: bytes) -> CPMGEEResults:
+def from_bytes(content: bytes) -> Any:
     """Open the content of a file. Pickles refer to this function by its name and module."""
-    return _results(container.read(io.BytesIO(content), "This pickle", {}, fields.to_fit))
+    return _results(container.read(io.BytesIO(content), "This pickle", {}, kinds.to_fit))
 
 
 def model_from_bytes(content: bytes, cls: type[CPMGEE] = CPMGEE) -> CPMGEE:
@@ -431,19 +400,28 @@ def model_from_bytes(content: bytes, cls: type[CPMGEE] = CPMGEE) -> CPMGEE:
     return cls._restore(*container.read(io.BytesIO(content), "This pickle", {}, fields.to_model))
 
 
-def _results(fit: Fit) -> CPMGEEResults:
+def _results(fit: Any) -> Any:
+    return _RESULTS[type(fit)](fit)
+
+
+def _gee_results(fit: Fit) -> CPMGEEResults:
     for caution in outdated(fit):
         warn(caution.text)
     return CPMGEEResults(CPMGEE._restore(fit.design, fit.estimate.sample, fit.estimate.spec), fit)
 
 
-def _reduce_results(res: CPMGEEResults) -> tuple[Any, ...]:
-    container.write(fields.of_fit(res._fit), res._fit.design, file := io.BytesIO())
+#: The public class of each kind of fit that a file can hold.
+_RESULTS: dict[type, Callable[[Any], Any]] = {Fit: _gee_results, MixedFit: CPMMResults}
+
+
+def _reduce_results(res: SingleResults) -> tuple[Any, ...]:
+    container.write(kinds.of_fit(res._fit), res._fit.design, file := io.BytesIO())
     return (
         from_bytes,
         (file.getvalue(),),
-        None if type(res.model) is CPMGEE else {"model": res.model},
+        None if type(res.model) in (CPMGEE, ModelData) else {"model": res.model},
     )
 
 
 copyreg.pickle(CPMGEEResults, _reduce_results)
+copyreg.pickle(CPMMResults, _reduce_results)

@@ -141,6 +141,18 @@ def test_detection_limits(run):
     assert names["means"]["estimate"].isna().all()
 
 
+def test_random_effects(run):
+    names = run(DOCS / "random-effects.md")
+    res, table = names["res"], names["odds"]
+    assert names["slope_test"].pvalue < 1e-50 and res.aic < names["level"].aic - 500
+    year = table.loc["years (per 1)"]
+    assert year["GEE", "odds_ratio"] == pytest.approx(1.15, abs=0.02)
+    assert year["mixed", "odds_ratio"] == pytest.approx(2.2, abs=0.1)
+    ranges, medians = names["ranges"], names["medians"]
+    widths = ranges["upper"] - ranges["lower"], medians["ci_upper"] - medians["ci_lower"]
+    assert (widths[0] > 4 * widths[1]).all()
+
+
 def test_choosing(run):
     names = run(DOCS / "choosing.md")
     assert 'scale="~ arm"' in names["simple"].test_proportional_odds().note
@@ -179,6 +191,8 @@ def test_the_reference_has_every_public_name():
     assert set(cpmgee.__all__) <= set(re.findall(r"\.\. auto\w+:: (?:\w+\.)*(\w+)", pages))
     members = {name for name in dir(cpmgee.CPMGEEResults) if name[0] != "_"} - {"scale"}
     assert members == set(re.findall(r":: CPMGEEResults\.(\w+)", pages))
+    own = {name for name in vars(cpmgee.CPMMResults) if name[0] != "_"}
+    assert own == set(re.findall(r":: CPMMResults\.(\w+)", pages))
 
 
 def test_example(tmp_path):

@@ -203,5 +203,5 @@ def _refuse_random_effect(part: Expression, columns: Mapping[str, pd.Series]) ->
         if isinstance(root.left, ast.Constant) or not logical:
             raise InputError(
                 f"The formula has a random effect, ({part.code}). Name the clusters with groups= "
-                "instead."
+                "instead; cpmm gives them random intercepts, and re_formula= a random slope."
             )

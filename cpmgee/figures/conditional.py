@@ -88,7 +88,7 @@ def conditional(
     note = f"Intervals are pointwise, {100 * (1 - alpha):g}%."
     if held.size:
         note = f"At {labels.settings({name: held[name].iloc[0] for name in held})}. {note}"
-    return marks.finish(figure, axes, note, own=ax is None)
+    return marks.finish(figure, axes, " ".join([note, *fit.footnotes]), own=ax is None)
 
 
 def _curves(

@@ -8,16 +8,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from cpmgee.covariances.effective_df import cut_directions
 from cpmgee.covariances.forms import Errors, standard_error
 from cpmgee.figures import marks
 from cpmgee.fits.gee import Fit
+from cpmgee.fits.mixed import MixedFit
+from cpmgee.fits.single import SingleFit
 from cpmgee.formats.text import short
-from cpmgee.inference import diagnostics
 from cpmgee.questions.checks.influence import cluster_influence
-from cpmgee.questions.checks.residuals import correlation_by_lag, probability_residuals
+from cpmgee.questions.checks.residuals import (
+    correlation_by_lag,
+    probability_range,
+    probability_residuals,
+)
 from cpmgee.questions.predictions import at_rows as predictions
+from cpmgee.questions.random_effects import variances
 from cpmgee.questions.slopes import coefficients
 from cpmgee.tables.labels import Labels
 
@@ -39,14 +46,34 @@ def overview(fit: Fit, labels: Labels, ax: Any) -> Figure:
     return marks.finish(figure, axes)
 
 
-def _residuals(fit: Fit, axis: Axes) -> None:
+def mixed_overview(fit: MixedFit, labels: Labels, ax: Any) -> Figure:
+    """Draw the first two of those, and a normal plot of each random effect."""
+    figure, axes = marks.panels(ax, 2 + len(fit.root))
+    _residuals(fit, axes[0])
+    _uniformity(fit, axes[1])
+    titles = [
+        "Random intercept",
+        *(f"Random slope of {labels.name(one)}" for one in fit.effects.names[1:]),
+    ]
+    for values, title, axis in zip(variances.standardised(fit), titles, axes[2:], strict=True):
+        dots = marks.thinned(len(values), _DOTS_DRAWN)
+        expected = special.ndtri((dots + 0.5) / max(len(values), 1))
+        axis.plot(expected, np.sort(values)[dots], "o", color="black", ms=2.5)
+        axis.axline((0, 0), (1, 1), **marks.GUIDE)
+        if not len(values):
+            axis.text(0.05, 0.9, "Its variance is 0", transform=axis.transAxes)
+        marks.label(axis, "Normal quantile", "Standardised effect", title)
+    return marks.finish(figure, axes)
+
+
+def _residuals(fit: SingleFit, axis: Axes) -> None:
     """Plot the residuals against the linear predictor, with their clustered mean by decile."""
     eta = pd.Series(predictions.linear_predictor(fit, fit.own_rows()))
     residuals = probability_residuals(fit).reset_index(drop=True)
     dots = marks.thinned(len(eta), _DOTS_DRAWN)
     axis.plot(eta[dots], residuals[dots], ".", color="0.72", ms=2.5, rasterized=True, zorder=0)
     decile = np.searchsorted(np.quantile(eta, np.arange(1, 10) / 10), eta)
-    bins, cluster = residuals.groupby(decile), fit.estimate.sample.clusters.index[fit.design.rows]
+    bins, cluster = residuals.groupby(decile), fit.sample.clusters.index[fit.design.rows]
     shares = (residuals - bins.transform("mean")) / bins.transform("size")
     se = np.sqrt((shares.groupby([decile, cluster]).sum() ** 2).groupby(level=0).sum())
     table = pd.DataFrame(Errors(se, fit.covariance.df).interval(bins.mean(), 0.05))
@@ -56,9 +83,9 @@ def _residuals(fit: Fit, axis: Axes) -> None:
     marks.label(axis, "Linear predictor", "Probability-scale residual", title)
 
 
-def _uniformity(fit: Fit, axis: Axes) -> None:
+def _uniformity(fit: SingleFit, axis: Axes) -> None:
     """Spread each row evenly over its range of probability, so that ties leave no comb."""
-    low, high = (end[fit.design.rows] for end in diagnostics.probability_range(fit.estimate))
+    low, high = probability_range(fit)
     edges, width = np.linspace(0, 1, 11), np.maximum(high - low, 1e-300)
     below = [0, *(np.clip((edge - low) / width, 0, 1).mean() for edge in edges[1:-1]), 1]
     axis.bar(edges[:-1], 10 * np.diff(below), 0.1, align="edge", color="0.8", edgecolor="white")
@@ -89,9 +116,9 @@ def _cooks_distance(fit: Fit, axis: Axes) -> None:
     marks.label(axis, "Cluster, in order of id", "Cook's distance", "Influence on the slopes")
 
 
-def transformation(fit: Fit, labels: Labels, alpha: float, ax: Any) -> Figure:
+def transformation(fit: SingleFit, labels: Labels, alpha: float, ax: Any) -> Figure:
     """Plot the intercepts at the mean covariates against the levels, a curve for each stratum."""
-    intercepts, outcome = fit.estimate.transformation.intercepts, fit.outcome
+    intercepts, outcome = fit.intercepts, fit.outcome
     support, strata = fit.support, fit.covariates.strata
     figure, (axis,) = marks.panels(ax)
     cuts, count = coefficients.real_intercepts(fit), len(support.starts) - 1
@@ -110,7 +137,7 @@ def transformation(fit: Fit, labels: Labels, alpha: float, ax: Any) -> Figure:
         else:
             marks.curve(axis, support.high[index], table, place, name, steps=True)
     if named:
-        marks.name_ticks(axis.xaxis, outcome.labels(fit.estimate.levels)[cuts[first]])
+        marks.name_ticks(axis.xaxis, outcome.labels(fit.sample.levels)[cuts[first]])
     scale = f"Transformed outcome ({fit.link.name} scale)"
     marks.label(axis, labels.name(outcome.name), scale)
     return marks.finish(figure, [axis], own=ax is None)

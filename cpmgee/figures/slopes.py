@@ -41,6 +41,7 @@ def forest(
             for one, own in zip(found, alone, strict=True)
         ]
         notes = [effects.spread_note(fit)] if fit.covariates.scale_variables else []
+        notes += fit.footnotes
     else:
         overview = Overview(fit, {}, at or {}, shared)
         found, names = [one for one in overview.effects if not one.is_spread], []

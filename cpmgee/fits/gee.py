@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from cpmgee.arrays import Array, take
+from cpmgee.arrays import Array
 from cpmgee.core.sample import Sample
 from cpmgee.covariances import CovType
-from cpmgee.covariances.effective_df import slope_directions
 from cpmgee.covariances.forms import Covariance, Sandwich
 from cpmgee.covariances.refits import bias_corrected
 from cpmgee.design.covariates import DesignRows
@@ -20,13 +18,13 @@ from cpmgee.design.record import Design
 from cpmgee.estimators.base import Estimate
 from cpmgee.estimators.centring import moved, recentred, spread_centre
 from cpmgee.exceptions import InputError, NoSolutionError
-from cpmgee.inference.distribution import Distributions, Support
-from cpmgee.inference.estimates import Estimates
+from cpmgee.fits.single import SingleFit
+from cpmgee.inference.distribution import Distributions
 from cpmgee.inference.few_clusters import FewClusters
 
 
 @dataclass
-class Fit:
+class Fit(SingleFit):
     """A model fitted by estimating equations to one data set. It is a `Member`.
 
     Attributes
@@ -46,11 +44,9 @@ class Fit:
     def __post_init__(self) -> None:
         self.covariates, self.outcome = self.design.covariates, self.design.outcome
         self.link, self.slopes = self.estimate.spec.link, self.estimate.slopes
-        self.converged = self.estimate.converged
-
-    @property
-    def members(self) -> tuple[Fit, ...]:
-        return (self,)
+        self.converged, self.n_steps = self.estimate.converged, len(self.estimate.steps)
+        self.separation_direction = self.estimate.separation_direction
+        self.compares_clusters = self.cov_type.compares_clusters
 
     @cached_property
     def centred(self) -> Fit:
@@ -83,6 +79,14 @@ class Fit:
     def sample(self) -> Sample:
         return self.estimate.reported_sample
 
+    @property
+    def intercepts(self) -> Array:
+        return self.estimate.transformation.intercepts
+
+    @property
+    def footnotes(self) -> tuple[str, ...]:
+        return ()
+
     @cached_property
     def few_clusters(self) -> FewClusters | None:
         power, enough = self.cov_type.bias_power, len(self.design.group_labels) > len(self.slopes)
@@ -101,56 +105,15 @@ class Fit:
                 "categories."
             ) from None
 
-    @cached_property
-    def coefficients(self) -> Estimates:
-        return self.estimates(self.covariates.transform)
-
-    @cached_property
-    def support(self) -> Support:
-        return Support(*self.outcome.ends(self.estimate.levels), self.estimate.levels.starts)
-
-    def is_separated(self, combinations: Array) -> Array:
-        direction = self.estimate.separation_direction
-        if direction is None:
-            return np.zeros(len(combinations), dtype=bool)
-        scale = np.abs(combinations).max(axis=1) * np.abs(direction).max()
-        return np.abs(combinations @ direction) > 1e-4 * scale
-
-    def estimates(self, combinations: Array) -> Estimates:
-        se = self.covariance.slope_errors(combinations)
-        se = np.where(self.is_separated(combinations), np.nan, se)
-        errors = self.covariance.errors(se, lambda: slope_directions(combinations))
-        return Estimates(combinations @ self.slopes, errors)
-
-    def joint(self, combinations: Array) -> tuple[Array, Any]:
-        basis, triangle = np.linalg.qr(combinations.T)
-        variance = basis.T @ self.covariance.slopes @ basis
-        extremes, clusters = np.linalg.eigvalsh(variance)[[0, -1]], len(self.design.group_labels)
-        too_many = self.cov_type.compares_clusters and len(combinations) >= clusters
-        if too_many or extremes[0] <= 1e-12 * extremes[1]:
-            raise np.linalg.LinAlgError("the covariance is singular")
-        variance, df = self.covariance.joint(variance, slope_directions(basis.T))
-        return triangle.T @ variance @ triangle, df
-
-    def each(self, rows: DesignRows | None) -> Iterator[tuple[Fit, DesignRows]]:
-        yield self, self.own_rows() if rows is None else rows
-
     def distributions(self, rows: DesignRows) -> Distributions:
-        covariates, intercepts = self.covariates, self.estimate.transformation.intercepts
+        covariates = self.covariates
         eta = covariates.location(rows.exog) @ self.slopes + rows.offset
         spread, n_scale = (
             covariates.spread(rows.exog, self.slopes),
             len(self.slopes) - covariates.n_location,
         )
-        model = self.link, self.covariance, self.support, intercepts
+        model = self.link, self.covariance, self.support, self.intercepts
         return Distributions(*model, rows.exog, eta, spread, rows.stratum, n_scale)
-
-    def own_rows(self) -> DesignRows:
-        """Return the design of the rows used, in the caller's order."""
-        sample, rows = self.estimate.sample, self.design.rows
-        offset = np.zeros(len(rows)) if sample.offset is None else sample.offset[rows]
-        own = take(self.covariates.exog, rows), offset, take(sample.stratum, rows)
-        return DesignRows(self.design.index, np.ones(len(rows), dtype=bool), *own)
 
     def bias_corrected(self, **running: Any) -> Fit:
         """Return the fit with the jackknife's correction to its slopes."""

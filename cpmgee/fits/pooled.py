@@ -15,6 +15,8 @@ from cpmgee.design.covariates import Covariates, DesignRows
 from cpmgee.design.likeness import unlike_terms
 from cpmgee.exceptions import InputError, quoted, warn
 from cpmgee.fits.gee import Fit
+from cpmgee.fits.mixed import MixedFit
+from cpmgee.fits.single import SingleFit
 from cpmgee.inference import rubin
 from cpmgee.inference.estimates import Estimates
 
@@ -26,7 +28,7 @@ class PooledFit:
     together, so that a typical value does not depend on their order.
     """
 
-    def __init__(self, fits: Sequence[Fit], check: bool = True) -> None:
+    def __init__(self, fits: Sequence[SingleFit], check: bool = True) -> None:
         if check:
             _check(fits)
         self.members, self.link, first = tuple(fits), fits[0].link, fits[0].covariates
@@ -46,16 +48,20 @@ class PooledFit:
         self._maps = list(zip(fits, maps, strict=True))
         self.slopes = np.mean([to @ one.slopes for one, to in self._maps], axis=0)
 
+    @property
+    def footnotes(self) -> tuple[str, ...]:
+        return self.members[0].footnotes
+
     @cached_property
     def coefficients(self) -> Estimates:
         return self.estimates(self.covariates.transform)
 
     @cached_property
     def centred(self) -> PooledFit:
-        centre = np.mean([one.spread_centre() for one in self.members], axis=0)
-        if not len(centre):
+        scaled = [one for one in self.members if isinstance(one, Fit)]
+        if not (scaled and len(centre := np.mean([one.spread_centre() for one in scaled], axis=0))):
             return self
-        found = PooledFit([one.recentred(centre) for one in self.members], check=False)
+        found = PooledFit([one.recentred(centre) for one in scaled], check=False)
         found.centred = found
         return found
 
@@ -70,7 +76,7 @@ class PooledFit:
         values = [combinations @ to @ one.slopes for one, to in self._maps]
         return rubin.joint(values, matrices, dfs)
 
-    def each(self, rows: DesignRows | None) -> Iterator[tuple[Fit, DesignRows]]:
+    def each(self, rows: DesignRows | None) -> Iterator[tuple[SingleFit, DesignRows]]:
         for one in self.members:
             if rows is None:
                 if not one.design.index.equals(self.members[0].design.index):
@@ -100,7 +106,7 @@ class _Stacked(Covariates):
         }
 
 
-def _check(fits: Sequence[Fit]) -> None:
+def _check(fits: Sequence[SingleFit]) -> None:
     """Refuse fits that do not estimate the same thing."""
     if len(fits) < 2:
         raise InputError(
@@ -108,7 +114,7 @@ def _check(fits: Sequence[Fit]) -> None:
         )
     first = _description(fits[0])
     for number, fit in enumerate(fits, 1):
-        if not fit.estimate.converged:
+        if not fit.converged:
             raise InputError(
                 f"Fit {number} did not converge, so it cannot be pooled. Its own warning says why; "
                 "leaving it out would bias the result."
@@ -141,37 +147,47 @@ def _check(fits: Sequence[Fit]) -> None:
         )
 
 
-def _unlike_options(first: Fit, other: Fit) -> str:
+def _unlike_options(first: SingleFit, other: SingleFit) -> str:
     """Name an option that two fits were given differently, or return "" if there is none."""
     for name in first.design.options.keys() & other.design.options.keys():
         if first.design.options[name] != other.design.options[name]:
             return name
     if first.design.index.equals(other.design.index):
-        ours, theirs = (
-            one.estimate.sample.clusters.index[one.design.rows] for one in (first, other)
-        )
+        ours, theirs = (one.sample.clusters.index[one.design.rows] for one in (first, other))
         # Imputed data may come in another order of rows, so only the sizes need agree.
         if not np.array_equal(np.sort(np.bincount(ours)), np.sort(np.bincount(theirs))):
             return "groups"
     return ""
 
 
-def _description(fit: Fit) -> dict[str, list[Any]]:
+def _description(fit: SingleFit) -> dict[str, list[Any]]:
     """Return what pooled fits must have in common."""
-    spec, outcome, covariates = fit.estimate.spec, fit.design.outcome, fit.design.covariates
+    outcome, covariates = fit.outcome, fit.covariates
     return {
+        "random effects": fit.effects.names if isinstance(fit, MixedFit) else [],
         "outcome": [outcome.name],
         "outcome's categories": [] if outcome.categories is None else list(outcome.categories),
         "slopes": covariates.slope_names,
         "variables": list(covariates.variables),
         "strata": list(covariates.strata.labels) if covariates.strata else [],
-        "levels of groups": list(fit.estimate.sample.clusters.names),
-        "weights": ["none" if fit.estimate.sample.weights is None else "given"],
+        "levels of groups": list(fit.sample.clusters.names),
+        "weights": ["none" if fit.sample.weights is None else "given"],
         "rounding or bins": [
             one for one in fit.design.notes if one.startswith("The outcomes were")
         ],
         "offset": [covariates.offset_name],
-        "link": [spec.link_name],
+        "link": [fit.link.name],
+        **_estimation(fit),
+    }
+
+
+def _estimation(fit: SingleFit) -> dict[str, list[Any]]:
+    """Return the options of its own kind that they must share."""
+    if isinstance(fit, MixedFit):
+        return {"covariance type": [fit.spec.cov_type]}
+    assert isinstance(fit, Fit)
+    spec = fit.estimate.spec
+    return {
         "working correlation": [spec.cov_struct.name],
         "method": [spec.method] if spec.cov_struct.correlated else [],
         "covariance type": [fit.cov_type.name],

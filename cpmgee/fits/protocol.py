@@ -55,6 +55,10 @@ class Fitted(Protocol):
         """
 
     @property
+    def footnotes(self) -> tuple[str, ...]:
+        """What every table and figure must say of how to read this kind of fit, if anything."""
+
+    @property
     def members(self) -> Sequence[Member]:
         """The fit to each data set. A single fit is its own only member."""
 

@@ -148,7 +148,7 @@ class Average(DistributionFunction):
         rows, index = self.rows, self._row_levels(level)
         cuts = np.broadcast_to(rows.clip(index), len(rows))
         stretch = 1 / (self.link.pdf(np.array(self._remembered("z", level))) + 1e-300)
-        density = (self.link.pdf(rows.z(index)) + 1e-300) * rows.shrink * (cuts == index)
+        density = rows.density(index) * (cuts == index)
         shares = stretch * self.weights.of_rows * density
         at_intercepts = np.bincount(cuts, shares, len(rows.intercepts))
         by_cluster = self.weights.influence(stretch * rows.cdf(index))

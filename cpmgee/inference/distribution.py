@@ -12,7 +12,9 @@ import numpy as np
 
 from cpmgee.arrays import Array, blocks, row_dot, runs_of, take
 from cpmgee.core.interpolation import Nodes
+from cpmgee.core.levels import ABOVE, BELOW
 from cpmgee.core.links import Link
+from cpmgee.core.sample import padded
 from cpmgee.core.ties import count_at_or_below
 from cpmgee.covariances.effective_df import cut_directions
 from cpmgee.covariances.forms import Covariance, Errors
@@ -49,6 +51,20 @@ class Support:
         following = np.minimum(count, len(low) - 1)
         begun = count_at_or_below(-low[::-1], -y) < len(low) - following
         return start + count - 1, self.hidden[start + following] & begun & (following == count)
+
+    def spanned(self, y: Array, status: Array) -> tuple[Array, Array]:
+        """Index the two ends of new outcomes or limits, as `Levels.bounds` does the fitted ones.
+
+        A value between two levels spans both, and one beyond them all takes the nearest.
+        """
+        count = len(self.low)
+        passed = count_at_or_below(self.high, y)
+        begun = count - count_at_or_below(-self.low[::-1], -y)
+        between = passed == begun
+        lower, upper = np.minimum(passed, begun) - between, np.maximum(passed, begun) + between
+        lower = np.select([status == BELOW, status == ABOVE], [0, passed], lower)
+        upper = np.select([status == BELOW, status == ABOVE], [begun, count], upper)
+        return lower.clip(0, count - 1), upper.clip(1, count)
 
     def merged(self, strata: Array) -> tuple[Support, Array]:
         """Return the levels of some strata as one set, and where each of the J falls in it.
@@ -198,11 +214,13 @@ class Distributions(DistributionFunction):
         """One over each row's sigma."""
         return np.ones(len(self)) if self.spread is None else 1 / self.spread
 
-    def pair(self, values: Array) -> tuple[Distributions, Array]:
-        each = np.repeat(np.arange(len(self)), len(values))
+    def take(self, rows: Array) -> Distributions:
+        """Return the distributions at some of the rows."""
         names = ("exog", "eta", "spread", "stratum")
-        paired = replace(self, **{name: take(getattr(self, name), each) for name in names})
-        return paired, np.tile(values, len(self))
+        return replace(self, **{name: take(getattr(self, name), rows) for name in names})
+
+    def pair(self, values: Array) -> tuple[Distributions, Array]:
+        return self.take(np.repeat(np.arange(len(self)), len(values))), np.tile(values, len(self))
 
     def locate(self, y: Array) -> tuple[Array, Array]:
         if self.stratum is None:
@@ -232,6 +250,23 @@ class Distributions(DistributionFunction):
         if not self.n_scale:
             return self.exog
         return self._by_part(1.0, self.intercepts[self.clip(index)] - self.eta)
+
+    def density(self, index: Array) -> Array:
+        """Return the derivative of each row's CDF in the intercept, which is never quite 0."""
+        return (self.link.pdf(self.z(index)) + 1e-300) * self.shrink
+
+    def level_probabilities(self, cuts: slice) -> Array:
+        """Return every row's probability of each level of the stratum with these intercepts."""
+        z = (padded(self.intercepts[cuts]) - self.eta[:, None]) * self.shrink[:, None]
+        return np.exp(self.link.log_prob(z[:, :-1], z[:, 1:]))
+
+    def mixtures(self, weights: Any) -> Array:
+        """Do as `mixture` for each row of sparse (m, rows) weights, if there are no strata."""
+        shares = (weights @ self._nodes.weights).toarray()
+        cdf = np.zeros((len(shares), len(self.intercepts)))
+        for run, _, z in self._tables(np.arange(shares.shape[1])):
+            cdf += shares[:, run] @ self.link.cdf(z)
+        return np.maximum(np.diff(cdf, prepend=0.0, append=1.0), 0.0)
 
     def expectation(self, values: Array) -> Array:
         """Return each row's mean of (J,) values of the levels, which rise within each stratum.

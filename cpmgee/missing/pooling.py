@@ -15,7 +15,7 @@ from cpmgee.formats.table import Table
 from cpmgee.inference import rubin
 from cpmgee.questions.slopes import coefficients
 from cpmgee.results.base import Reporting
-from cpmgee.results.results import CPMGEEResults
+from cpmgee.results.single import SingleResults
 
 #: The most Monte Carlo error that an estimate should have, as a share of its standard error.
 _MOST_NOISE = 0.1
@@ -30,7 +30,7 @@ class PooledResults(Reporting):
 
     Attributes
     ----------
-    results : list of CPMGEEResults
+    results : list of CPMGEEResults or of CPMMResults
         The fits, on which to check the model.
     cov_type : str
         The covariance within each of them.
@@ -38,9 +38,9 @@ class PooledResults(Reporting):
 
     _fit: PooledFit
 
-    def __init__(self, results: list[CPMGEEResults], notes: Sequence[Caution] = ()) -> None:
+    def __init__(self, results: Sequence[SingleResults], notes: Sequence[Caution] = ()) -> None:
         self._fit, self._notes = PooledFit([one._fit for one in results]), tuple(notes)
-        self.results, self.cov_type = results, results[0].cov_type
+        self.results, self.cov_type = list(results), results[0].cov_type
 
     @property
     def method(self) -> str:
@@ -155,7 +155,7 @@ class PooledResults(Reporting):
         return f"<PooledResults: {model.formula or model.endog_names}; {len(self.results)} fits>"
 
 
-def pool(results: Iterable[CPMGEEResults]) -> PooledResults:
+def pool(results: Iterable[SingleResults]) -> PooledResults:
     """Join the fits of one model to multiply imputed data sets, by Rubin's rules.
 
     The outcome may be imputed too, and the fits may then have different levels. The complete
@@ -164,7 +164,7 @@ def pool(results: Iterable[CPMGEEResults]) -> PooledResults:
 
     Parameters
     ----------
-    results : list of CPMGEEResults
+    results : list of CPMGEEResults or of CPMMResults
         A fit to each completed data set, all with the same formula and options.
 
     Returns
@@ -179,7 +179,7 @@ def pool(results: Iterable[CPMGEEResults]) -> PooledResults:
     """
     given = results.values() if isinstance(results, Mapping) else results
     fits = list(given) if isinstance(given, Iterable) else [None]
-    if not all(isinstance(one, CPMGEEResults) for one in fits):
+    if not all(isinstance(one, SingleResults) for one in fits):
         raise TypeError(
             "pool takes a list of fits, such as [cpmgee(formula, one, groups=...) for one in "
             "completed]."

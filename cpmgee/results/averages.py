@@ -237,7 +237,7 @@ class MarginalEffects:
     def __init__(self, fit: Fitted, target: Target, over: str | None, dummy: bool) -> None:
         self._names, pooled, whom, note = marginal_effects(fit, target, over, dummy)
         self._errors, what = pooled.errors, Labels().quantity(fit, target)
-        self._notes = (f"{what}: its change. {Labels().population(whom)} {note}",)
+        self._notes = (f"{what}: its change. {Labels().population(whom)} {note}", *fit.footnotes)
         self.margeff, self.margeff_se, self.tvalues, self.pvalues, *_ = pooled.with_statistics(
             0.05
         ).values()

@@ -9,8 +9,8 @@ import pandas as pd
 
 from cpmgee.figures.conditional import conditional
 from cpmgee.figures.slopes import forest
-from cpmgee.fits.gee import Fit
 from cpmgee.fits.pooled import PooledFit
+from cpmgee.fits.single import SingleFit
 from cpmgee.formats.fit_summary import FitSummary
 from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.table import Table
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 class Reporting:
     """The slopes, tests, predictions, tables and plots of a fit."""
 
-    _fit: Fit | PooledFit
+    _fit: SingleFit | PooledFit
 
     @property
     def params(self) -> pd.Series:

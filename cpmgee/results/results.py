@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from cpmgee.cov_struct import CovStruct
@@ -17,7 +15,7 @@ from cpmgee.exceptions import warn
 from cpmgee.figures import diagnostics
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
-from cpmgee.questions.checks import calibration, criteria, influence, residuals
+from cpmgee.questions.checks import criteria, influence, residuals
 from cpmgee.questions.checks.cautions import cautions
 from cpmgee.questions.slopes import coefficients
 from cpmgee.questions.slopes.changes import requested, unless_covariates
@@ -25,7 +23,7 @@ from cpmgee.questions.slopes.odds_ratios import side_by_side
 from cpmgee.results.base import Reporting
 from cpmgee.results.calls import each_one_call, one_call
 from cpmgee.results.checks import ProportionalOddsTest, WorkingCorrelationTest
-from cpmgee.storage import container
+from cpmgee.results.single import SingleResults
 from cpmgee.tables import effects as journal
 from cpmgee.tables.labels import Labels
 
@@ -36,7 +34,7 @@ if TYPE_CHECKING:
 
 
 @each_one_call
-class CPMGEEResults(Reporting):
+class CPMGEEResults(SingleResults):
     """A fitted cumulative probability model, as `cpmgee` and `CPMGEE.fit` return it.
 
     `params` and all that is named as in statsmodels refer to the slopes alone.
@@ -51,6 +49,7 @@ class CPMGEEResults(Reporting):
     """
 
     scale = 1.0
+    model: CPMGEE
     _fit: Fit
 
     def __init__(self, model: CPMGEE, fit: Fit) -> None:
@@ -60,21 +59,6 @@ class CPMGEEResults(Reporting):
     def method(self) -> str:
         """The method: "onestep", "iterated" or "scores"."""
         return self._fit.estimate.spec.method
-
-    @property
-    def levels(self) -> pd.Index:
-        """The outcome's levels. One that detection limits hide is text, such as ``"< 0.5"``."""
-        return coefficients.levels(self._fit)
-
-    @property
-    def intercepts(self) -> pd.Series:
-        """The intercept of each level but the last: P(Y <= level) = F(intercept - x'params)."""
-        return coefficients.intercepts(self._fit)
-
-    @property
-    def intercepts_bse(self) -> pd.Series:
-        """The intercepts' standard errors."""
-        return coefficients.intercept_errors(self._fit)
 
     @property
     def cov_struct(self) -> CovStruct:
@@ -94,28 +78,9 @@ class CPMGEEResults(Reporting):
         return self._fit.estimate.residual_correlation
 
     @property
-    def converged(self) -> bool:
-        """Whether the estimating equations were solved."""
-        return self._fit.converged
-
-    @property
     def fit_history(self) -> dict[str, int | list[float]]:
         """The number of ``iterations``, and the size of each ``step``, over all stages."""
         return {"iterations": len(self._fit.estimate.steps), "step": list(self._fit.estimate.steps)}
-
-    @property
-    def n_dropped(self) -> int:
-        """The number of rows dropped for missing values."""
-        return self._fit.design.n_dropped
-
-    @property
-    def df_resid(self) -> float:
-        """The degrees of freedom of the intervals; infinite for normal ones.
-
-        Under ``cov_type="small_sample"`` each estimate has its own, and this is the slopes' least.
-        """
-        df = self._fit.coefficients.errors.df
-        return np.inf if df is None else float(np.min(df, initial=self.n_groups))
 
     @property
     def llf(self) -> float:
@@ -130,41 +95,6 @@ class CPMGEEResults(Reporting):
     def replicates(self) -> pd.DataFrame | None:
         """The slopes of each bootstrap or jackknife refit, NaN where it failed; else None."""
         return coefficients.replicates(self._fit)
-
-    def cov_params(self, intercepts: bool = False) -> pd.DataFrame:
-        """Return the covariance of the slopes.
-
-        Parameters
-        ----------
-        intercepts : bool
-            Return the whole matrix, intercepts first. Its size is limited.
-
-        Returns
-        -------
-        pandas.DataFrame
-        """
-        return coefficients.covariance_matrix(self._fit, intercepts)
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The conditional mean of each row used."""
-        return self.predict()
-
-    @property
-    def resid(self) -> pd.Series:
-        """The outcome less `fittedvalues`, as in statsmodels; NaN for a censored row.
-
-        For checking the model, use `resid_prob`.
-        """
-        return residuals.response_residuals(self._fit)
-
-    @property
-    def resid_prob(self) -> pd.Series:
-        """Probability-scale residuals: the fitted P(Y < y) - P(Y > y), between -1 and 1.
-
-        They have mean 0 under the model, and are uniform for a continuous outcome.
-        """
-        return residuals.probability_residuals(self._fit)
 
     def resid_corr_by_lag(self, max_lag: int = 10, alpha: float = 0.05) -> Table:
         """Correlate `resid_prob` within clusters, by the time between rows.
@@ -225,37 +155,6 @@ class CPMGEEResults(Reporting):
         """
         return WorkingCorrelationTest(self._fit)
 
-    def calibration(
-        self, by: Any = None, cuts: Any = 3, *, bins: int = 10, alpha: float = 0.05
-    ) -> Table:
-        """Set the observed share of rows above each cut beside the fitted probability.
-
-        If patients with high outcomes leave, a fit with a working correlation describes everyone
-        and the rows describe those who stayed. The two should then agree at the first visit, and
-        are expected to part later. With weights, both are weighted.
-
-        Parameters
-        ----------
-        by : str or array_like, optional
-            What to group the rows by: a column of the data, or a value for each row. A loaded
-            fit has only its time and covariates as columns. By default the time, or the linear
-            predictor if the fit was given no time.
-        cuts : int or list
-            As for `test_proportional_odds`.
-        bins : int
-            A numeric `by` with more values than this is cut into about this many bins of equal
-            size, each labelled by its mean. A first visit at a common time is a bin of its own.
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        Table
-            For each cut and group: ``rows``; the ``observed`` share, with the limits ``ci_lower``
-            and ``ci_upper`` that allow for the clusters; and the mean ``fitted`` probability.
-        """
-        return calibration.table(self._fit, by, cuts, bins, alpha)
-
     def compare_links(self, links: list[str] | None = None) -> Table:
         """Fit the model under several links, and compare their independence log-likelihoods.
 
@@ -303,57 +202,6 @@ class CPMGEEResults(Reporting):
             than without; then ``cooks_distance``, which sums that up over the slopes.
         """
         return influence.cluster_influence(self._fit, standardized)
-
-    def plot_transformation(
-        self, alpha: float = 0.05, ax: Any = None, *, labels: Mapping[Any, str] | None = None
-    ) -> Figure:
-        """Plot the estimated transformation of the outcome, with a pointwise band.
-
-        It is the intercepts against the levels, shifted to the mean covariates. Were it
-        straight, a linear model of the outcome would do; on a log axis, one of its log.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw.
-        labels : dict, optional
-            As for `table`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return diagnostics.transformation(self._fit.centred, Labels(labels), alpha, ax)
-
-    def plot_calibration(
-        self,
-        by: Any = None,
-        cuts: Any = 3,
-        *,
-        bins: int = 10,
-        alpha: float = 0.05,
-        ax: Any = None,
-        labels: Mapping[Any, str] | None = None,
-    ) -> Figure:
-        """Plot `calibration`: observed shares with their intervals, and fitted probabilities.
-
-        Parameters
-        ----------
-        by, cuts, bins, alpha
-            As for `calibration`, which also says what to expect under dropout.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw.
-        labels : dict, optional
-            As for `table`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        found = self.calibration(by, cuts, bins=bins, alpha=alpha)
-        return diagnostics.calibration(found, self.model.endog_names, Labels(labels), ax)
 
     def plot_diagnostics(
         self, ax: Any = None, *, labels: Mapping[Any, str] | None = None
@@ -447,18 +295,6 @@ class CPMGEEResults(Reporting):
         refits = Bootstrap.draw(self._fit.estimate, n, rng, n_jobs=n_jobs, progress=progress)
         return announce(self.model, replace(self._fit, cov_type=refits))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit to a file that `cpmgee.load` opens in this and every later release.
-
-        The file holds the formula and the rows used: outcomes, covariates, ids and times.
-
-        Parameters
-        ----------
-        path : str or path-like
-            The file, which is replaced whole or not at all.
-        """
-        container.save(self._fit, path)
-
     @property
     def _results(self) -> SimpleNamespace:
         """The unlabelled results that statsmodels' ``MICE`` reads under this name."""
@@ -503,7 +339,7 @@ def compare(
 
     Parameters
     ----------
-    results : dict of CPMGEEResults or PooledResults
+    results : dict of CPMGEEResults, CPMMResults or PooledResults
         The fits, by the names to show. The first is the reference. A fit that lacks a covariate
         has a gap in its row.
     changes, at, alpha, **named
@@ -517,7 +353,7 @@ def compare(
     Table
         Under each fit's name: the effect, ``ci_lower``, ``ci_upper`` and ``variance_ratio``. That
         is the variance of its slope over the first fit's, so under 1 means more precise. It is
-        NaN between links, whose slopes are on different scales.
+        NaN between links, and between `cpmgee` and `cpmm`, whose slopes are on different scales.
     """
     given = results.values() if isinstance(results, Mapping) else []
     if not (given and all(isinstance(res, Reporting) for res in given)):

@@ -19,8 +19,7 @@ from cpmgee.design.formula import caller_names
 from cpmgee.design.record import Design
 from cpmgee.design.terms import Unavailable
 from cpmgee.exceptions import InputError, quoted, warn
-from cpmgee.fits.gee import Fit
-from cpmgee.storage import fields
+from cpmgee.storage import kinds
 from cpmgee.storage.migrations import MIGRATIONS, Sections
 from cpmgee.storage.replacing import replacing
 from cpmgee.storage.values import Unsavable, decode, encode
@@ -32,10 +31,10 @@ _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplemented
 _Built = TypeVar("_Built")
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Write a fit to a file."""
+def save(fit: Any, path: str | os.PathLike[str]) -> None:
+    """Write a fit of any of the `kinds.KINDS` to a file."""
     with replacing(path) as file:
-        write(fields.of_fit(fit), fit.design, file)
+        write(kinds.of_fit(fit), fit.design, file)
 
 
 def write(sections: Sections, design: Design, file: IO[bytes]) -> None:

@@ -59,26 +59,32 @@ _PLAIN = {
 }  # fmt: skip
 
 
+def of_data(design: Design, sample: Sample) -> Sections:
+    """Take the data apart, leaving out the names that the formula took from the caller."""
+    covariates = design.covariates
+    return _plain(
+        sample=sample, levels=sample.levels,
+        clusters=sample.clusters, outcome=design.outcome, formula=covariates.formula,
+        source=covariates.source, scope=covariates.source.scope, scaling=covariates.scaling,
+        covariates=covariates, design=design, study=design,
+    ) | {
+        "strata": vars(covariates.strata) if covariates.strata else {},
+        "variables": dict(covariates.variables),
+        "terms": {name: (span.start, span.stop) for name, span in covariates.term_slices.items()},
+    }  # fmt: skip
+
+
 def of_model(design: Design, sample: Sample, spec: Specification) -> Sections:
-    """Take a model apart, leaving out the names that its formula took from the caller."""
-    covariates, kind = design.covariates, type(spec.cov_struct)
+    """Do the same for a model, with its options."""
+    kind = type(spec.cov_struct)
     if kind is not STRUCTURES.get(kind.name):
         raise InputError(
             f"A fit with the working correlation {kind.__name__} cannot be saved or pickled: a "
             "file holds no code, so it could not be opened without your class. Save its tables, "
             "or fit with one of cpmgee's own working correlations."
         )
-    return _plain(
-        specification=spec, control=spec.control, sample=sample, levels=sample.levels,
-        clusters=sample.clusters, outcome=design.outcome, formula=covariates.formula,
-        source=covariates.source, scope=covariates.source.scope, scaling=covariates.scaling,
-        covariates=covariates, design=design, study=design,
-    ) | {
-        "cov_struct": _variant(spec.cov_struct),
-        "strata": vars(covariates.strata) if covariates.strata else {},
-        "variables": dict(covariates.variables),
-        "terms": {name: (span.start, span.stop) for name, span in covariates.term_slices.items()},
-    }  # fmt: skip
+    options = _plain(specification=spec, control=spec.control)
+    return of_data(design, sample) | options | {"cov_struct": _variant(spec.cov_struct)}
 
 
 def of_fit(fit: Fit) -> Sections:
@@ -95,8 +101,8 @@ def of_fit(fit: Fit) -> Sections:
     return saved | {"estimator": _variant(estimate.estimator)}
 
 
-def to_model(saved: Sections, names: Mapping[str, Any]) -> tuple[Design, Sample, Specification]:
-    """Undo `of_model`."""
+def to_data(saved: Sections, names: Mapping[str, Any]) -> tuple[Design, Sample]:
+    """Undo `of_data`."""
     levels, clusters = Levels(**saved["levels"]), Clusters(**saved["clusters"])
     sample = Sample(**saved["sample"], levels=levels, clusters=clusters)
     columns = {
@@ -119,6 +125,12 @@ def to_model(saved: Sections, names: Mapping[str, Any]) -> tuple[Design, Sample,
         outcome=Outcome(**saved["outcome"]),
         covariates=covariates,
     )
+    return design, sample
+
+
+def to_model(saved: Sections, names: Mapping[str, Any]) -> tuple[Design, Sample, Specification]:
+    """Undo `of_model`."""
+    design, sample = to_data(saved, names)
     if (name := saved["cov_struct"]["name"]) not in STRUCTURES:
         raise InputError(
             f"This fit has the working correlation {name!r}, which is not one of cpmgee's own, so "

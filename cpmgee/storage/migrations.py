@@ -31,5 +31,10 @@ def _from_format_1(saved: Sections) -> Sections:
     }
 
 
+def _from_format_2(saved: Sections) -> Sections:
+    """Name the kind of fit, of which there was only one."""
+    return {"kind": {"name": "gee"}} | saved
+
+
 #: The step from format 1 comes first.
-MIGRATIONS = [_from_format_1]
+MIGRATIONS = [_from_format_1, _from_format_2]

@@ -69,7 +69,7 @@ class Display:
         )
         if isinstance(first, Fit) and first.estimate.estimator.uses_correlation:
             notes += [one.text for one in cluster_size.cautions(first)]
-        return " ".join(notes)
+        return " ".join([*notes, *self.averages.fit.footnotes])
 
     def noted(self, table: Table) -> Table:
         """Put that first among a table's footnotes."""

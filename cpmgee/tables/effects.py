@@ -16,7 +16,7 @@ from cpmgee.questions.slopes import effects
 from cpmgee.questions.slopes.changes import Change, shared_out
 from cpmgee.questions.slopes.effects import Effect
 from cpmgee.questions.slopes.names import SlopeName
-from cpmgee.questions.slopes.odds_ratios import slope_notes
+from cpmgee.questions.slopes.odds_ratios import attributed, slope_notes
 from cpmgee.questions.slopes.overview import Overview
 from cpmgee.questions.slopes.yardsticks import Yardsticks
 from cpmgee.tables.labels import Labels
@@ -53,7 +53,7 @@ def table(
         for place, title in enumerate(titles):
             column = [cells.get(key, ("", ""))[place] for key in keys]
             columns[title if name is None else (name, title)] = column
-    return JournalTable.of(keys, columns, notes)
+    return JournalTable.of(keys, columns, list(attributed(notes, fits)))
 
 
 def counts(fit: Fitted) -> dict[str, str]:
@@ -124,5 +124,6 @@ def footnotes(fit: Fitted, overview: Overview, rows: list[Effect], labels: Label
         yield "The rows headed Spread are ratios of spreads."
     if covariates.strata:
         yield f"Stratified by {labels.name(covariates.strata.name)}."
+    yield from fit.footnotes
     if not all(one.converged for one in fit.members):
         yield "The fit did not converge, so its results are not reliable."

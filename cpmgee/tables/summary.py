@@ -10,30 +10,43 @@ import numpy as np
 from cpmgee.core.levels import ABOVE, BELOW
 from cpmgee.exceptions import Caution, InputError
 from cpmgee.fits.gee import Fit
+from cpmgee.fits.mixed import MixedFit
 from cpmgee.fits.pooled import PooledFit
+from cpmgee.fits.single import SingleFit
 from cpmgee.formats.fit_summary import FitSummary
 from cpmgee.questions.checks import agreement, cluster_size, dropout
 from cpmgee.questions.checks.cautions import cautions
+from cpmgee.questions.random_effects import cautions as mixed
+from cpmgee.questions.random_effects import variances
 from cpmgee.questions.slopes.coefficients import slope_table
 from cpmgee.tables.effects import counts
 
+#: The facts that a pooled fit's members share.
+_SHARED = (
+    "Dep. Variable", "Link", "Method", "Working correlation", "Random effects", "Covariance type"
+)  # fmt: skip
 
-def summary(fit: Fit | PooledFit, yname: Any, xname: Any, title: Any, alpha: float) -> FitSummary:
+
+def summary(
+    fit: SingleFit | PooledFit, yname: Any, xname: Any, title: Any, alpha: float
+) -> FitSummary:
     """Return the model's description, the slopes and the notes."""
-    table, usual = slope_table(fit, alpha), "Cumulative Probability Model (GEE)"
-    model = _model_facts(fit.members[0], str(yname or fit.outcome.name))
-    if isinstance(fit, Fit):
-        sides, found = (
-            (model, _data_facts(fit)),
-            [*cautions(fit), *cluster_size.cautions(fit), *agreement.cautions(fit.centred)],
-        )
-        found += dropout.cautions(fit)
+    table, first = slope_table(fit, alpha), fit.members[0]
+    usual = f"Cumulative Probability Model ({'GEE' if isinstance(first, Fit) else 'mixed'})"
+    model = {"Dep. Variable": str(yname or fit.outcome.name), **_model_facts(first)}
+    if isinstance(fit, SingleFit):
+        sides, found = (model, _data_facts(fit)), _cautions(fit)
+        if isinstance(fit, Fit):
+            found += [
+                *cluster_size.cautions(fit),
+                *agreement.cautions(fit.centred),
+                *dropout.cautions(fit),
+            ]
     else:  # Show what the fits share, and each note once.
-        shared = ("Dep. Variable", "Link", "Method", "Working correlation", "Covariance type")
-        sides, usual = ({name: model[name] for name in shared}, counts(fit)), f"{usual}, pooled"
-        found = [
-            *{note.text[:40]: note for one in fit.members[::-1] for note in cautions(one)}.values()
-        ]
+        shared = {name: model[name] for name in _SHARED if name in model}
+        sides, usual = (shared | _mean_spreads(fit), counts(fit)), f"{usual}, pooled"
+        notes_of = (note for one in fit.members[::-1] for note in _cautions(one))
+        found = [*{note.text[:40]: note for note in notes_of}.values()]
         if not np.ptp([one.coefficients.values for one in fit.members], axis=0).any():
             found.append(Caution("The fits have the same slopes, so nothing in them was imputed."))
     letter = "t" if fit.coefficients.errors.uses_t else "z"
@@ -49,17 +62,37 @@ def summary(fit: Fit | PooledFit, yname: Any, xname: Any, title: Any, alpha: flo
         [str(name), *(write(value) for write, value in zip(formats, row, strict=True))]
         for name, row in zip(table.index if xname is None else xname, table.to_numpy(), strict=True)
     ]
+    if isinstance(fit, MixedFit):
+        slopes += _variance_rows(fit, alpha)
+    found = [*map(Caution, fit.footnotes), *found]
     cells = ([[f"{name}:", value] for name, value in side.items()] for side in sides)
     facts = [left + right for left, right in zip_longest(*cells, fillvalue=["", ""])]
     notes = [f"{'Warning' if note.category else 'Note'}: {note.text}" for note in found]
     return FitSummary(title or usual, facts, header, slopes, notes)
 
 
-def _model_facts(fit: Fit, outcome: str) -> dict[str, str]:
+def _cautions(fit: SingleFit) -> list[Caution]:
+    if isinstance(fit, MixedFit):
+        return list(mixed.cautions(fit))
+    assert isinstance(fit, Fit)
+    return list(cautions(fit))
+
+
+def _model_facts(fit: SingleFit) -> dict[str, str]:
+    if isinstance(fit, MixedFit):
+        return {
+            "Link": fit.link.name,
+            "Method": "max. likelihood",
+            "Random effects": ", ".join(fit.effects.names),
+            "Quadrature nodes": " x ".join([str(fit.maximum.nodes)] * len(fit.root)),
+            "Log-likelihood": f"{fit.maximum.loglike:.3f}",
+            "AIC": f"{fit.criterion(2):.1f}",
+            "Covariance type": fit.spec.cov_type,
+        }
+    assert isinstance(fit, Fit)
     estimate, structure = fit.estimate, fit.estimate.spec.cov_struct
     resid_corr = estimate.residual_correlation
     return {
-        "Dep. Variable": outcome,
         "Link": estimate.spec.link_name,
         "Method": estimate.estimator.label,
         "Working correlation": type(structure).__name__,
@@ -69,15 +102,34 @@ def _model_facts(fit: Fit, outcome: str) -> dict[str, str]:
     }
 
 
-def _data_facts(fit: Fit) -> dict[str, str]:
-    estimate, sample = fit.estimate, fit.estimate.sample
+def _variance_rows(fit: MixedFit, alpha: float) -> list[list[str]]:
+    """Return the rows that follow the slopes. They have no tests: 0 is on a variance's boundary."""
+    rows = []
+    for name, row in variances.components(fit, alpha).iterrows():
+        cells = [_coefficient(one) if np.isfinite(one) else "" for one in row]
+        if cells[0] and not name.startswith("Var("):
+            rows.append([name, *cells[:2], "", "", *cells[2:]])
+    return rows
+
+
+def _mean_spreads(fit: PooledFit) -> dict[str, str]:
+    """Return the standard deviation of any random effect, from its mean variance over the fits."""
+    each = [variances.covariance(one) for one in fit.members if isinstance(one, MixedFit)]
+    return {
+        f"SD({name})": _coefficient(np.mean([one.loc[name, name] for one in each]) ** 0.5)
+        for name in (each[0].index if each else ())
+    }
+
+
+def _data_facts(fit: SingleFit) -> dict[str, str]:
+    sample = fit.sample
     sizes = sample.clusters.sum(sample.observed.astype(int))
     facts = {
         "Rows used": str(sizes.sum()),
         "Rows dropped": str(fit.design.n_dropped),
         "Clusters": str(len(sizes)),
         "Cluster size": f"{sizes.min()} to {sizes.max()}, mean {sizes.mean():.1f}",
-        "Outcome levels": str(len(estimate.levels)),
+        "Outcome levels": str(len(sample.levels)),
     }
     for name, units in zip(sample.clusters.names, sample.clusters.levels, strict=False):
         facts[f"Units of {name}"] = str(np.count_nonzero(units.sum(sample.observed.astype(int))))
@@ -91,7 +143,7 @@ def _data_facts(fit: Fit) -> dict[str, str]:
         facts["Weights"] = f"{weights.min():.3g} to {weights.max():.3g}"
     if fit.covariance.df and not fit.coefficients.errors.own_df:
         facts["Degrees of freedom"] = f"{fit.covariance.df:g}"
-    facts["Converged"] = f"{'yes' if estimate.converged else 'NO'} ({len(estimate.steps)} steps)"
+    facts["Converged"] = f"{'yes' if fit.converged else 'NO'} ({fit.n_steps} steps)"
     return facts
 
 

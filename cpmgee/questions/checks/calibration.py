@@ -12,19 +12,19 @@ from cpmgee import options
 from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
 from cpmgee.exceptions import InputError
-from cpmgee.fits.gee import Fit
+from cpmgee.fits.single import SingleFit
 from cpmgee.formats.table import Table
 from cpmgee.questions.checks.proportional_odds import read_cuts
 from cpmgee.questions.ordering import of_text
 from cpmgee.questions.predictions import at_rows as predictions
 
 
-def table(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
+def table(fit: SingleFit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
     """Return the share of rows above each cut, as observed and as fitted, in each group."""
     options.check_count("bins", bins, 1)
-    critical, estimate = fit.covariance.critical_value(alpha), fit.estimate
+    critical = fit.covariance.critical_value(alpha)
     name, column = _read_by(fit, by)
-    known, sample = column.notna().to_numpy(), estimate.reported_sample
+    known, sample = column.notna().to_numpy(), fit.sample
     if sample.stratum is not None:  # Every stratum is cut at the same outcomes.
         sample = replace(sample, stratum=None).with_all_levels()
     at, ends = fit.distributions(fit.own_rows()), fit.outcome.ends(sample.levels)[1]
@@ -60,10 +60,12 @@ def table(fit: Fit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
     if not found:
         raise InputError("The detection limits leave no cut at which every row's side is known.")
     keys = fit.outcome.labels(sample.levels)[list(found)]
-    return Table(pd.concat(found.values(), keys=list(keys), names=["cut", name]))
+    joined = Table(pd.concat(found.values(), keys=list(keys), names=["cut", name]))
+    joined.footnotes = fit.footnotes
+    return joined
 
 
-def _read_by(fit: Fit, by: Any) -> tuple[str, pd.Series]:
+def _read_by(fit: SingleFit, by: Any) -> tuple[str, pd.Series]:
     """Return a name, and a value for each row used, in the caller's order."""
     design = fit.design
     if by is None and design.time_name is None:

@@ -18,6 +18,7 @@ from cpmgee.design.schedule import Visits
 from cpmgee.estimators.base import Estimate
 from cpmgee.exceptions import Caution, CPMGEEWarning, FewClustersWarning, SeparationWarning, quoted
 from cpmgee.fits.gee import Fit
+from cpmgee.fits.single import SingleFit
 from cpmgee.inference.few_clusters import MOST_ERRORS, REMEDY, SAFE_LEVERAGE
 from cpmgee.questions.checks import dropout
 from cpmgee.questions.predictions.tails import thin_tails
@@ -49,18 +50,24 @@ def cautions(fit: Fit) -> Iterator[Caution]:
     yield from map(Caution, fit.design.notes)
 
 
+def separation(fit: SingleFit, also: str = "") -> Caution:
+    """Return the warning that names the terms whose slopes are infinite."""
+    separated = fit.is_separated(fit.covariates.transform)
+    terms = [name for name, at in fit.covariates.terms.items() if separated[at].any()]
+    return Caution(
+        f"Separation: {quoted(terms)} can order some outcomes perfectly, so no finite slope fits "
+        "best, and the one shown has no standard error. Merge sparse categories or remove the "
+        f"term.{also}",
+        SeparationWarning,
+    )
+
+
 def _convergence(fit: Fit) -> Iterator[Caution]:
-    estimate, separated = fit.estimate, fit.is_separated(fit.covariates.transform)
+    estimate = fit.estimate
     skipped = estimate.spec.cov_struct.correlated and not estimate.estimator.uses_correlation
     also = " The working correlation was not applied." if skipped else ""
     if estimate.separation_direction is not None:
-        terms = [name for name, at in fit.covariates.terms.items() if separated[at].any()]
-        yield Caution(
-            f"Separation: {quoted(terms)} can order some outcomes perfectly, so no finite slope "
-            "fits best, and the one shown has no standard error. Merge sparse categories or "
-            f"remove the term.{also}",
-            SeparationWarning,
-        )
+        yield separation(fit, also)
     elif not estimate.converged:
         yield Caution(
             f"The fit did not converge in {len(estimate.steps)} steps, and its results are not "

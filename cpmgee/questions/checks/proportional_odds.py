@@ -18,6 +18,7 @@ from cpmgee.covariances.effective_df import slope_directions
 from cpmgee.design.covariates import Covariates
 from cpmgee.exceptions import FewClustersWarning, InputError, quoted, warn
 from cpmgee.fits.gee import Fit
+from cpmgee.fits.single import SingleFit
 from cpmgee.formats.table import Table
 from cpmgee.inference import diagnostics
 from cpmgee.inference.distribution import Support
@@ -108,7 +109,7 @@ def _equal_across_cuts(
         return JointTest(np.nan, count, 0)
 
 
-def read_cuts(fit: Fit, sample: Sample, cuts: Any, least: int = 2) -> Array:
+def read_cuts(fit: SingleFit, sample: Sample, cuts: Any, least: int = 2) -> Array:
     """Return the intercepts, (cuts, S), that a count of cuts or a list of outcomes stands for."""
     if not np.ndim(cuts):
         options.check_count("cuts", cuts, least)

@@ -12,7 +12,6 @@ import numpy as np
 from cpmgee import limits, options
 from cpmgee.arrays import Array, blocks
 from cpmgee.core.levels import MEASURED
-from cpmgee.core.sample import padded
 from cpmgee.design.covariates import DesignRows
 from cpmgee.design.outcome import describe
 from cpmgee.exceptions import warn
@@ -29,7 +28,9 @@ from cpmgee.questions.predictions.targets import Target
 def predict(fit: Fitted, rows: DesignRows | None, target: Target) -> Any:
     """Return point predictions: a Series, or for "prob" a frame with a column for each level."""
     if target.which == "prob":
-        return pooling.probabilities(fit, (_level_probabilities(*one) for one in fit.each(rows)))
+        table = pooling.probabilities(fit, (_level_probabilities(*one) for one in fit.each(rows)))
+        table.footnotes = fit.footnotes
+        return table
     total = np.zeros(1)
     for member, own in fit.each(rows):
         if target.which == "linear" or not len(own.exog):
@@ -67,7 +68,7 @@ def with_intervals(fit: Fitted, rows: DesignRows | None, target: Target, alpha: 
 def answered(fit: Member, quantity: Quantity, alpha: float) -> QuantityEstimates:
     """Return a quantity's estimates, with a warning if a quantile is at the edge of the data."""
     if isinstance(quantity, Quantile):
-        _warn_extreme(fit, quantity)
+        warn_of_extremes(fit, quantity)
     return quantity.answer(alpha)
 
 
@@ -119,18 +120,16 @@ def _level_probabilities(fit: Member, rows: DesignRows) -> Table:
     advice = "Predict for fewer rows, or use predict_cdf at the outcomes that matter."
     limits.PROBABILITY_CELLS.check(len(rows.index) * len(first), 'which="prob"', advice)
     found, places = np.zeros((len(rows.index), len(first))), np.flatnonzero(rows.complete)
-    found[~rows.complete], shrink = np.nan, at.shrink
+    found[~rows.complete] = np.nan
     for stratum, (start, stop) in enumerate(pairwise(support.starts)):
         own = np.flatnonzero(np.ones(len(at)) if at.stratum is None else at.stratum == stratum)
-        ends = padded(at.intercepts[start : stop - 1])
-        for some in (own[block] for block in blocks(len(own), len(ends))):
-            z = (ends - at.eta[some, None]) * shrink[some, None]
+        for some in (own[block] for block in blocks(len(own), stop - start + 1)):
             cells = np.ix_(places[some], column.ravel()[start:stop])
-            found[cells] = np.exp(at.link.log_prob(z[:, :-1], z[:, 1:]))
+            found[cells] = at.take(some).level_probabilities(slice(start, stop - 1))
     return Table(found, rows.index, fit.outcome.labels(fit.sample.levels)[first], copy=False)
 
 
-def _warn_extreme(fit: Member, quantile: Quantile) -> None:
+def warn_of_extremes(fit: Member, quantile: Quantile) -> None:
     """Warn of a quantile at the edge of a continuous outcome, where the data run out."""
     sample, at, level = fit.sample, quantile.at, quantile.level
     for edge, end in enumerate(at.ends):

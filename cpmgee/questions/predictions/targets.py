@@ -116,6 +116,7 @@ class Target:
         found = Table(self.decoded(fit, table), index)
         if self.average:
             found.footnotes = ("The rows count equally, with no weights, and are taken as fixed.",)
+        found.footnotes += fit.footnotes
         return found
 
     def decoded(self, fit: Fitted, columns: dict[str, Any]) -> dict[str, Any]:

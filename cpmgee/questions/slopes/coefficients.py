@@ -14,6 +14,7 @@ from cpmgee.cov_struct import CovStruct
 from cpmgee.covariances.effective_df import cut_directions, slope_directions
 from cpmgee.fits.gee import Fit
 from cpmgee.fits.protocol import Fitted
+from cpmgee.fits.single import SingleFit
 from cpmgee.formats.table import Table
 
 
@@ -27,31 +28,32 @@ def slope_table(fit: Fitted, alpha: float = 0.05) -> Table:
     table = Table(fit.coefficients.with_statistics(alpha), fit.covariates.slope_names)
     tests = fit.centred.coefficients.with_statistics(alpha)
     table = table.assign(statistic=tests["statistic"], pvalue=tests["pvalue"])
+    table.footnotes = fit.footnotes
     return table if fit.coefficients.fmi is None else table.assign(fmi=fit.coefficients.fmi)
 
 
-def levels(fit: Fit) -> pd.Index:
+def levels(fit: SingleFit) -> pd.Index:
     """Return the outcome's levels as users know them, each under its stratum if there are any."""
-    found, strata = fit.estimate.levels, fit.covariates.strata
+    found, strata = fit.sample.levels, fit.covariates.strata
     labels = fit.outcome.labels(found)
     return pd.MultiIndex.from_arrays([strata.labels[found.stratum], labels]) if strata else labels
 
 
-def real_intercepts(fit: Fit) -> Array:
+def real_intercepts(fit: SingleFit) -> Array:
     """Return the places of the intercepts that are no seam between strata."""
-    return np.delete(np.arange(len(fit.estimate.levels) - 1), fit.estimate.levels.seams)
+    return np.delete(np.arange(len(fit.sample.levels) - 1), fit.sample.levels.seams)
 
 
-def intercepts(fit: Fit) -> pd.Series:
+def intercepts(fit: SingleFit) -> pd.Series:
     """Return the intercepts at covariates and an offset of zero."""
     eta, own = (
         fit.covariates.origin @ fit.slopes - fit.covariates.offset_centre,
         real_intercepts(fit),
     )
-    return pd.Series(fit.estimate.transformation.intercepts[own] - eta, levels(fit)[own])
+    return pd.Series(fit.intercepts[own] - eta, levels(fit)[own])
 
 
-def intercept_errors(fit: Fit) -> pd.Series:
+def intercept_errors(fit: SingleFit) -> pd.Series:
     """Return the standard errors of `intercepts`."""
     own = real_intercepts(fit)
     se = fit.covariance.cut_errors(
@@ -60,7 +62,7 @@ def intercept_errors(fit: Fit) -> pd.Series:
     return pd.Series(se * _intercept_factors(fit), levels(fit)[own])
 
 
-def covariance_matrix(fit: Fit, with_intercepts: bool) -> pd.DataFrame:
+def covariance_matrix(fit: SingleFit, with_intercepts: bool) -> pd.DataFrame:
     """Return the covariance of the slopes, after that of the intercepts if asked."""
     names, count = fit.covariates.slope_names, 0
     factors = _factors(fit, slope_directions(fit.covariates.transform))
@@ -104,12 +106,12 @@ def replicates(fit: Fit) -> pd.DataFrame | None:
     return pd.DataFrame(slopes, index, fit.covariates.slope_names)
 
 
-def _factors(fit: Fit, directions: Array) -> Array:
+def _factors(fit: SingleFit, directions: Array) -> Array:
     """Return what the covariance type multiplies the errors of these directions by."""
     return fit.covariance.errors(np.ones(len(directions)), lambda: directions).se
 
 
-def _intercept_factors(fit: Fit) -> Array:
+def _intercept_factors(fit: SingleFit) -> Array:
     sizes = np.diff(fit.support.starts)
     origins = np.tile(fit.covariates.origin, (len(sizes), 1))
     return np.repeat(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,7 @@ def odds_ratios(
         table.footnotes = (note := effects.spread_note(fit, where), *table.footnotes)
         if any(np.isnan(one.design).any() for one in found):
             warn(f"{note} Its rows are NaN: compare its values with marginal().")
+    table.footnotes += fit.footnotes
     return table.rename(columns={"estimate": effects.effect_scale(fit).name})
 
 
@@ -79,14 +80,21 @@ def side_by_side(fits: Mapping[str, Fitted], changes: Any, at: Any, alpha: float
             table = odds_ratios(fit, own, scene, alpha, shared)
         tables[name] = table = table if changes else table.rename(_told_apart(fits, name))
         ratio = table["variance"] / tables[first]["variance"].reindex(table.index)
-        table["variance_ratio"] = ratio if fit.link is fits[first].link else np.nan
+        alike = fit.link is fits[first].link and fit.footnotes == fits[first].footnotes
+        table["variance_ratio"] = ratio if alike else np.nan
     joined = Table(
         pd.concat(tables, axis=1, sort=False).drop(columns=["pvalue", "variance"], level=1)
     )
-    joined.footnotes = tuple(
-        dict.fromkeys(note for one in tables.values() for note in one.footnotes)
-    )
+    notes = (note for one in tables.values() for note in one.footnotes)
+    joined.footnotes = tuple(attributed(dict.fromkeys(notes), fits))
     return joined
+
+
+def attributed(notes: Iterable[str], fits: Mapping[Any, Fitted]) -> Iterator[str]:
+    """Yield a table's notes, naming the fits before one that is true of only some kinds."""
+    for note in notes:
+        names = [str(name) for name, fit in fits.items() if note in fit.footnotes]
+        yield f"{', '.join(names)}: {note}" if 0 < len(names) < len(fits) else note
 
 
 def _told_apart(fits: Mapping[str, Fitted], name: str) -> dict[str, str]:

@@ -39,6 +39,7 @@ def joint_tests(fit: Fitted, rows: list[tuple[str, Array, Array]], unasked: Any 
     if doubts:
         note = f"The clusters are too few for a sound test of {quoted(doubts, 12)}."
         table.footnotes = (f"{note} {REMEDY}" if fit.few_clusters else note,)
+    table.footnotes += fit.footnotes
     if asked := [name for name in doubts if name not in unasked]:
         also = f" The same goes for {quoted(asked[1:])}." if asked[1:] else ""
         warn(doubts[asked[0]] + also, FewClustersWarning)

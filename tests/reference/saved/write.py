@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cpmgee import cpmm
 from cpmgee.storage.container import FORMAT_VERSION
 from tests.helpers import extended, fit, study
 
@@ -62,6 +63,7 @@ if __name__ == "__main__":
             censored="flag",
             **options,
         ),
+        "mixed": cpmm(FORMULA, limited, groups="id", re_formula="~ np.log(t + 1)", censored="flag"),
         "bootstrap": fit(data, **options).bootstrap(10, rng=0),
     }
     for name, res in fits.items():

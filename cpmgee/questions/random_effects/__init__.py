@@ -1,0 +1,1 @@
+"""What only a fit with random effects can be asked."""
