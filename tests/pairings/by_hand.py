@@ -21,6 +21,7 @@ EFFECTS = {
     "loglog": ("reverse_hazard_ratio", np.exp),
     "cauchit": ("latent_shift", np.positive),
 }
+_LOWER = {count: np.tril_indices(count) for count in (1, 2)}
 
 
 def number(level):
@@ -45,6 +46,14 @@ class Distribution:
 
     def __init__(self, model, res, rows):
         self.res, self.theta = res, np.append(res.intercepts, res.params)
+        self.root = np.empty(0)
+        if model.mixed:  # The entries of a root of the effects' covariance follow the slopes.
+            self.z = np.column_stack([np.ones(len(rows)), rows["t"]])[:, : len(res.cov_re)]
+            self.z, self.root = (
+                self.z @ res._fit.effects.transform,
+                res._fit.root[_LOWER[len(res.cov_re)]],
+            )
+            self.theta = np.append(self.theta, self.root)
         self.exog = design(rows).reindex(columns=res.params.index, fill_value=0.0).to_numpy()
         self.scale_exog = np.outer(rows["x"], res.params.index == "scale:x")
         self.offset = rows["known"].to_numpy() if "offset" in model else 0.0
@@ -61,13 +70,36 @@ class Distribution:
     def masses(self, theta=None):
         """Return each row's probability of each level, (..., rows, J), for (..., k) parameters."""
         theta = self.theta if theta is None else theta
-        intercepts, slopes = np.split(theta, [len(self.res.intercepts)], axis=-1)
+        cuts = np.cumsum([len(self.res.intercepts), len(self.res.params)])
+        intercepts, slopes, entries = np.split(theta, cuts, axis=-1)
         upper = np.full((*theta.shape[:-1], 1, len(self.values)), np.inf)
         upper[..., 0, ~self.is_top] = intercepts
         eta, sigma = slopes @ self.exog.T + self.offset, np.exp(slopes @ self.scale_exog.T)
+        z = (upper - eta[..., None]) / sigma[..., None]
         with np.errstate(over="ignore"):
-            cdf = ERRORS[self.res.link].cdf((upper - eta[..., None]) / sigma[..., None])
+            cdf = self._averaged(z, entries) if len(self.root) else ERRORS[self.res.link].cdf(z)
         return (cdf - np.roll(cdf * ~self.is_top, 1, axis=-1)) * self.possible
+
+    def _averaged(self, z, entries):
+        """Return the CDF over normal effects, by a fine grid."""
+        root = np.zeros((*entries.shape[:-1], self.z.shape[1], self.z.shape[1]))
+        root[(..., *_LOWER[self.z.shape[1]])] = entries
+        sd, u = (
+            np.linalg.norm(self.z @ root, axis=-1),
+            np.linspace(-6.3, 6.3, 43 if self.res.link == "logit" else 127),
+        )
+        weights = stats.norm.pdf(u) / stats.norm.pdf(u).sum()
+        return ERRORS[self.res.link].cdf(z[..., None] - sd[..., None, None] * u) @ weights
+
+    def _covariance(self):
+        """No public method has the root's covariance with the rest. tests/mixed checks it."""
+        if not len(self.root):
+            return self.res.cov_params(intercepts=True).to_numpy()
+        fit, count, width = self.res._fit, len(self.res.intercepts), len(self.res.params)
+        to_user = np.eye(len(self.theta))
+        to_user[:count, count : count + width] = -fit.covariates.origin
+        to_user[count : count + width, count : count + width] = fit.covariates.transform
+        return fit.covariance.quadratic_form(*np.split(to_user.T, [count]))
 
     def of_levels(self, which, y=None):
         """Return what each level contributes to the "mean", the "cdf" or the "exceedance"."""
@@ -86,7 +118,7 @@ class Distribution:
             for side in (1, -1)
         )
         gradient = (up - down) / 2e-6
-        variance = gradient.T @ self.res.cov_params(intercepts=True).to_numpy() @ gradient
+        variance = gradient.T @ self._covariance() @ gradient
         return then(self.estimate(which, y)), np.sqrt(np.diag(variance))
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cpmgee import cpmgee, load, pool
+from cpmgee import cpmgee, cpmm, load, pool
 
 VISITS, LIMIT = [0.0, 1.0, 2.0], 1.2
 GRADES = ["none", "mild", "moderate", "severe", "grave"]
@@ -46,6 +46,12 @@ def imputed(rows, seed):
 
 def with_dropout(rows):
     return rows[rows["t"] <= np.array([2, 2, 1, 2, 0])[rows["id"] % 5]]
+
+
+def with_trends(rows):
+    """Give each patient a slope, and a level, that a random effect can find."""
+    own = np.random.default_rng(1).normal(size=(2, rows["id"].max() + 1))[:, rows["id"]]
+    return rows.assign(y=(rows["y"] * np.exp((own[0] + own[1] * rows["t"]) / 4)).round(1))
 
 
 def with_limit(rows):
@@ -111,15 +117,20 @@ OPTIONS = {
     "strata": Option({"strata": "lab"}),
     "nested_groups": Option({"groups": ["site", "id"]}),
     "bins": Option({"bins": 6}),
+    "random_slope": Option({"re_formula": "~ t", "nodes": 9}, before=with_trends, share=0.6),
     "dropout": Option(before=with_dropout),
     "limit": Option({"censored": "flag"}, before=with_limit),
     "labels": Option(before=with_labels),
+    "random_intercept": Option({"re_formula": "~ 1", "nodes": 27}),
+    "sandwich": Option({"cov_type": "robust"}, needs={"re_formula": "~ 1", "nodes": 27}, share=0.4),
     "bias_corrected": Option(after=lambda res: res.bias_corrected(progress=False), share=0.3),
     "bootstrap": Option({"cov_type": "robust"}, after=bootstrapped, share=0.5),
     "saved": Option(after=saved_and_loaded),
     "pooled": Option(),
 }
 
+#: The options that make it a fit by `cpmm`.
+MIXED = "random_intercept random_slope sandwich"
 #: The pairs that are refused: any of the first with any of the second, and the reason given.
 REFUSED_PAIRS = [
     ("iterated repolr", "probit cloglog loglog cauchit", "not defined with the .* link"),
@@ -129,6 +140,11 @@ REFUSED_PAIRS = [
     ("iterated repolr bins", "limit", "could move a value across a detection limit"),
     ("iterated repolr bins", "labels", "ordered categories, which bins"),
     ("naive", "weights visit_weights", "not defined with weights"),
+    (MIXED, "exchangeable ar1 serial unstructured nested_correlation", "not take cov_struct"),
+    (MIXED, "scores iterated repolr", "not take cov_struct"),
+    (MIXED, "small_sample bias_reduced jackknife", "is for cpmgee"),
+    (MIXED, "weights visit_weights freq_weights scale strata bins", "cpmgee takes it"),
+    (MIXED, "nested_groups", "cannot be nested"),
 ]
 
 
@@ -165,6 +181,8 @@ class Model:
         #: An outcome in the middle of the range, and the column whose units the errors compare.
         self.cut = "mild" if "labels" in self else 2.05
         self.cluster = "id" if self.keywords["groups"] == "id" else "site"
+        self.mixed = "re_formula" in self.keywords
+        self.function = cpmm if self.mixed else cpmgee
 
     def __contains__(self, name):
         return name in self.names
@@ -180,7 +198,7 @@ class Model:
     @cached_property
     def fits(self):
         """The fit to each data set."""
-        fits = [cpmgee(self.spelling.formula, rows, **self.keywords) for rows in self.data]
+        fits = [self.function(self.spelling.formula, rows, **self.keywords) for rows in self.data]
         for option in self.options:
             fits = [option.after(res) for res in fits]
         return fits
@@ -210,7 +228,7 @@ class Model:
     def refit(self, rows, formula=None, **changes):
         """Fit some of `rows` with the same options, but the usual errors and no later step."""
         keywords = self.keywords | {"freq_weights": None, "cov_type": "robust"} | changes
-        return cpmgee(formula or self.spelling.formula, rows, **keywords)
+        return self.function(formula or self.spelling.formula, rows, **keywords)
 
     def refit_independent(self, rows, formula=None, **changes):
         plain = {"cov_struct": None, "method": None, "alpha_updates": None}

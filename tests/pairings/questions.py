@@ -14,7 +14,7 @@ from scipy import stats
 from cpmgee import compare
 from tests.pairings import by_hand
 from tests.pairings.by_hand import Distribution, assert_drawn, averaged, number, rubin
-from tests.pairings.models import SPELLINGS, VISITS, model_of, saved_and_loaded
+from tests.pairings.models import MIXED, SPELLINGS, VISITS, model_of, saved_and_loaded
 
 NEW = pd.DataFrame(
     {"arm": list("abc"), "t": [0, 2, 1], "x": [0.5, -0.2, 1], "known": 1.4, "lab": list("pqp")}
@@ -532,6 +532,74 @@ def bootstrap(model):
     assert model.res.df_resid == model.res.n_groups - 1
 
 
+@question("cov_re icc variance_components nodes")
+def variances(model):
+    matrix, table = model.res.cov_re.to_numpy(), model.res.variance_components()
+    close(table["estimate"].filter(like="Var("), np.diag(matrix))
+    z = np.column_stack([np.ones(len(model.rows)), model.rows["t"]])[:, : len(matrix)]
+    variance = np.mean(np.sum(z @ matrix * z, axis=1))
+    close(model.res.icc, variance / (variance + by_hand.ERRORS[model.res.link].var()))
+    assert model.res.nodes == model.keywords["nodes"]
+
+
+@question("llf aic bic compare_lr_test")
+def likelihood_ratio(model):
+    res, smaller = model.res, model.refit(model.rows, "y ~ arm + t + x")
+    count = len(res.intercepts) + len(res.params) + sum(range(len(res.cov_re) + 1))
+    close(np.array([res.aic, res.bic]) + 2 * res.llf, [2 * count, np.log(res.nobs) * count])
+    statistic = 2 * (res.llf - smaller.llf)
+    close(res.compare_lr_test(smaller), [statistic, stats.chi2.sf(statistic, 2), 2])
+
+
+@question("simulate")
+def simulated(model):
+    drawn = model.res.simulate(NEW.iloc[[0, 1] * 5000], 0, groups=np.arange(10000))
+    y = drawn["y"] if "limit" in model else drawn
+    found = (y <= model.cut).to_numpy().reshape(-1, 2).mean(axis=0)
+    close(found, model.res.predict(NEW[:2], "cdf", y=model.cut), atol=0.025)
+
+
+@question("test_normality")
+def normal_effects(model):
+    assert model.res.test_normality(20)["statistic"].abs().max() < 5
+
+
+@question(
+    "given random_effects random_effects_sd Forecast.predict Forecast.predict_cdf "
+    "Forecast.predict_exceedance Forecast.predict_quantile Forecast.predict_range "
+    "Forecast.random_effects"
+)
+def forecasts(model):
+    """Over all that a first visit could show, the forecasts average to the population's."""
+    res, first = model.res, NEW[:1]
+    chances = res.predict(first, "prob").iloc[0]
+    history = first.iloc[[0] * len(chances)].assign(id=range(len(chances)), y=chances.index, flag=0)
+    if "limit" in model:
+        history["flag"] = -1 * (history["id"] == 0)
+        history["y"] = [res.levels[0].removeprefix("< "), *res.levels[1:]]
+        history["y"] = history["y"] if "labels" in model else history["y"].astype(float)
+    given, later = res.given(history), history.assign(t=2.0)
+    below = given.predict_cdf(later, model.cut)["estimate"].to_numpy()
+    close(chances @ below, res.predict(later[:1], "cdf", y=model.cut), rtol=1e-4)
+    close(given.predict_exceedance(later, model.cut)["estimate"], 1 - below)
+    close(chances @ given.random_effects.to_numpy(), 0, atol=1e-3)
+    upper = given.predict_range(later[-2:], 0.5)["upper"]
+    assert list(upper) == list(given.predict_quantile(later[-2:], 0.75)["estimate"])
+    # At the maximum, the effects' mean square is their variance.
+    squares = res.random_effects**2 + res.random_effects_sd**2
+    close(squares.mean(), np.diag(res.cov_re), rtol=1e-3)
+
+
+@question("given Forecast.predict_mean Forecast.plot", never="labels limit sandwich")
+def forecast_means_and_fans(model):
+    given, new = model.res.given(), model.rows[:2]
+    chances = given.predict(new, "prob")
+    close(given.predict_mean(new)["estimate"], chances @ chances.columns.to_numpy())
+    last = model.rows[model.rows["id"] == 0][-1:]
+    expected = given.predict_range(last.assign(t=3.0), discrete=False)
+    assert_drawn(given.plot(0, "t", at={"t": [3.0, 4.0]}), expected, "y")
+
+
 @question("", share=0.5)
 def pickled(model):
     copy = pickle.loads(pickle.dumps(model.res))
@@ -574,7 +642,7 @@ def transformation_plot(model):
     assert_drawn(model.res.plot_transformation(), model.res.intercepts[1:] - centre, "y")
 
 
-@question("plot_calibration plot_diagnostics", share=0.08)
+@question("plot_calibration plot_diagnostics", never=MIXED, share=0.08)
 def diagnostic_plots(model):
     res = model.res
     assert_drawn(res.plot_calibration(), res.calibration()[["observed", "fitted"]], "y")

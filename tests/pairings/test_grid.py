@@ -18,8 +18,8 @@ from itertools import combinations
 
 import pytest
 
-from cpmgee import CPMGEEResults, InputError, PooledResults
-from tests.pairings.models import OPTIONS, REFUSED_PAIRS, model_of
+from cpmgee import CPMGEEResults, CPMMResults, InputError, PooledResults
+from tests.pairings.models import MIXED, OPTIONS, REFUSED_PAIRS, model_of
 from tests.pairings.questions import NEW, QUESTIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpmgee.CPMGEEWarning")
@@ -32,8 +32,14 @@ def draw(*names):
     return int(hashlib.sha256(repr((SEED, names)).encode()).hexdigest()[:8], 16) / 16**8
 
 
+def is_mixed(options):
+    return bool(set(options) & set(MIXED.split()))
+
+
 def can_pair(first, second):
     """Two options can be given together unless they set one keyword to different values."""
+    if is_mixed([first, second]) and {first, second} & {"bias_corrected", "bootstrap"}:
+        return False  # A fit with random effects has no such methods.
     one, other = OPTIONS[first].sets, OPTIONS[second].sets
     return all(one[keyword] == other[keyword] for keyword in one.keys() & other.keys())
 
@@ -51,7 +57,8 @@ def is_fitted(pair):
 
 
 def applies(name, options):
-    question, kind = QUESTIONS[name], PooledResults if "pooled" in options else CPMGEEResults
+    question, kind = QUESTIONS[name], CPMMResults if is_mixed(options) else CPMGEEResults
+    kind = PooledResults if "pooled" in options else kind
     return (
         all(hasattr(kind, asked) for asked in question.asks if "." not in asked)
         and (not question.only or set(question.only) & set(options))
@@ -106,8 +113,9 @@ def test_every_public_question_is_in_the_grid():
         res.wald_test_terms(),
         res.test_proportional_odds(2),
         res.test_working_correlation(),
+        model_of(("random_intercept",)).res.given(),
     ]
-    prefixes = {CPMGEEResults: "", PooledResults: ""}
+    prefixes = {CPMGEEResults: "", CPMMResults: "", PooledResults: ""}
     prefixes |= {type(one): f"{type(one).__name__}." for one in answers}
     public = {
         prefix + name
