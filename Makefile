@@ -51,12 +51,15 @@ simulations: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.trials
 	$(<D)/bin/python -m benchmarks.populations
 	$(<D)/bin/python -m benchmarks.structure
+	$(<D)/bin/python -m benchmarks.mixed
 
 speed: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.speed
+	$(<D)/bin/python -m benchmarks.mixed_speed
 
 real-data: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.real_data
+	$(<D)/bin/python -m benchmarks.forecasts
 
 figures: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.figures

@@ -17,6 +17,9 @@ TITLES = {
     "trials": "Population averages, simultaneous intervals and imputation",
     "populations": "Whom an average is over",
     "structure": "Scale, strata and nested clusters",
+    "mixed": "Random effects",
+    "forecasts": "Forecasts for held-out patients",
+    "mixed_speed": "Time and memory with random effects",
     "real_data": "Real data sets against R",
     "speed": "Time and memory",
 }

@@ -253,10 +253,13 @@ def growth() -> pd.DataFrame:
 
 
 def _peak(rows: int, covariates: int, method: str) -> float:
-    """Return the peak memory of a fit in GiB, with the data and the interpreter."""
-    call = ours(simulated(rows, covariates=covariates), **FITS[method])
-    with open("/proc/self/clear_refs", "w") as peak:
-        peak.write("5")  # Forget the peak of making the data.
+    return peak(ours(simulated(rows, covariates=covariates), **FITS[method]))
+
+
+def peak(call: Call) -> float:
+    """Return the peak memory of a call in GiB, with the data and the interpreter."""
+    with open("/proc/self/clear_refs", "w") as marks:
+        marks.write("5")  # Forget the peak of making the data.
     call()
     with open("/proc/self/status") as status:
         return next(int(line.split()[1]) / 2**20 for line in status if line.startswith("VmHWM"))
@@ -267,7 +270,7 @@ def memory() -> pd.DataFrame:
     shapes = [(MILLION, 2, FITS), (MILLION, 20, FITS), (10 * MILLION, 2, ["scores"])]
     return pd.DataFrame(
         {"rows": rows, "slopes": slopes}
-        | {name: f"{_apart(_peak, rows, slopes, name):.2f}" for name in names}
+        | {name: f"{apart(_peak, rows, slopes, name):.2f}" for name in names}
         for rows, slopes, names in shapes
     )
 
@@ -297,21 +300,33 @@ def peers() -> pd.DataFrame:
     return pd.DataFrame({"work": list(found), "seconds": list(shown)})
 
 
-def _apart(function: Callable[..., Any], *args: Any) -> Any:
+def apart(function: Callable[..., Any], *args: Any) -> Any:
     """Run a function in a new process, which gives it a true peak of memory."""
     context, quiet = multiprocessing.get_context("spawn"), (warnings.simplefilter, ("ignore",))
     with ProcessPoolExecutor(1, context, *quiet) as pool:
         return pool.submit(function, *args).result()
 
 
-if __name__ == "__main__":
+def main(name: str, tables: list[list[Any]], spawning: Callable[[], Any]) -> None:
+    """Publish tables, each a function and its arguments. ``spawning`` makes its own processes."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="a pattern for the tables to replace")
-    only, published = parser.parse_args().only, sections("speed")
+    only, published = parser.parse_args().only, sections(name)
     versions = ", ".join(f"{one.__name__.split('.')[0]} {one.__version__}" for one in (np, pd, sm))
     machine = f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}"
     parts = [f"Measured on {machine}, {versions}."]
-    for function, *args in [
+    for function, *args in tables:
+        heading = ", ".join([function.__doc__.rstrip("."), *args])
+        if re.search(only, heading):
+            table = function() if function is spawning else apart(function, *args)
+            published[heading] = markdown(table)
+            print(heading, published[heading], sep="\n\n", flush=True)
+        parts.append(f"## {heading}\n\n{published[heading]}")
+    publish(name, "\n\n".join(parts))
+
+
+if __name__ == "__main__":
+    TABLES = [
         [million_levels],
         [primary],
         [refits],
@@ -325,11 +340,5 @@ if __name__ == "__main__":
         [growth],
         [memory],
         [peers],
-    ]:
-        heading = ", ".join([function.__doc__.rstrip("."), *args])
-        if re.search(only, heading):
-            table = function() if function is memory else _apart(function, *args)
-            published[heading] = markdown(table)
-            print(heading, published[heading], sep="\n\n", flush=True)
-        parts.append(f"## {heading}\n\n{published[heading]}")
-    publish("speed", "\n\n".join(parts))
+    ]
+    main("speed", TABLES, memory)

@@ -14,6 +14,7 @@ from benchmarks import (
     harness,
     imputation,
     inference,
+    mixed,
     mmrm,
     paper,
     populations,
@@ -75,6 +76,7 @@ def test_a_script_publishes_at_its_own_number_of_replications(tmp_path, monkeypa
     ("module", "only"),
     [
         (paper, "100 clusters"),
+        (mixed, "30 clusters, random intercept"),
         (estimators, "Three lower"),
         (inference, "hold"),
         (visits, "Re-tests"),
