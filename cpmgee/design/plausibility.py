@@ -14,9 +14,11 @@ _NINES = [99, 99.9, 888, 997, 998, 999, 999.9, 8888, 9998, 9999, 99999, 999999, 
 #: Numbers that often stand for a missing value.
 _CODES = np.array([-1, -9, *_NINES, *(-code for code in _NINES)])
 _UNSEEN = "[\x00-\x1f\x7f-\x9f\u00ad\u200b-\u200f\u202a-\u202e\u2060\ufeff]"
-#: What a web page or a word processor leaves on a label: tags, quotes and a closing stop.
-_MARKUP = r"</?[a-z]\w*(\s[^<>]*)?/?>|&nbsp;|[\"\u201c\u201d]|(?<=\S)[.,;:]+$"
-_PADDING = rf"{_UNSEEN}|{_MARKUP}|\s|(?<![\d.])0+(?=\d)|(?<=\d)\.0$"
+#: What other programs leave on a label: a terminal's colours, HTML, Markdown, quotes and stops.
+_MARKUP = (
+    r"\x1b\[[\d;]*m|</?[a-z]\w*(\s[^<>]*)?/?>|&nbsp;|\*\*|^__|__$|[`\"\u201c\u201d]|(?<=\S)[.,;:]+$"
+)
+_PADDING = rf"{_MARKUP}|{_UNSEEN}|\s|(?<![\d.])0+(?=\d)|(?<=\d)\.0$"
 _FLAGS = "-1 where the outcome is below the value given, +1 where it is above, and 0 if measured"
 
 

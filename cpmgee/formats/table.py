@@ -73,7 +73,9 @@ class Table(pd.DataFrame):
         Parameters
         ----------
         path : str or path-like
-            Ending in ``.tex``, ``.html`` (which Word opens), ``.xlsx``, ``.csv`` or ``.txt``.
+            Ending in ``.tex``, ``.html`` (which Word opens), ``.xlsx``, ``.csv`` or ``.txt``. All
+            have the footnotes but a CSV of numbers, which is for programs to read. A CSV that is
+            not plain ASCII starts with the byte-order mark that Excel needs.
         """
         path = Path(path)
         texts = {

@@ -79,7 +79,19 @@ def test_numbers_that_were_read_as_nanoseconds(convert):
 
 
 @pytest.mark.parametrize(
-    "twin", ["<b>a</b>", '<span class="x">a</span>', "a<br/>", "a&nbsp;", "a.", "a;", '"a"', "A"]
+    "twin",
+    [
+        "<b>a</b>",
+        '<span class="x">a</span>',
+        "a<br/>",
+        "a&nbsp;",
+        "a.",
+        "a;",
+        '"a"',
+        "A",
+        "**a**",
+        "\x1b[32ma\x1b[0m",
+    ],
 )
 @pytest.mark.parametrize("term", ["arm", "I(arm == 'a')", "arm.isin(['a'])"])
 def test_an_arm_with_stray_marks(twin, term):
