@@ -151,6 +151,8 @@ def test_random_effects(run):
     ranges, medians = names["ranges"], names["medians"]
     widths = ranges["upper"] - ranges["lower"], medians["ci_upper"] - medians["ci_lower"]
     assert (widths[0] > 4 * widths[1]).all()
+    shape = names["shape"]["statistic"]
+    assert shape["years", "skewness"] > 2.5 and shape["Intercept", "kurtosis"] < -2.5
 
 
 def test_choosing(run):

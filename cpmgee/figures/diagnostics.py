@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from cpmgee.arrays import Array
 from cpmgee.covariances.effective_df import cut_directions
 from cpmgee.covariances.forms import Errors, standard_error
 from cpmgee.figures import marks
@@ -22,9 +23,11 @@ from cpmgee.questions.checks.residuals import (
     correlation_by_lag,
     probability_range,
     probability_residuals,
+    share_below,
 )
 from cpmgee.questions.predictions import at_rows as predictions
 from cpmgee.questions.random_effects import variances
+from cpmgee.questions.random_effects.residuals import within_clusters
 from cpmgee.questions.slopes import coefficients
 from cpmgee.tables.labels import Labels
 
@@ -34,23 +37,29 @@ if TYPE_CHECKING:
 
 #: The most dots in a scatter, and the most steps in a curve.
 _DOTS_DRAWN, _STEPS_DRAWN = 4000, 600
+#: The edges of the bars of fitted probabilities.
+_EDGES = np.linspace(0, 1, 11)
 
 
 def overview(fit: Fit, labels: Labels, ax: Any) -> Figure:
     """Draw the four panels."""
     figure, axes = marks.panels(ax, 4)
-    for draw, axis in zip((_residuals, _uniformity, _lags, _cooks_distance), axes, strict=True):
-        draw(fit, axis)
+    _residuals(fit, probability_residuals(fit).to_numpy(), axes[0])
+    _uniformity(share_below(*probability_range(fit), _EDGES[1:-1]), axes[1])
+    _lags(fit, axes[2])
+    _cooks_distance(fit, axes[3])
     if fit.design.time_name:
         axes[2].set_xlabel(marks.plain(f"Gap in {labels.name(fit.design.time_name)}"))
     return marks.finish(figure, axes)
 
 
 def mixed_overview(fit: MixedFit, labels: Labels, ax: Any) -> Figure:
-    """Draw the first two of those, and a normal plot of each random effect."""
+    """Draw the first two of those within clusters, and a normal plot of each random effect."""
     figure, axes = marks.panels(ax, 2 + len(fit.root))
-    _residuals(fit, axes[0])
-    _uniformity(fit, axes[1])
+    residuals, below = within_clusters(fit, _EDGES[1:-1])
+    _residuals(fit, residuals, axes[0])
+    _uniformity(below, axes[1])
+    axes[0].set_ylabel("Residual within the cluster")
     titles = [
         "Random intercept",
         *(f"Random slope of {labels.name(one)}" for one in fit.effects.names[1:]),
@@ -66,10 +75,10 @@ def mixed_overview(fit: MixedFit, labels: Labels, ax: Any) -> Figure:
     return marks.finish(figure, axes)
 
 
-def _residuals(fit: SingleFit, axis: Axes) -> None:
+def _residuals(fit: SingleFit, values: Array, axis: Axes) -> None:
     """Plot the residuals against the linear predictor, with their clustered mean by decile."""
     eta = pd.Series(predictions.linear_predictor(fit, fit.own_rows()))
-    residuals = probability_residuals(fit).reset_index(drop=True)
+    residuals = pd.Series(values)
     dots = marks.thinned(len(eta), _DOTS_DRAWN)
     axis.plot(eta[dots], residuals[dots], ".", color="0.72", ms=2.5, rasterized=True, zorder=0)
     decile = np.searchsorted(np.quantile(eta, np.arange(1, 10) / 10), eta)
@@ -83,12 +92,10 @@ def _residuals(fit: SingleFit, axis: Axes) -> None:
     marks.label(axis, "Linear predictor", "Probability-scale residual", title)
 
 
-def _uniformity(fit: SingleFit, axis: Axes) -> None:
-    """Spread each row evenly over its range of probability, so that ties leave no comb."""
-    low, high = probability_range(fit)
-    edges, width = np.linspace(0, 1, 11), np.maximum(high - low, 1e-300)
-    below = [0, *(np.clip((edge - low) / width, 0, 1).mean() for edge in edges[1:-1]), 1]
-    axis.bar(edges[:-1], 10 * np.diff(below), 0.1, align="edge", color="0.8", edgecolor="white")
+def _uniformity(below: Array, axis: Axes) -> None:
+    """Draw the histogram that has these shares under its inner edges. Ties leave no comb in it."""
+    heights = 10 * np.diff(below, prepend=0.0, append=1.0)
+    axis.bar(_EDGES[:-1], heights, 0.1, align="edge", color="0.8", edgecolor="white")
     axis.axhline(1, **marks.GUIDE)
     marks.label(axis, "Fitted probability of a lower outcome", "Density", "Calibration")
 

@@ -209,10 +209,11 @@ class CPMMResults(SingleResults):
     ) -> Figure:
         """Draw the residuals, their calibration, and a normal plot of each random effect.
 
-        Residuals against the linear predictor should average 0 everywhere, and the histogram of
-        fitted probabilities should be flat. (Both describe the population, and lean under dropout
-        that depends on the outcome.) The predicted effects, each over its own standard deviation
-        under the model, should follow the line. `test_normality` is the sharper check.
+        The residuals are at each cluster's own effects, so they allow for dropout at random, which
+        `resid_prob` does not. They should average 0 all along the linear predictor. The histogram
+        of fitted probabilities should be flat; a hump points to another link. The predicted
+        effects, each over its own standard deviation under the model, should follow the line, but
+        `test_normality` is the sharper check.
 
         Parameters
         ----------

@@ -6,7 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from benchmarks.mixed import Design
 from cpmgee import CPMGEEWarning, InputError, cpmgee
+from cpmgee.questions.random_effects.residuals import within_clusters
 from tests.mixed.helpers import FORMULA, NEW, beside_dense, fit, patients
 
 MODELS = [("logit", False), ("cloglog", False), ("cauchit", False), ("logit", True)]
@@ -147,6 +149,17 @@ def test_a_history_has_the_fits_own_left_side():
     assert_allclose(found, plain.given(data).predict(NEW, "cdf", y=1.0))
     with pytest.raises(InputError, match="may depend on other rows"):
         fit(data, "y - y.mean() ~ x + t").given(data[:3])
+
+
+def test_residuals_within_clusters_do_not_lean_under_dropout():
+    res = Design(1500).fit(Design(1500).draw(np.random.default_rng(0)))
+    edges, last = (
+        np.array([0.1, 0.5, 0.9]),
+        res.model.exog[:, res.model.exog_names.index("t")] > 0.9,
+    )
+    residuals, below = within_clusters(res._fit, edges)
+    assert_allclose(below, edges, atol=0.01)
+    assert abs(residuals[last].mean()) < 0.04 and res.resid_prob[last].mean() < -0.1
 
 
 def test_simulated_outcomes_follow_the_fit():

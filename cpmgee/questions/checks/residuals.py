@@ -30,6 +30,12 @@ def probability_range(fit: SingleFit) -> tuple[Array, Array]:
     return at.cdf(rows.lower - 1), at.cdf(rows.upper - 1)
 
 
+def share_below(low: Array, high: Array, edges: Array, weights: Array | None = None) -> Array:
+    """Return the share under each edge, of rows spread evenly over their ranges of probability."""
+    width = np.maximum(high - low, 1e-300)
+    return np.array([np.average(np.clip((at - low) / width, 0, 1), None, weights) for at in edges])
+
+
 def probability_residuals(fit: SingleFit) -> pd.Series:
     """Return the fitted P(Y < y) - P(Y > y), in the order of the caller's rows."""
     below, at_or_below = probability_range(fit)
