@@ -134,6 +134,8 @@ def test_a_correlation_of_one_is_a_sound_fit():
     table = res.variance_components()
     assert res.converged and table.loc["Corr(Intercept, t)", "estimate"] == 1
     assert np.isfinite(table.drop("Corr(Intercept, t)")).all(axis=None)
+    lower, upper = table.loc["Corr(Intercept, t)", ["ci_lower", "ci_upper"]]
+    assert 0 < lower < 0.99 and upper == 1
     assert "correlation of 1" in table.footnotes[-1] and np.isfinite(res.bse).all()
 
 

@@ -38,8 +38,8 @@ def boundary_notes(fit: MixedFit) -> list[str]:
     if rank(fit) < len(fit.root):
         return [
             f"The random intercept and slope have a correlation of {correlation(fit):.0f}, on the "
-            "boundary: the data show only one way in which clusters differ. The fit is sound, but "
-            "the correlation has no interval. Test the random slope with compare_lr_test."
+            "boundary: the data show only one way in which clusters differ. The fit is sound. Test "
+            "the random slope with compare_lr_test."
         ]
     return []
 
@@ -150,9 +150,9 @@ def _variance(fit: MixedFit, weights: Array, critical: float) -> tuple[float, fl
 
 
 def _correlation(fit: MixedFit, critical: float) -> Array:
-    """Return the correlation, its error, and limits on Fisher's scale."""
+    """Return the correlation, its error, and limits on Fisher's scale if it is not 1 or -1."""
     if rank(fit) < len(fit.root):
-        return np.array([np.round(correlation(fit)), np.nan, np.nan, np.nan])
+        return np.array([np.round(correlation(fit)), np.nan, *_reach(fit, critical)])
     # Fisher's z is the inverse hyperbolic sine of the covariance over the root's determinant.
     rows = fit.effects.transform / np.abs(fit.effects.transform).max(axis=1, keepdims=True)
     weights = np.outer(*rows) + np.outer(*rows[::-1])
@@ -163,3 +163,19 @@ def _correlation(fit: MixedFit, critical: float) -> Array:
     return np.array(
         [np.tanh(z), se / np.cosh(z) ** 2, *np.tanh([z - critical * se, z + critical * se])]
     )
+
+
+def _reach(fit: MixedFit, critical: float) -> tuple[float, float]:
+    """Return the least and greatest correlation within ``critical`` errors of Lambda's estimate."""
+    if not rank(fit):
+        return np.nan, np.nan
+    count, (turn, tilt) = len(fit.slopes), np.mgrid[0 : 2 * np.pi : 120j, 0 : np.pi : 60j]
+    sphere = np.array([np.cos(turn) * np.sin(tilt), np.sin(turn) * np.sin(tilt), np.cos(tilt)])
+    values, vectors = np.linalg.eigh(fit.covariance.whole[count:, count:])
+    moves = critical * vectors * np.sqrt(np.abs(values)) @ sphere.reshape(3, -1)
+    roots = np.tile(fit.root, (moves.shape[1], 1, 1))
+    roots[(slice(None), *root_entries(2))] += moves.T
+    rows = fit.effects.transform @ roots
+    rows /= np.linalg.norm(rows, axis=2, keepdims=True)
+    found = np.append((rows[:, 0] * rows[:, 1]).sum(axis=1), np.round(correlation(fit)))
+    return float(found.min()), float(found.max())
