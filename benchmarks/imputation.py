@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -48,9 +49,10 @@ def mixed_models(data: pd.DataFrame) -> Iterator[Record]:
     y = (data["y"] / np.where(data["flag"], 2, 1)).to_numpy().reshape(-1, 5)
     arm, base = data[["arm", "base"]].to_numpy()[::5].T
     rows = np.array([[1, 1, base.mean()], [0, 1, 0]])
-    mean, difference = mmrm.at_last_visit(y, np.column_stack([arm**0, arm, base]), rows)
-    yield ("MMRM, raw", "treated mean", *mean)
-    yield ("MMRM, raw", "difference in means", *difference)
+    with suppress(np.linalg.LinAlgError):  # A huge value may keep the covariance from settling.
+        mean, difference = mmrm.at_last_visit(y, np.column_stack([arm**0, arm, base]), rows)
+        yield ("MMRM, raw", "treated mean", *mean)
+        yield ("MMRM, raw", "difference in means", *difference)
     exog = np.column_stack([arm**0, arm, np.log(base)])
     yield ("MMRM, logs", "log ratio", *mmrm.at_last_visit(np.log(y), exog, rows[1:])[0])
 

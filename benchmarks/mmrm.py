@@ -27,7 +27,7 @@ def fit(outcomes: np.ndarray, exog: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     )
     both = patterns[:, :, None] & patterns[:, None]
     sigma = np.diag(np.nanvar(outcomes, axis=0))
-    for _ in range(2000):
+    for _ in range(20_000):
         # Each pattern's inverse covariance, with zeros at the visits that it lacks.
         inverse = np.linalg.inv(np.where(both, sigma, np.eye(visits))) * both
         information = np.einsum("kst,kab->satb", inverse, xx).reshape(visits * width, -1)
