@@ -70,7 +70,7 @@ SAME = {
     "listed numbers": lambda d: (d, {"visits": [16, 12, 8, 4, 2]}),
     "a baseline given once": lambda d: (d.assign(base=d["base"].where(d["week"] == 2)), {}),
     "huge units": lambda d: (d.eval("base = base * 1e9"), {}),
-    "a blank row": lambda d: (pd.concat([d, d[:1].map(lambda _: np.nan)[["id"]]]), {}),
+    "a blank row": lambda d: (pd.concat([d, pd.DataFrame({"id": [np.nan]})]), {}),
 }
 
 

@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from cpmgee import InputError, cpmgee, pool
+from cpmgee import InputError, cpmgee, cpmm, pool
 from tests.missing.trials import few, impute
 from tests.pairings.models import OPTIONS, Spelling, trial, with_dropout
 
@@ -17,6 +17,11 @@ def test_an_option_of_the_fit(name):
     keywords = {"groups": "id", "time": "t"} | option.needs | option.sets
     carried = {key: keywords.pop(key) for key in ("groups", "time", "censored") if key in keywords}
     visits = impute(with_dropout(option.before(trial())), "y ~ arm + x + lab", m=2, **carried)
+    if "re_formula" in keywords:
+        with pytest.raises(InputError, match=r"For random effects, call pool\(\[cpmm"):
+            visits.fit(formula, **keywords)
+        assert pool([cpmm(formula, one, groups="id") for one in visits.datasets]).fmi.max() > 0
+        return
     if name in REFUSED:
         with pytest.raises(InputError, match=REFUSED[name]):
             visits.fit(formula, **keywords)

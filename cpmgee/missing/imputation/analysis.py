@@ -29,6 +29,11 @@ def fit_each(
 
     ``shifted`` says that some patients' values depart from those imputed at random.
     """
+    if "re_formula" in options:
+        raise InputError(
+            "fit is for cpmgee's models. For random effects, call "
+            "pool([cpmm(formula, one, groups=...) for one in visits.datasets])."
+        )
     trial = values.trial
     options = {**trial.options, **options}
     formula = Formula.parse(text).with_scale(options.get("scale"))
