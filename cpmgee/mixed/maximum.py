@@ -15,7 +15,7 @@ from cpmgee.core.sample import Sample
 from cpmgee.mixed.information import Information
 from cpmgee.mixed.likelihood import Integrated
 from cpmgee.mixed.panels import Layout
-from cpmgee.mixed.posterior import Parameters
+from cpmgee.mixed.posterior import Parameters, root_entries
 from cpmgee.mixed.quadrature import node_counts, rule_for
 from cpmgee.mixed.start import starting_values
 
@@ -36,6 +36,8 @@ _HALVINGS, _MOST_FALLS = 8, 4
 _MOST_FAILURES = 3
 #: An effect whose standard deviation passes this on the latent scale is taken to be infinite.
 _LARGEST_SD = 1000.0
+#: And one under this is taken to be 0.
+ZERO_SD = 1e-3
 
 
 @dataclass(frozen=True)
@@ -124,11 +126,24 @@ def _drift(before: Maximum | None, after: Maximum) -> Array:
     """Return `Maximum.drift`."""
     if before is None or not (before.converged and after.converged):
         return np.full(2, np.inf)
-    old, new = (np.sqrt(np.diag(one.covariance)) for one in (before, after))
-    first, second = (one.parameters.vector[-len(new) :] for one in (before, after))
-    # Separation makes some slopes infinite, and then only Lambda is watched.
-    watched = slice(0 if after.separation_direction is None else len(after.parameters.slopes), None)
-    return np.array([largest(one[watched]) for one in ((second - first) / new, old / new - 1)])
+    watched = _watched(after)
+    old, new = (np.sqrt(np.diag(watched @ one.covariance @ watched.T)) for one in (before, after))
+    step = (after.parameters.vector - before.parameters.vector)[after.parameters.n_intercepts :]
+    return np.array([largest(watched @ step / new), largest(old / new - 1)])
+
+
+def _watched(found: Maximum) -> Array:
+    """Return the gradients, (k, p + r), of the slopes and of each effect's SD that is not 0.
+
+    Under separation the slopes are left out, since some are infinite.
+    """
+    root, width = found.parameters.root, len(found.parameters.slopes)
+    rows, columns = root_entries(len(root))
+    sd = np.linalg.norm(root, axis=1)
+    varying = np.flatnonzero(sd > ZERO_SD)
+    by_root = (varying[:, None] == rows) * root[rows, columns] / sd[varying, None]
+    slopes = np.eye(width if found.separation_direction is None else 0, len(found.covariance))
+    return np.vstack([slopes, np.pad(by_root, ((0, 0), (width, 0)))])
 
 
 class _Search:

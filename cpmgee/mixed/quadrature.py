@@ -12,7 +12,7 @@ from cpmgee.arrays import Array
 from cpmgee.core.links import Link
 
 #: The numbers of nodes for each effect that a fit tries in turn, for one effect and for two.
-_COUNTS = {1: (7, 9, 13, 19, 27, 41, 61, 91, 141, 201), 2: (7, 9, 13, 19, 27, 41, 61)}
+_COUNTS = {1: (7, 9, 13, 19, 27, 41, 61, 91, 141, 201), 2: (7, 9, 13, 19, 27, 41, 61, 91)}
 #: The most that may be asked for.
 MOST_NODES = 1001
 #: Past both this distance and the last node on an axis, the corners of a grid are left out.

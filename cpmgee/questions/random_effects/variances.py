@@ -8,6 +8,7 @@ import pandas as pd
 from cpmgee.arrays import Array
 from cpmgee.fits.mixed import MixedFit
 from cpmgee.formats.table import Table
+from cpmgee.mixed.maximum import ZERO_SD
 from cpmgee.mixed.panels import Layout
 from cpmgee.mixed.posterior import effect_moments, root_entries
 from cpmgee.mixed.quadrature import Rule
@@ -19,13 +20,11 @@ _ERROR_VARIANCES = {
     "cloglog": np.pi**2 / 6,
     "loglog": np.pi**2 / 6,
 }
-#: On the solver's scale, a standard deviation under this is 0.
-_ZERO = 1e-3
 
 
 def rank(fit: MixedFit) -> int:
     """Return in how many directions the effects vary. Fewer than q is a fit on the boundary."""
-    return int((np.linalg.svd(fit.root, compute_uv=False) > _ZERO).sum())
+    return int((np.linalg.svd(fit.root, compute_uv=False) > ZERO_SD).sum())
 
 
 def boundary_notes(fit: MixedFit) -> list[str]:
