@@ -12,6 +12,7 @@ from cpmgee.arrays import Array
 from cpmgee.covariances.forms import standard_error
 from cpmgee.inference.distribution import DistributionFunction, Distributions
 from cpmgee.inference.gradient import Gradient, covariance_of
+from cpmgee.inference.ranks import RankSums
 
 
 @dataclass(frozen=True)
@@ -103,9 +104,26 @@ class Average(DistributionFunction):
 
     def mid_ranks(self) -> Array:
         """Return P(Y < y) + P(Y = y) / 2 at every level, (J,)."""
-        masses = self.rows.mixture(self.weights.of_rows)
-        masses = masses if self.places is None else np.bincount(self.places, masses)
+        masses = self._merged(self._sums.masses(self.weights.of_rows))
         return (np.cumsum(masses) - masses / 2).clip(0, 1)
+
+    def mean_rank(self, ranks: Array) -> tuple[float, Gradient]:
+        """Return the mean of another average's `mid_ranks`, taken as fixed, with its gradient."""
+        ranks, weights = self._on_rows(ranks), self.weights
+        means, parts = self._sums.means(ranks), self._sums.gradient(ranks, weights.of_rows)
+        gradient = Gradient.single(*parts, weights.influence(means), self._starts)
+        return float(weights.of_rows @ means), gradient
+
+    @cached_property
+    def _sums(self) -> RankSums:
+        return RankSums(self.rows)
+
+    @property
+    def _starts(self) -> Array:
+        return self.rows.support.starts
+
+    def _merged(self, masses: Array) -> Array:
+        return masses if self.places is None else np.bincount(self.places, masses)
 
     def _on_rows(self, values: Array) -> Array:
         return values if self.places is None else values[self.places]
@@ -131,7 +149,7 @@ class Average(DistributionFunction):
         """Return z or its error. Each costs a pass over the rows, and a search asks again."""
         if (what, level) not in self._known:
             if what == "z":
-                cdf = self.weights.of_rows @ self.rows.cdf(self._row_levels(level))
+                cdf = self.weights.of_rows @ self._row_cdf(level)
                 value = self.link.ppf(np.clip(cdf, 1e-300, 1 - 1e-16))
             else:
                 at_intercepts, at_slopes, by_cluster = self._z_parts(level)
@@ -142,18 +160,26 @@ class Average(DistributionFunction):
         return self._known[what, level]
 
     def _z_gradient(self, level: int) -> Gradient:
-        return Gradient.single(*self._z_parts(level), self.rows.support.starts)
+        return Gradient.single(*self._z_parts(level), self._starts)
 
     def _z_parts(self, level: int) -> tuple[Array, Array, Array | None]:
-        rows, index = self.rows, self._row_levels(level)
-        cuts = np.broadcast_to(rows.clip(index), len(rows))
         stretch = 1 / (self.link.pdf(np.array(self._remembered("z", level))) + 1e-300)
-        density = rows.density(index) * (cuts == index)
-        shares = stretch * self.weights.of_rows * density
-        at_intercepts = np.bincount(cuts, shares, len(rows.intercepts))
-        by_cluster = self.weights.influence(stretch * rows.cdf(index))
-        return at_intercepts, -shares @ rows.cut_exog(index), by_cluster
+        parts = self._cdf_parts(level, stretch * self.weights.of_rows)
+        return *parts, self.weights.influence(stretch * self._row_cdf(level))
+
+    def _row_cdf(self, level: int) -> Array:
+        return self.rows.cdf(self._row_levels(level))
+
+    def _cdf_parts(self, level: int, weights: Array) -> tuple[Array, Array]:
+        return cdf_parts(self.rows, self._row_levels(level), weights)
 
     def _forgetful(self, level: int) -> Gradient:
         """Return a gradient that makes its vector anew, so that many take little memory."""
         return replace(self._z_gradient(level), basis=lambda at: self._z_gradient(level).basis(at))
+
+
+def cdf_parts(rows: Distributions, index: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the gradient of a weighted sum of the rows' CDFs, in the intercepts and the slopes."""
+    cuts = np.broadcast_to(rows.clip(index), len(rows))
+    shares = weights * rows.density(index) * (cuts == index)
+    return np.bincount(cuts, shares, len(rows.intercepts)), -shares @ rows.cut_exog(index)

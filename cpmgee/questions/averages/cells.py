@@ -135,9 +135,9 @@ class Cells:
             keys = [(a, a), (b, b)] if first.places is None else [(a, b), (b, a)]
             for key, one in zip(keys, (first, second), strict=True):
                 ranks[key] = ranks[key] if key in ranks else one.mid_ranks()
-            estimates.append(first.expectation(ranks[keys[1]])[0])
-            opposite = second.expectation_gradient(ranks[keys[0]]) * np.array([-1.0])
-            parts.append(first.expectation_gradient(ranks[keys[1]]) + opposite)
+            mean, own = first.mean_rank(ranks[keys[1]])
+            estimates.append(mean)
+            parts.append(own + second.mean_rank(ranks[keys[0]])[1] * np.array([-1.0]))
         index = np.clip(estimates, 1e-15, 1 - 1e-15)
         gradient = Gradient.stack(parts) * (1 / (index * (1 - index)))
         index[np.abs(index - 0.5) < 1e-8] = 0.5  # As for two cells that must be the same.
