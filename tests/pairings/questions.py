@@ -356,6 +356,8 @@ def probabilistic_index(model):
         logits.append(stats.logistic.ppf(masses[0] @ wins @ masses[1]))
     found = exceedances(model, by=None, at={"t": 1.0}).pairwise("a", "probabilistic_index", None)
     close(found["estimate"].iloc[1], stats.logistic.cdf(np.mean(logits)))
+    found = exceedances(model, by=None, at={"t": 1.0}).pairwise("a", "win_odds", None)
+    close(found["estimate"].iloc[1], np.exp(np.mean(logits)))
 
 
 @question("Marginal.table", share=0.5)

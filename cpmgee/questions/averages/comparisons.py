@@ -29,14 +29,25 @@ _NOTES = {
     "holm": "For all {} comparisons together, the p-values are Holm's and the intervals "
     "Bonferroni's.",
 }
+_WIN_ODDS = (
+    "A win is the higher outcome, and a tie is half a win. So win odds over 1 mean higher outcomes "
+    "than under the value compared with."
+)
 
 
 class _Kind(NamedTuple):
-    """A kind of comparison: on its ``scale``, ``sign`` times a difference, of ``logs`` or not."""
+    """A kind of comparison: on its ``scale``, ``sign`` times a difference, of ``logs`` or not.
+
+    One of ``ranks`` is the logit of the probabilistic index instead.
+    """
 
     scale: Scale = AS_IS
     logs: bool = False
     sign: int = 1
+    ranks: bool = False
+
+
+_OF_RANKS = {"probabilistic_index": _Kind(LOGIT, ranks=True), "win_odds": _Kind(LOG, ranks=True)}
 
 
 class Averages:
@@ -63,11 +74,13 @@ class Averages:
         starts = np.repeat(np.arange(layout.panels) * len(layout.values), len(names))
         later, earlier = (starts + np.tile(one, layout.panels) for one in (later, earlier))
         pairs = list(zip(later.tolist(), earlier.tolist(), strict=True))
-        if chosen.scale is LOGIT:
+        if chosen.ranks:
             if self.target.column:
                 raise InputError("The probabilistic index has no q or y. Give one, not a list.")
             found = [one.probabilistic_index(pairs) for one in self._cells]
-            return _tested(found, chosen, index, adjust, alpha)
+            table = _tested(found, chosen, index, adjust, alpha)
+            table.footnotes += (_WIN_ODDS,) if chosen.scale is LOG else ()
+            return table
         if self.target.discrete:
             return self._of_levels(pairs, chosen, index, adjust, alpha)
         cells = np.eye(layout.panels * len(layout.values))
@@ -88,11 +101,9 @@ class Averages:
     def _kind(self, name: str, pairs: bool) -> _Kind:
         scale, linear = effect_scale(self.fit), self.target.which == "linear"
         ratios = ["odds_ratio", "hazard_ratio", "reverse_hazard_ratio"]
-        known = ["difference", "ratio", *ratios]
-        if pairs:
-            known.append("probabilistic_index")
-        if (name := check_choice("kind", name, known)) == "probabilistic_index":
-            return _Kind(LOGIT)
+        known = ["difference", "ratio", *ratios, *(_OF_RANKS if pairs else ())]
+        if (name := check_choice("kind", name, known)) in _OF_RANKS:
+            return _OF_RANKS[name]
         own = f'kind="{scale.name if scale.sign else "difference"}"'
         if name in ratios and not linear:
             raise InputError(f'kind="{name}" compares linear predictors. Pass which="linear".')
