@@ -16,6 +16,7 @@ from cpmgee.covariances.forms import Covariance
 from cpmgee.design.covariates import Covariates, DesignRows
 from cpmgee.design.outcome import Outcome
 from cpmgee.design.record import Design
+from cpmgee.design.roster import Roster
 from cpmgee.inference.distribution import Distributions, Support
 from cpmgee.inference.estimates import Estimates
 from cpmgee.inference.few_clusters import FewClusters
@@ -87,6 +88,10 @@ class Member(Fitted, Protocol):
     @property
     def sample(self) -> Sample:
         """The rows, with the levels of `support`."""
+
+    @property
+    def roster(self) -> Roster:
+        """The rows that an average can be over."""
 
     @property
     def support(self) -> Support:

@@ -17,6 +17,7 @@ from cpmgee.covariances.forms import Covariance
 from cpmgee.design.covariates import Covariates, DesignRows
 from cpmgee.design.outcome import Outcome
 from cpmgee.design.record import Design
+from cpmgee.design.roster import Roster
 from cpmgee.inference.distribution import Distributions, Support
 from cpmgee.inference.estimates import Estimates
 from cpmgee.inference.few_clusters import FewClusters
@@ -82,6 +83,10 @@ class SingleFit(ABC):
     @cached_property
     def support(self) -> Support:
         return Support(*self.outcome.ends(self.sample.levels), self.sample.levels.starts)
+
+    @property
+    def roster(self) -> Roster:
+        return Roster.of(self.design, self.sample)
 
     def is_separated(self, combinations: Array) -> Array:
         direction = self.separation_direction

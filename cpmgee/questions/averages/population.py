@@ -13,14 +13,12 @@ from cpmgee import limits
 from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
 from cpmgee.design.covariates import DesignRows
+from cpmgee.design.roster import OFFSET
 from cpmgee.design.schedule import Visits
 from cpmgee.exceptions import InputError, check_choice, quoted, warn
 from cpmgee.fits.protocol import Member
 from cpmgee.inference.average import Weights
 from cpmgee.questions.averages.followers import followers, kinds
-
-#: The offset's key among the columns, which no covariate can have.
-_OFFSET = None
 
 
 class Whom(NamedTuple):
@@ -75,22 +73,16 @@ class Population:
     def __init__(
         self, fit: Member, over: str | None, to_set: Sequence[str], irregular: str = "clusters"
     ) -> None:
-        self._fit, sample, covariates = fit, fit.sample, fit.covariates
-        rows, visits = np.flatnonzero(sample.observed), Visits.of(fit.design, sample)
+        self._fit, roster = fit, fit.roster
+        self._data, self._cluster = roster.columns, roster.cluster
+        unit, visits = roster.patient, roster.visits
         if over is None:
             over = "rows" if visits is None else "clusters" if len(visits.planned) else irregular
         over = check_choice("over", over, ("clusters", "rows"))
-        self._cluster = sample.clusters.index[rows]
-        self._data: dict[Any, pd.Series] = {
-            k: tidying.take(one, covariates.order[rows]) for k, one in covariates.variables.items()
-        }
-        if sample.offset is not None and covariates.offset_name not in self._data:
-            self._data[_OFFSET] = pd.Series(sample.offset[rows] + covariates.offset_centre)
         kept = {name: column for name, column in self._data.items() if name not in to_set}
         timed = [k for k, one in self._data.items() if visits and visits.tells_time(one)]
-        weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
-        unit = np.unique(sample.clusters.innermost.index[rows], return_inverse=True)[1]
-        source, planned, carried = np.arange(len(rows)), [], []
+        weights = np.ones(len(unit)) if roster.weights is None else roster.weights
+        source, planned, carried = np.arange(len(unit)), [], []
         if over == "clusters":
             weights = _once_each(unit, visits.visit if visits else 0 * unit, weights)
         if visits and {*timed, visits.name} & set(to_set):
@@ -109,19 +101,21 @@ class Population:
         kind = kinds([0 * source, *kept.values()])
         first = np.unique(kind, return_index=True)[1]
         self.columns = {name: tidying.take(column, first) for name, column in kept.items()}
-        self._offset, weights = self.columns.pop(_OFFSET, None), weights / weights.sum()
-        by_cluster = sparse.csr_matrix((weights, (self._cluster[source], kind)))
+        self._offset, weights = self.columns.pop(OFFSET, None), weights / weights.sum()
+        by_cluster = sparse.csr_matrix(
+            (weights, (self._cluster[source], kind)), (roster.n_clusters, len(first))
+        )
         self.weights = Weights(np.bincount(kind, weights), by_cluster)
         self.whom = Whom(
             over,
-            len(rows) if over == "rows" else unit[-1] + 1,
-            sample.clusters.names[-1] if sample.clusters.names else None,
-            sample.weights is not None,
-            over == "rows" and sample.weights is None and bool(np.ptp(np.bincount(unit))),
+            len(unit) if over == "rows" else unit[-1] + 1,
+            roster.level,
+            roster.weights is not None,
+            over == "rows" and roster.weights is None and bool(np.ptp(np.bincount(unit))),
             visits.name if visits else None,
             planned,
             self._names(carried),
-            fit.design.n_unseen,
+            roster.unseen,
         )
 
     def __len__(self) -> int:
@@ -156,7 +150,7 @@ class Population:
             remedy = (
                 "Compute it within the formula, as in I(week**2) or I(week > 0), and fit again."
             )
-            if found == [_OFFSET]:
+            if found == [OFFSET]:
                 remedy = "It is the offset: give both together in the rows of a predict_ method."
             warn(
                 f"In the data, {quoted(self._names(found))} follows from "
@@ -188,7 +182,7 @@ class Population:
             )
 
     def _names(self, keys: Any) -> list[str]:
-        return [str(self._fit.covariates.offset_name) if key is _OFFSET else key for key in keys]
+        return [str(self._fit.covariates.offset_name) if key is OFFSET else key for key in keys]
 
 
 def _once_each(unit: Array, visit: Array, weights: Array) -> Array:
