@@ -22,7 +22,7 @@ from cpmgee.tables.labels import Labels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from cpmgee.results.base import Reporting
+    from cpmgee.results.predicting import Predicting
 
 
 @each_one_call
@@ -33,7 +33,7 @@ class Marginal:
     and for the sampling of the patients whose covariates are averaged over.
     """
 
-    def __init__(self, results: Reporting, layout: Layout, target: Target, over: Any) -> None:
+    def __init__(self, results: Predicting, layout: Layout, target: Target, over: Any) -> None:
         self._asked = results, layout, target, over
         self._averages = Averages(target.view(results._fit), layout, target, over)
 

@@ -12,14 +12,14 @@ from cpmgee.questions.predictions.targets import Target
 from cpmgee.results.calls import each_one_call
 
 if TYPE_CHECKING:
-    from cpmgee.results.base import Reporting
+    from cpmgee.results.predicting import Predicting
 
 
 @each_one_call
 class PredictionResults:
     """Predictions with their uncertainty, as statsmodels' ``get_prediction`` returns them."""
 
-    def __init__(self, results: Reporting, rows: DesignRows | None, target: Target) -> None:
+    def __init__(self, results: Predicting, rows: DesignRows | None, target: Target) -> None:
         self._results, self._rows, self._target = results, rows, target
 
     def summary_frame(self, alpha: float = 0.05) -> Table:
