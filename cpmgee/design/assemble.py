@@ -172,7 +172,7 @@ def assemble(
         groups.visits, mean_weight, sum(selection.dropped.values()),
         [*selection.notes(), *groups.notes, *_notes(builder, scaling, outcome, given)], time_name,
         tidying.take(extras["time"], np.flatnonzero(seen)) if time_name else None,
-        (frame.snapshot(), source), _named_options(named, given), n_unseen,
+        (frame.snapshot(), source), _named_options(named, given), n_unseen, groups.inner_ids,
     )  # fmt: skip
     return design, sample
 
@@ -190,7 +190,8 @@ def _count_unseen(extras: Mapping[str, pd.Series], observed: Array) -> int:
 def _named_options(named: Mapping[str, str], given: DataOptions) -> dict[str, Any]:
     """Return the options that pooled fits must share, and that the arrays do not show."""
     return {role: named[role] for role in ("groups", "weights") if role in named} | {
-        "bins": given.bins
+        "bins": given.bins,
+        "freq_weights": given.freq_weights is not None,
     }
 
 

@@ -34,6 +34,8 @@ class Grouping:
         The distinct times, if the working correlation has an entry for each pair of them.
     notes : list of str
         What the summary should say about nested ids.
+    inner_ids : dict of pandas.Series
+        For each level but the outermost, the id of every innermost unit.
     """
 
     clusters: Clusters
@@ -41,6 +43,7 @@ class Grouping:
     labels: pd.Index
     visits: pd.Index | None
     notes: list[str]
+    inner_ids: dict[str, pd.Series]
 
     @classmethod
     def of(
@@ -102,7 +105,9 @@ class Grouping:
                     "repeated in all). Remove the repeats, or use Serial() or Exchangeable()."
                 )
             clusters = replace(clusters, unit=unit, least_gap=structure.least_gap)
-        return cls(clusters, order, labels, visits, notes)
+        first = order[clusters.innermost.starts[:-1]]
+        ids = {level: tidying.take(column, first) for level, column in inner.items()}
+        return cls(clusters, order, labels, visits, notes, ids)
 
 
 def read_groups(frame: Frame, given: Any) -> dict[str, pd.Series]:

@@ -42,9 +42,12 @@ class Design:
     source : (Frame, (nobs,) int) or None
         The caller's whole table, and where those rows stand in it. It is never saved.
     options : dict
-        The columns named as ``groups`` and ``weights``, and ``bins``, as far as they are known.
+        The columns named as ``groups`` and ``weights``, ``bins``, and whether there were
+        ``freq_weights``, as far as those are known.
     n_unseen : int
         The innermost clusters that were left out for having no complete row.
+    inner_ids : dict of pandas.Series
+        For each nested level but the outermost, the id of every innermost cluster, if it is known.
     """
 
     outcome: Outcome
@@ -61,6 +64,7 @@ class Design:
     source: tuple[Frame, Array] | None = None
     options: dict[str, Any] = field(default_factory=dict)
     n_unseen: int = 0
+    inner_ids: dict[str, pd.Series] = field(default_factory=dict)
 
     def column(self, given: Any, role: str) -> pd.Series:
         """Return a column of the data, or an array along it, at the rows with an outcome."""

@@ -55,7 +55,7 @@ _PLAIN = {
         "index", "rows", "group_labels", "visits", "mean_weight", "n_dropped", "notes", "time_name",
         "times",
     ),
-    "study": ("options", "n_unseen"),
+    "study": ("options", "n_unseen", "inner_ids"),
 }  # fmt: skip
 
 
