@@ -105,3 +105,9 @@ def row_dot(left: Array, right: Array) -> Array:
 def largest(values: Array) -> float:
     """Return the largest absolute value, or 0 if there is none."""
     return float(np.maximum(values.max(initial=0.0), -values.min(initial=0.0)))
+
+
+def distinct(keys: Array) -> Array:
+    """Return the distinct values of some integers in order, faster than `numpy.unique` does."""
+    keys = np.sort(keys)
+    return keys[np.append(True, keys[1:] != keys[:-1])]

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from cpmgee.arrays import Array, seams
+from cpmgee.arrays import Array, distinct, seams
 
 #: A row's status: under its value, equal to it, over it, or a planned visit that was missed.
 BELOW, MEASURED, ABOVE, MISSED = -1, 0, 1, 2
@@ -71,8 +71,8 @@ class Levels:
             return cls(positions, positions)
         seen = status != MISSED
         opens, closes = (_keys(end, stratum)[seen] for end in _ranges(rank, status))
-        opens = _distinct(opens)
-        closes = _distinct(closes) if status.any() else opens
+        opens = distinct(opens)
+        closes = distinct(closes) if status.any() else opens
         close = closes[np.searchsorted(closes, opens)]
         innermost = np.append(close[:-1] < opens[1:], True)
         if stratum is None:
@@ -148,8 +148,3 @@ def _keys(positions: Array, stratum: Array | None) -> Array:
     if stratum is None:
         return positions
     return stratum.astype(np.int64) * _ROOM + _ROOM // 2 + positions.clip(-_ROOM // 4, _ROOM // 4)
-
-
-def _distinct(keys: Array) -> Array:
-    keys = np.sort(keys)
-    return keys[np.append(True, keys[1:] != keys[:-1])]

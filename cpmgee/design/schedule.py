@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cpmgee import limits
-from cpmgee.arrays import Array, centred_within
+from cpmgee.arrays import Array, centred_within, distinct
 from cpmgee.core import ties
 from cpmgee.core.sample import Sample
 from cpmgee.design import columns as tidying
@@ -80,7 +80,7 @@ class Visits:
     @cached_property
     def attended(self) -> Array:
         """The distinct values of ``patient * K + visit``, in order."""
-        return np.unique(self.patient * len(self.times) + self.visit)
+        return distinct(self.patient * len(self.times) + self.visit)
 
     @cached_property
     def planned(self) -> Array:
