@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from itertools import product
+
 import numpy as np
 
 from cpmgee.arrays import Array
 from cpmgee.covariances.forms import Errors
+from cpmgee.inference.deaths import is_dead
 from cpmgee.inference.quantities import Quantile
 
 
@@ -16,6 +19,8 @@ def of_levels(first: Quantile, second: Quantile, ratio: bool, alpha: float) -> d
     side at most, so the two intervals' errors add to alpha; where they are close, it is less.
     """
     a, b = (one.answer(alpha).columns for one in (first, second))
+    for one, name in product((a, b), ("estimate", "ci_lower", "ci_upper")):
+        one[name] = np.where(is_dead(one[name]), np.copysign(np.inf, one[name]), one[name])
     ends = [("estimate", "estimate"), ("ci_lower", "ci_upper"), ("ci_upper", "ci_lower")]
     with np.errstate(all="ignore"):
         estimate, lower, upper = (

@@ -17,6 +17,7 @@ from scipy import special
 from cpmgee.arrays import Array
 from cpmgee.covariances import Robust
 from cpmgee.covariances.effective_df import LinearModel, largest_leverage
+from cpmgee.covariances.stacked import Stacked
 from cpmgee.estimators.base import Estimate
 from cpmgee.exceptions import FewClustersWarning, SizeLimitError, warn
 from cpmgee.inference.gradient import Gradient
@@ -110,3 +111,22 @@ class FewClusters:
             f"degrees of freedom, so at the 5% level it may reject {size:.0%} of true nulls. "
             f"{REMEDY}"
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FewClustersOfTwo(FewClusters):
+    """The same for a quantity of two fits: this one, and the ``second`` of a ``covariance``."""
+
+    second: FewClusters
+    covariance: Stacked
+
+    @cached_property
+    def leverage(self) -> float:
+        """The larger of the fits' own."""
+        return max(largest_leverage(self.estimate.sample), self.second.leverage)
+
+    def warn_of_intervals(self, what: str, directions: Array, tails: Any = None) -> None:
+        """Warn if either fit's part of an estimate would."""
+        first, second = (own[own.any(axis=1)] for own in self.covariance.split(directions))
+        super().warn_of_intervals(what, first)
+        self.second.warn_of_intervals(what, second)

@@ -146,6 +146,11 @@ class Quantile:
         """The quantiles; NaN where limits hide them."""
         return np.where(self.at.support.hidden[self.level], np.nan, self._value(self.level, 0.0))
 
+    @property
+    def shown(self) -> Array:
+        """The quantiles as a table has them."""
+        return self._shown(self.level, self.estimate)
+
     def gradient(self) -> Gradient:
         """Return Woodruff's linearisation of the quantiles.
 
@@ -167,7 +172,7 @@ class Quantile:
     def answer(self, alpha: float) -> QuantityEstimates:
         """Return the quantiles with their limits, and errors derived from the limits."""
         support = self.at.support
-        columns = self.band.columns(self.estimate, *self._limits(self.band, alpha))
+        columns = self.band.columns(self.shown, *self._limits(self.band, alpha))
         return QuantityEstimates(columns, support.low[self.level], support.high[self.level])
 
     def cdf_gradient(self) -> Gradient:
@@ -191,7 +196,11 @@ class Quantile:
         upper = np.where(support.hidden[last], support.high[last], self._value(last, -reach))
         lower, upper = np.where(reach > 0, [lower, upper], np.nan)
         measured = ~(support.hidden[first] | support.hidden[last] | support.hidden[self.level])
-        return np.where(measured, (upper - lower) / (2 * critical), np.nan), lower, upper
+        se = (np.where(measured, upper, np.nan) - lower) / (2 * critical)
+        return se, self._shown(first, lower), self._shown(last, upper)
+
+    def _shown(self, level: Array, values: Array) -> Array:
+        return values
 
     def _crossing(self, under: Any, over: Any, errors: Any) -> Array:
         """Bisect for the level in (under, over] at which the CDF, or its band, reaches q."""
