@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -124,6 +124,15 @@ def sorted_codes(column: pd.Series) -> tuple[Array, pd.Index]:
     """Return each row's place among a column's distinct values in order, and those values."""
     codes, labels = pd.factorize(column, sort=True)
     return codes, pd.Index(np.asarray(labels) if is_categorical(column) else labels)
+
+
+def kinds(columns: Sequence[Any]) -> Array:
+    """Number the distinct rows of some columns."""
+    kind = np.zeros(len(columns[0]), dtype=np.intp)
+    for column in columns:
+        codes, values = pd.factorize(column)
+        kind = pd.factorize(kind * (len(values) + 1) + codes)[0]
+    return kind
 
 
 def find_labels(known: Iterable[Any], labels: Iterable[Any]) -> Array:

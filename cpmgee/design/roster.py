@@ -35,6 +35,8 @@ class Roster:
         The name of the innermost clusters, if they are nested.
     unseen : int
         The patients who are left out for having no complete row.
+    clock : str or None
+        If the dead count too, the variable that gives the time, without which nothing is defined.
     """
 
     columns: dict[Any, pd.Series]
@@ -45,6 +47,7 @@ class Roster:
     visits: Visits | None
     level: str | None
     unseen: int
+    clock: str | None = None
 
     @classmethod
     def of(cls, design: Design, sample: Sample) -> Roster:

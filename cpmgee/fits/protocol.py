@@ -17,6 +17,7 @@ from cpmgee.design.covariates import Covariates, DesignRows
 from cpmgee.design.outcome import Outcome
 from cpmgee.design.record import Design
 from cpmgee.design.roster import Roster
+from cpmgee.inference.deaths import WithDeaths
 from cpmgee.inference.distribution import Distributions, Support
 from cpmgee.inference.estimates import Estimates
 from cpmgee.inference.few_clusters import FewClusters
@@ -101,5 +102,5 @@ class Member(Fitted, Protocol):
     def covariance(self) -> Covariance:
         """The covariance of the intercepts and slopes, on the solver's scale."""
 
-    def distributions(self, rows: DesignRows) -> Distributions:
+    def distributions(self, rows: DesignRows) -> Distributions | WithDeaths:
         """Return the distributions of the complete rows, with their gradients."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
+from cpmgee.design.columns import kinds
 
 #: One variable is taken to follow from another once this many clusters have borne that out.
 _CONFIRMATIONS = 50
@@ -36,15 +37,6 @@ def followers(
         if name in products or (follows and (confirmed or any(curves))):
             found.append(name)
     return found
-
-
-def kinds(columns: Sequence[Any]) -> Array:
-    """Number the distinct rows of some columns."""
-    kind = np.zeros(len(columns[0]), dtype=np.intp)
-    for column in columns:
-        codes, values = pd.factorize(column)
-        kind = pd.factorize(kind * (len(values) + 1) + codes)[0]
-    return kind
 
 
 def _traces_a_curve(x: pd.Series, y: pd.Series) -> bool:

@@ -12,13 +12,14 @@ from scipy import sparse
 from cpmgee import limits
 from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
+from cpmgee.design.columns import kinds
 from cpmgee.design.covariates import DesignRows
 from cpmgee.design.roster import OFFSET
 from cpmgee.design.schedule import Visits
 from cpmgee.exceptions import InputError, check_choice, quoted, warn
 from cpmgee.fits.protocol import Member
 from cpmgee.inference.average import Weights
-from cpmgee.questions.averages.followers import followers, kinds
+from cpmgee.questions.averages.followers import followers
 
 
 class Whom(NamedTuple):
@@ -81,6 +82,8 @@ class Population:
         over = check_choice("over", over, ("clusters", "rows"))
         kept = {name: column for name, column in self._data.items() if name not in to_set}
         timed = [k for k, one in self._data.items() if visits and visits.tells_time(one)]
+        if roster.clock and visits:
+            _check_times(roster.clock, visits, over, set(to_set), timed)
         weights = np.ones(len(unit)) if roster.weights is None else roster.weights
         source, planned, carried = np.arange(len(unit)), [], []
         if over == "clusters":
@@ -183,6 +186,20 @@ class Population:
 
     def _names(self, keys: Any) -> list[str]:
         return [str(self._fit.covariates.offset_name) if key is OFFSET else key for key in keys]
+
+
+def _check_times(clock: str, visits: Visits, over: str, to_set: set[str], timed: list[Any]) -> None:
+    """Refuse to take the dead at the times of visits, which only the living attend."""
+    if over == "rows":
+        raise InputError(
+            'The dead have no rows, so over="rows" would stand for the living. Leave it out, and '
+            "each patient counts once."
+        )
+    if clock in timed and clock not in to_set and (to_set & set(timed) or not len(visits.planned)):
+        raise InputError(
+            f"Who is dead depends on the time, so say when: by={clock!r} with "
+            f"at={{{clock!r}: [...]}}, or one value in at=."
+        )
 
 
 def _once_each(unit: Array, visit: Array, weights: Array) -> Array:
