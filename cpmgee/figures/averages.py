@@ -24,7 +24,7 @@ _NO_EFFECT = {"difference": 0.0, "probabilistic_index": 0.5}
 def plot(shown: Display, cells: Table, ax: Any) -> Figure:
     """Draw the cells against the first `by`, or else against the variable."""
     layout, outcome = shown.averages.layout, shown.averages.fit.outcome
-    cells = marks.plottable(cells)
+    cells = marks.plottable(cells, shown.averages.target)
     if cells["estimate"].isna().all():
         raise InputError(
             f"The detection limits leave the {shown.averages.target.which} undetermined in "

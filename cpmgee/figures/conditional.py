@@ -98,10 +98,11 @@ def _curves(
     rows = fit.covariates.design_rows(fit.covariates.grid(setting))
     table = predictions.with_intervals(fit, rows, target, alpha)
     if whole or (count := len(target.values)) == 1:
-        return [({}, marks.plottable(table))]
+        return [({}, marks.plottable(table, target))]
     parts = (table.iloc[start::count] for start in range(count))
     return [
-        ({str(target.column): one[target.column].iloc[0]}, marks.plottable(one)) for one in parts
+        ({str(target.column): one[target.column].iloc[0]}, marks.plottable(one, target))
+        for one in parts
     ]
 
 

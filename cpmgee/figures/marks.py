@@ -14,6 +14,7 @@ import pandas as pd
 from cpmgee.arrays import Array
 from cpmgee.exceptions import InputError
 from cpmgee.formats.text import interval, level_words, short
+from cpmgee.questions.predictions.targets import DEAD_LABEL, Target
 from cpmgee.tables.labels import Labels
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ TAG = "tag"
 #: The marks of intervals that lack limits have these as their ``gid``, and the figure's note too.
 _UNBOUNDED = "An arrow marks an interval that has no limit on that side."
 _NO_INTERVAL = "An open marker has no interval."
+_DEAD = "A cross at the edge marks an estimate that falls among the dead."
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "linestyle": "--", "zorder": 1}
 
 
@@ -59,12 +61,13 @@ def panels(
     return axes[0].figure, axes
 
 
-def plottable(table: pd.DataFrame) -> pd.DataFrame:
-    """Return a table's estimates and limits as numbers, with categories at their places."""
+def plottable(table: pd.DataFrame, target: Target) -> pd.DataFrame:
+    """Return a table's estimates and limits as numbers: categories as places, death as infinite."""
     table = table[["estimate", "ci_lower", "ci_upper"]]
+    dead = table.astype(object) == DEAD_LABEL if target.death else table.isin([])
     if isinstance(table["estimate"].dtype, pd.CategoricalDtype):
-        return table.apply(lambda end: end.cat.codes.where(end.notna()))
-    return table
+        table = table.apply(lambda end: end.cat.codes.where(end.notna())) - (target.death < 0)
+    return table.mask(dead, np.copysign(np.inf, target.death)).astype(float)
 
 
 def dodged(x: Array, series: int, count: int) -> Array:
@@ -84,6 +87,7 @@ def curve(
     fill: dict[str, Any] = {"color": colour, "alpha": 0.12, "lw": 0}
     fill["step"] = "post" if steps else None
     axis.fill_between(x, *ends, **fill)
+    _cross_out_dead(axis, np.asarray(x), estimate, colour)
     for side in np.flatnonzero(unbounded.any(axis=1)):
         # The band goes on far past the edge, and is kept from moving the axis.
         span, far = axis.dataLim.frozen(), 1e3 * np.nanmax(np.abs(ends), initial=1e-300)
@@ -113,12 +117,24 @@ def points(
     if (bare := np.isfinite(estimate) & np.isnan(ends).all(axis=0)).any():
         hollow: dict[str, Any] = {"mfc": "white", "markersize": 5, "gid": _NO_INTERVAL}
         axis.plot(spots[0][bare], spots[1][bare], marker, color=colour, **hollow)
+    if not across:
+        _cross_out_dead(axis, x, estimate, colour)
     arrow = {"arrowstyle": "-|>", "color": colour, "linewidth": 1.3, "shrinkA": 0, "shrinkB": 0}
     for side, row in np.argwhere(unbounded):
         start, edge, units = (x[row], ends[side, row]), (x[row], side), ("data", "axes fraction")
         if across:
             start, edge, units = start[::-1], edge[::-1], units[::-1]
         axis.annotate("", edge, start, units, "data", arrow, gid=_UNBOUNDED)
+
+
+def _cross_out_dead(axis: Axes, x: Array, estimate: Array, colour: str) -> None:
+    if len(dead := np.flatnonzero(np.isinf(estimate))):
+        dead = dead[thinned(len(dead), 12)]
+        axis.plot(
+            x[dead], 1.0 * (estimate[dead] > 0), "x", color=colour, markersize=7, clip_on=False,
+            transform=axis.get_xaxis_transform(), gid=_DEAD,
+        )  # fmt: skip
+        axis.update_datalim(np.column_stack([x[dead]] * 2), updatey=False)
 
 
 def _limits(table: pd.DataFrame) -> tuple[Array, Array, Array]:
@@ -243,7 +259,9 @@ def finish(figure: Figure, axes: Sequence[Axes], note: str = "", own: bool = Fal
     """
     _legend(figure, axes, own)
     marked = {one.get_gid() for axis in axes for one in (*axis.lines, *axis.texts)}
-    note = " ".join([note, *(one for one in (_UNBOUNDED, _NO_INTERVAL) if one in marked)]).strip()
+    note = " ".join(
+        [note, *(one for one in (_UNBOUNDED, _NO_INTERVAL, _DEAD) if one in marked)]
+    ).strip()
     stated = [text.get_gid() for axis in figure.axes for text in axis.texts]
     if note and own:
         text = textwrap.fill(plain(note), int(15 * figure.get_figwidth()))

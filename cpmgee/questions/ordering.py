@@ -17,7 +17,9 @@ def in_order(fit: Fitted, name: str) -> list[Any]:
     """Return a covariate's distinct values: as declared, or for text as in `of_text`."""
     if not tidying.is_text(fit.covariates.variables[name]):
         return fit.covariates.observed_values(name)
-    return of_text(fit, fit.members[0].design.column(name, "by"))
+    if name not in (design := fit.members[0].design).covariates.variables:  # It is of survival.
+        return sorted(fit.covariates.variables[name].unique(), key=_by_numbers)
+    return of_text(fit, design.column(name, "by"))
 
 
 def of_text(fit: Fitted, column: pd.Series) -> list[Any]:

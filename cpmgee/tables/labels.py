@@ -53,10 +53,14 @@ class Labels:
     def quantity(self, fit: Fitted, target: Target) -> str:
         """Name a quantity, for an axis or a column."""
         outcome, value = self.name(fit.outcome.name), target.values[0]
+        if target.is_share_dead:
+            return "P(dead)"
         if target.which in ("cdf", "exceedance"):
             cut = "y" if target.column else short(fit.outcome.decode(target.values)[0])
             sign = "\u2264" if target.which == "cdf" else ">"
-            return f"P({outcome} {sign} {cut})"
+            with_dead = (target.death > 0) == (target.which == "exceedance")
+            whom = "" if not target.death else "dead or " if with_dead else "alive and "
+            return f"P({whom}{outcome} {sign} {cut})"
         if target.which == "quantile":
             name = "Median" if value == 0.5 else f"{value:g} quantile"
             return f"{'Quantile' if target.column else name} of {outcome}"

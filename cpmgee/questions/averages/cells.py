@@ -15,6 +15,7 @@ from cpmgee.design.covariates import DesignRows
 from cpmgee.fits.protocol import Member
 from cpmgee.inference import rubin
 from cpmgee.inference.average import Average
+from cpmgee.inference.deaths import averaged
 from cpmgee.inference.distribution import QuantityEstimates
 from cpmgee.inference.estimates import Estimates
 from cpmgee.inference.gradient import Gradient
@@ -82,7 +83,7 @@ class Cells:
             rows = self._every_row[place * size : (place + 1) * size]
         else:
             rows = self.population.at(self._settings.iloc[[place]])
-        found = Average.of(self.fit.distributions(rows), self.population.weights)
+        found = averaged(self.fit.distributions(rows), self.population.weights)
         return self._averages.setdefault(place, found) if self._small else found
 
     def quantity(self, cell: int) -> Quantity:

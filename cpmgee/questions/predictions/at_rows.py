@@ -18,7 +18,7 @@ from cpmgee.exceptions import warn
 from cpmgee.fits.protocol import Fitted, Member
 from cpmgee.formats.table import Table
 from cpmgee.inference import rubin
-from cpmgee.inference.distribution import QuantityEstimates
+from cpmgee.inference.distribution import Distributions, QuantityEstimates
 from cpmgee.inference.gradient import Gradient
 from cpmgee.inference.quantities import Quantile, Quantity
 from cpmgee.questions.predictions import pooling
@@ -36,7 +36,8 @@ def predict(fit: Fitted, rows: DesignRows | None, target: Target) -> Any:
         if target.which == "linear" or not len(own.exog):
             total = total + linear_predictor(member, own)
         else:
-            total = total + target.at(member, own).estimate
+            found = target.at(member, own)
+            total = total + (found.shown if isinstance(found, Quantile) else found.estimate)
     target.warn_undetermined(total)
     return target.table(fit, own, {"estimate": total / len(fit.members)})["estimate"].rename(None)
 
@@ -116,6 +117,7 @@ def _linear_table(fit: Fitted, rows: DesignRows | None, target: Target, alpha: f
 def _level_probabilities(fit: Member, rows: DesignRows) -> Table:
     """Return each row's probability of every level; with strata, of every level that any has."""
     support, at = fit.support, fit.distributions(rows)
+    assert isinstance(at, Distributions)
     _, first, column = np.unique([support.low, support.high], True, True, axis=1)
     advice = "Predict for fewer rows, or use predict_cdf at the outcomes that matter."
     limits.PROBABILITY_CELLS.check(len(rows.index) * len(first), 'which="prob"', advice)

@@ -55,6 +55,15 @@ def refuse_labels(fit: Fitted, target: Target) -> None:
 def warn_of_gaps(target: Target, known: Array, columns: Any) -> None:
     """Explain each NaN among some contrasts. ``known`` is NaN where limits hide a quantity."""
     estimate = np.asarray(columns["estimate"])
+    dying = target.death and target.which == "quantile"
+    if dying and np.isnan(np.asarray(columns["ci_upper"])).any():
+        warn(
+            "A quantile, or a limit of its interval, has no value: it falls among the dead, or "
+            "beyond a detection limit, or is not positive in a ratio. So its comparison is NaN, or "
+            "has no interval. Compare win odds, probabilities, or a quantile farther from the dead."
+        )
+    if dying:
+        return
     target.warn_undetermined(known)
     if (np.isnan(estimate) & ~np.isnan(known)).any():
         warn(

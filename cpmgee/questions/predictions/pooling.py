@@ -14,6 +14,7 @@ from cpmgee.exceptions import InputError, warn
 from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.table import Table
 from cpmgee.inference import rubin
+from cpmgee.inference.deaths import is_dead
 from cpmgee.inference.distribution import QuantityEstimates
 from cpmgee.inference.estimates import Estimates
 from cpmgee.inference.quantities import log_interval
@@ -88,9 +89,15 @@ def _from_limits(
     pooled: Estimates,
     alpha: float,
 ) -> dict[str, Array]:
-    """Pool each side of the quantiles' intervals on its own, so that they stay lopsided."""
+    """Pool each side of the quantiles' intervals on its own, so that they stay lopsided.
+
+    An interval that reaches the dead has no error to pool, and spans those of all the imputations.
+    """
     estimate, errors, limits_ = pooled.values, pooled.errors, []
-    if (np.isnan(errors.se) & ~np.isnan(estimate)).any():
+    dead = is_dead(np.array([(one["ci_lower"], one["ci_upper"]) for one in tables])).any(
+        axis=(0, 1)
+    )
+    if (np.isnan(errors.se) & ~np.isnan(estimate) & ~dead).any():
         warn(
             "In some imputation a quantile's interval reaches past a detection limit, so the "
             "pooled quantile has no interval. Pool probabilities instead."
@@ -101,5 +108,7 @@ def _from_limits(
             se = np.abs(table[end] - one.values) / one.errors.critical_value(alpha)
             halves.append(Estimates(one.values, Errors(se, None).without(np.isnan(one.errors.se))))
         reach = errors.critical_value(alpha) * rubin.pool(halves).errors.se
-        limits_.append(np.clip(estimate + side * reach, *_outcome_range(fit)))
+        farthest = side * np.max([side * table[end] for table in tables], axis=0)
+        limit = np.clip(estimate + side * reach, *_outcome_range(fit))
+        limits_.append(np.where(dead, farthest, limit))
     return errors.columns(estimate, errors.se, *limits_)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,19 @@ from cpmgee import limits, options
 from cpmgee.arrays import Array
 from cpmgee.core.levels import MEASURED
 from cpmgee.design.covariates import DesignRows
+from cpmgee.design.outcome import Outcome
 from cpmgee.exceptions import DetectionLimitWarning, InputError, check_choice, warn
+from cpmgee.fits.deaths import JoinedFit
 from cpmgee.fits.protocol import Fitted, Member
 from cpmgee.formats.table import Table
 from cpmgee.inference.average import Average, Weights
+from cpmgee.inference.deaths import (
+    QuantileWithDeaths,
+    SupportWithDeath,
+    WithDeaths,
+    averaged,
+    is_dead,
+)
 from cpmgee.inference.distribution import Distributions
 from cpmgee.inference.quantities import Mean, Probability, Quantile, Quantity
 from cpmgee.questions.predictions.tails import thin_tails
@@ -23,6 +32,8 @@ from cpmgee.questions.predictions.tails import thin_tails
 QUANTITIES = ("mean", "median", "quantile", "cdf", "exceedance")
 #: A level is an atom if it holds more than this share of the rows.
 _ATOM = 0.1
+#: What a table shows for a quantile or a limit that falls among the dead.
+DEAD_LABEL = "dead"
 
 
 @dataclass(frozen=True)
@@ -44,6 +55,8 @@ class Target:
         Whether ``discrete`` was left to the package.
     refusal : str
         Why the fit has no such quantity, if it has none.
+    death : int
+        1 if death ranks above every value, -1 if below, and 0 if the fit has no place for it.
     """
 
     which: str
@@ -53,6 +66,15 @@ class Target:
     average: bool = False
     by_default: bool = False
     refusal: str = ""
+    death: int = 0
+
+    @property
+    def is_share_dead(self) -> bool:
+        """Whether it is the probability of being beyond every value."""
+        beyond = "exceedance" if self.death > 0 else "cdf"
+        return bool(
+            self.death and self.which == beyond and (self.death * self.values == np.inf).all()
+        )
 
     def view(self, fit: Fitted) -> Fitted:
         """Return the fit to ask. Only a linear predictor is in the units of the user's slopes."""
@@ -66,22 +88,24 @@ class Target:
             limits.PREDICTIONS.check(count, "The prediction", advice)
             limits.PREDICTION_CELLS.check(count * rows.exog.shape[1], "The prediction", advice)
         each = fit.distributions(rows)
-        return self.of(fit, Average.of(each, Weights.equal(len(each))) if self.average else each)
+        return self.of(fit, averaged(each, Weights.equal(len(each))) if self.average else each)
 
-    def of(self, fit: Member, at: Distributions | Average) -> Quantity:
+    def of(self, fit: Member, at: Distributions | WithDeaths | Average) -> Quantity:
         """Return the quantity of these distributions."""
         self.check()
         tails = list(thin_tails(fit, at.rows.stratum if isinstance(at, Average) else at.stratum))
         paired, values = at.pair(self.values) if self.which != "mean" else (at, self.values)
         if self.which == "mean":
+            assert not isinstance(at, WithDeaths)
             found: Quantity = Mean(at, unbounded=tuple(one.side for one in tails))
         elif self.which == "quantile":
-            found = Quantile(paired, values, self.discrete)
+            kind = QuantileWithDeaths if isinstance(at.support, SupportWithDeath) else Quantile
+            found = kind(paired, values, self.discrete)
             if self.by_default and not self.discrete:
                 _warn_of_atom(fit, found)
         else:
             found = Probability(paired, values, self.which == "exceedance")
-        for tail in tails:
+        for tail in () if self.is_share_dead else tails:
             outcomes = found.estimate if self.which == "quantile" else self.values
             if self.which == "mean" or (tail.side * (outcomes - tail.limit) > 0).any():
                 warn(tail.text, DetectionLimitWarning)
@@ -120,13 +144,25 @@ class Target:
         return found
 
     def decoded(self, fit: Fitted, columns: dict[str, Any]) -> dict[str, Any]:
-        """Turn the quantiles of ordered categories back into those categories."""
-        outcome = fit.outcome
-        if not self.discrete or outcome.categories is None:
+        """Turn the quantiles of ordered categories back into those, and name any that are dead."""
+        outcome, ends = fit.outcome, columns.keys() & {"estimate", "ci_lower", "ci_upper"}
+        if self.discrete and outcome.categories is not None:
+            blank = {"se": np.nan * columns["se"]} if "se" in columns else {}
+            return columns | {name: self._labels(outcome, columns[name]) for name in ends} | blank
+        if not (self.death and any(is_dead(columns[name]).any() for name in ends)):
             return columns
-        ends = columns.keys() & {"estimate", "ci_lower", "ci_upper"}
-        blank = {"se": np.nan * columns["se"]} if "se" in columns else {}
-        return columns | {name: outcome.decode(columns[name]) for name in ends} | blank
+        named = {
+            k: np.where(is_dead(columns[k]), DEAD_LABEL, columns[k].astype(object)) for k in ends
+        }
+        return columns | named
+
+    def _labels(self, outcome: Outcome, places: Array) -> Any:
+        if not self.death:
+            return outcome.decode(places)
+        found = outcome.decode(np.where(dead := is_dead(places), np.nan, places))
+        found = found.set_categories([*found.categories[:: self.death], DEAD_LABEL][:: self.death])
+        found[dead] = DEAD_LABEL
+        return found
 
     def warn_undetermined(self, estimates: Array) -> None:
         """Warn of estimates that detection limits have left NaN."""
@@ -156,6 +192,25 @@ def read_target(
     One that the fit does not have is refused only when it is used, since a probabilistic index can
     be had all the same.
     """
+    if not isinstance(fit, JoinedFit):
+        return _read_target(fit, which, q, y, discrete, average, also)
+    if (which := check_choice("which", which, (*QUANTITIES, *also, "dead"))) in ("mean", *also):
+        raise InputError(
+            f'Death is a rank and not a number, so which="{which}" has no meaning once the dead '
+            'count. Ask for "median", "quantile", "cdf", "exceedance" or "dead", or compare arms '
+            'by kind="win_odds".'
+        )
+    if which != "dead":
+        return replace(_read_target(fit, which, q, y, discrete, average, also), death=fit.side)
+    if not (q is None and y is None and discrete is None):
+        raise InputError('which="dead" does not take q, y or discrete.')
+    which = "exceedance" if fit.side > 0 else "cdf"
+    return Target(which, np.array([fit.side * np.inf]), average=average, death=fit.side)
+
+
+def _read_target(
+    fit: Fitted, which: str, q: Any, y: Any, discrete: Any, average: bool, also: tuple[str, ...]
+) -> Target:
     which, outcome = check_choice("which", which, (*QUANTITIES, *also)), fit.outcome
     if which in also:
         return Target(which, average=average)
@@ -220,7 +275,7 @@ def _warn_of_atom(fit: Member, quantile: Quantile) -> None:
     if sample.stratum is not None and sample.levels.stratum is not None:
         totals = np.bincount(sample.stratum, sample.observed)[sample.levels.stratum[near]]
     shares = counts[near] / totals * (counts[near] > 2)
-    if (share := shares.max()) > _ATOM:
+    if (share := shares.max(initial=0.0)) > _ATOM:
         atom = near[shares.argmax()]
         warn(
             f"An interpolated quantile lies beside the outcome {fit.support.low[atom]:g}, which "
