@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from itertools import zip_longest
 from typing import Any
 
@@ -12,6 +13,7 @@ from cpmgee.exceptions import Caution, InputError
 from cpmgee.fits.gee import Fit
 from cpmgee.fits.mixed import MixedFit
 from cpmgee.fits.pooled import PooledFit
+from cpmgee.fits.protocol import Fitted
 from cpmgee.fits.single import SingleFit
 from cpmgee.formats.fit_summary import FitSummary
 from cpmgee.questions.checks import agreement, cluster_size, dropout
@@ -31,7 +33,7 @@ def summary(
     fit: SingleFit | PooledFit, yname: Any, xname: Any, title: Any, alpha: float
 ) -> FitSummary:
     """Return the model's description, the slopes and the notes."""
-    table, first = slope_table(fit, alpha), fit.members[0]
+    first = fit.members[0]
     usual = f"Cumulative Probability Model ({'GEE' if isinstance(first, Fit) else 'mixed'})"
     model = {"Dep. Variable": str(yname or fit.outcome.name), **_model_facts(first)}
     if isinstance(fit, SingleFit):
@@ -49,7 +51,15 @@ def summary(
         found = [*{note.text[:40]: note for note in notes_of}.values()]
         if not np.ptp([one.coefficients.values for one in fit.members], axis=0).any():
             found.append(Caution("The fits have the same slopes, so nothing in them was imputed."))
-    letter = "t" if fit.coefficients.errors.uses_t else "z"
+    header, slopes = slope_cells(fit, xname, alpha)
+    if isinstance(fit, MixedFit):
+        slopes += _variance_rows(fit, alpha)
+    return laid_out(title or usual, sides, header, slopes, [*map(Caution, fit.footnotes), *found])
+
+
+def slope_cells(fit: Fitted, xname: Any, alpha: float) -> tuple[list[str], list[list[str]]]:
+    """Return the headings of the slopes' table, and its rows, as text."""
+    table, letter = slope_table(fit, alpha), "t" if fit.coefficients.errors.uses_t else "z"
     if xname is not None and len(xname) != len(table):
         raise InputError(f"xname has {len(xname)} names for {len(table)} slopes.")
     header = ["", "coef", "std err", letter, f"P>|{letter}|"]
@@ -58,17 +68,20 @@ def summary(
     for name, write in {"df": _degrees, "fmi": "{:.3f}".format}.items():
         if name in table:
             header, formats = [*header, name], [*formats, write]
-    slopes = [
+    return header, [
         [str(name), *(write(value) for write, value in zip(formats, row, strict=True))]
         for name, row in zip(table.index if xname is None else xname, table.to_numpy(), strict=True)
     ]
-    if isinstance(fit, MixedFit):
-        slopes += _variance_rows(fit, alpha)
-    found = [*map(Caution, fit.footnotes), *found]
+
+
+def laid_out(
+    title: str, sides: Any, header: list[str], slopes: list[list[str]], found: Iterable[Caution]
+) -> FitSummary:
+    """Set two dicts of facts side by side, over the slopes and the notes."""
     cells = ([[f"{name}:", value] for name, value in side.items()] for side in sides)
     facts = [left + right for left, right in zip_longest(*cells, fillvalue=["", ""])]
     notes = [f"{'Warning' if note.category else 'Note'}: {note.text}" for note in found]
-    return FitSummary(title or usual, facts, header, slopes, notes)
+    return FitSummary(title, facts, header, slopes, notes)
 
 
 def _cautions(fit: SingleFit) -> list[Caution]:

@@ -32,7 +32,7 @@ def table(fit: SingleFit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
         raise InputError(f"by is missing in every row of the fit, so {name!r} makes no groups.")
     if tidying.is_text(column):
         column = column.cat.set_categories(of_text(fit, column))
-    group, labels = _groups(column[known], bins)
+    group, labels = grouped(column[known], bins)
     rows = fit.design.rows[known]
     weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
     weights = weights / np.bincount(group, weights)[group]
@@ -54,7 +54,7 @@ def table(fit: SingleFit, by: Any, cuts: Any, bins: int, alpha: float) -> Table:
             variance > 1e-20, np.minimum(size, np.bincount(group)), 1 / squares(weights)
         )
         found[cut] = Table({"rows": np.bincount(group), "observed": observed}, labels).assign(
-            **_wilson(observed, size, critical),
+            **wilson(observed, size, critical),
             fitted=np.bincount(group, weights * fitted),
         )
     if not found:
@@ -75,7 +75,7 @@ def _read_by(fit: SingleFit, by: Any) -> tuple[str, pd.Series]:
     return name, design.column(by, "by")
 
 
-def _groups(column: pd.Series, bins: int) -> tuple[Array, pd.Index]:
+def grouped(column: pd.Series, bins: int) -> tuple[Array, pd.Index]:
     """Return each row's group and the groups' labels: the values if few, else the bins' means.
 
     The least value, such as the time of the first visit, is a bin of its own if many rows have it.
@@ -90,7 +90,7 @@ def _groups(column: pd.Series, bins: int) -> tuple[Array, pd.Index]:
     return group, pd.Index(column.groupby(group).mean())
 
 
-def _wilson(share: Array, size: Array, critical: float) -> dict[str, Array]:
+def wilson(share: Array, size: Array, critical: float) -> dict[str, Array]:
     """Return Wilson's interval for a share of this many independent rows."""
     spread = critical**2 / size
     margin = np.sqrt(spread * share * (1 - share) + spread**2 / 4)
