@@ -8,7 +8,7 @@ import os
 import zipfile
 import zlib
 from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import IO, Any, TypeVar
 
 import numpy as np
@@ -34,17 +34,20 @@ _Built = TypeVar("_Built")
 def save(fit: Any, path: str | os.PathLike[str]) -> None:
     """Write a fit of any of the `kinds.KINDS` to a file."""
     with replacing(path) as file:
-        write(kinds.of_fit(fit), fit.design, file)
+        write(*kinds.of_fit(fit), file)
 
 
-def write(sections: Sections, design: Design, file: IO[bytes]) -> None:
-    """Write sections, and the names that a design's formula needs, to an open file."""
+def write(sections: Sections, designs: Sequence[Design], file: IO[bytes]) -> None:
+    """Write sections, and the names that the designs' formulas need, to an open file."""
     arrays: dict[str, Array] = {}
     names, lost = {}, []
-    for name, value in design.covariates.source.scope.names.items():
+    rows = min(len(one.rows) for one in designs)
+    for name, value in ChainMap(
+        *(dict(one.covariates.source.scope.names) for one in designs)
+    ).items():
         own = dict(arrays)  # A value that fails halfway must leave none of its arrays behind.
         try:
-            names[name], arrays = encode(_without_records(value, len(design.rows)), own), own
+            names[name], arrays = encode(_without_records(value, rows), own), own
         except Unsavable:
             lost.append(name)
     if lost:
