@@ -24,6 +24,7 @@ from cpmgee.missing.pooling import PooledResults, pool
 from cpmgee.missing.weights import dropout_weights
 from cpmgee.mixed_model import cpmm
 from cpmgee.model import CPMGEE, cpmgee, load
+from cpmgee.results.deaths import DeathResults
 from cpmgee.results.mixed import CPMMResults
 from cpmgee.results.results import CPMGEEResults, compare
 from cpmgee.version import __version__ as __version__
@@ -35,6 +36,7 @@ __all__ = [
     "CPMGEEResults",
     "CPMGEEWarning",
     "CPMMResults",
+    "DeathResults",
     "DetectionLimitWarning",
     "Exchangeable",
     "FewClustersWarning",

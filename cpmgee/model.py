@@ -25,9 +25,11 @@ from cpmgee.design.record import Design
 from cpmgee.design.unlabelled import read_arrays
 from cpmgee.estimators.base import Specification
 from cpmgee.exceptions import warn
+from cpmgee.fits.deaths import JoinedFit
 from cpmgee.fits.gee import Fit
 from cpmgee.fits.mixed import MixedFit
 from cpmgee.questions.checks.cautions import outdated
+from cpmgee.results.deaths import DeathResults
 from cpmgee.results.mixed import CPMMResults
 from cpmgee.results.results import CPMGEEResults, announce
 from cpmgee.results.single import ModelData, SingleResults
@@ -339,7 +341,7 @@ class CPMGEE(ModelData):
 
     def __reduce__(self) -> tuple[Any, ...]:
         spec, design = Specification(self.link, self.method, self.cov_struct), self._design
-        container.write(fields.of_model(design, self._sample, spec), design, file := io.BytesIO())
+        container.write(fields.of_model(design, self._sample, spec), [design], file := io.BytesIO())
         saved = ("_design", "_sample", "_features", "cov_struct", "link", "method")
         others = {name: value for name, value in vars(self).items() if name not in saved}
         return model_from_bytes, (file.getvalue(), type(self)), others
@@ -358,7 +360,7 @@ class CPMGEE(ModelData):
 
 
 def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = None) -> Any:
-    """Open a fit that `CPMGEEResults.save` or `CPMMResults.save` wrote.
+    """Open a fit that the ``save`` of any results wrote.
 
     A saved fit holds a formula, which is Python code that predictions evaluate, and it imports
     the modules that the formula names. Open only files that you trust.
@@ -374,7 +376,7 @@ def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = Non
 
     Returns
     -------
-    CPMGEEResults or CPMMResults
+    CPMGEEResults, CPMMResults or DeathResults
 
     Raises
     ------
@@ -410,18 +412,24 @@ def _gee_results(fit: Fit) -> CPMGEEResults:
     return CPMGEEResults(CPMGEE._restore(fit.design, fit.estimate.sample, fit.estimate.spec), fit)
 
 
+def _death_results(fit: JoinedFit) -> DeathResults:
+    return DeathResults(fit, _gee_results(fit.survival) if fit.survival else None)
+
+
 #: The public class of each kind of fit that a file can hold.
-_RESULTS: dict[type, Callable[[Any], Any]] = {Fit: _gee_results, MixedFit: CPMMResults}
+_RESULTS: dict[type, Callable[[Any], Any]] = {
+    Fit: _gee_results,
+    MixedFit: CPMMResults,
+    JoinedFit: _death_results,
+}
 
 
-def _reduce_results(res: SingleResults) -> tuple[Any, ...]:
-    container.write(kinds.of_fit(res._fit), res._fit.design, file := io.BytesIO())
-    return (
-        from_bytes,
-        (file.getvalue(),),
-        None if type(res.model) in (CPMGEE, ModelData) else {"model": res.model},
-    )
+def _reduce_results(res: SingleResults | DeathResults) -> tuple[Any, ...]:
+    container.write(*kinds.of_fit(res._fit), file := io.BytesIO())
+    own = isinstance(res, SingleResults) and type(res.model) not in (CPMGEE, ModelData)
+    return from_bytes, (file.getvalue(),), {"model": vars(res)["model"]} if own else None
 
 
 copyreg.pickle(CPMGEEResults, _reduce_results)
 copyreg.pickle(CPMMResults, _reduce_results)
+copyreg.pickle(DeathResults, _reduce_results)

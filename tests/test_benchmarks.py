@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
 from benchmarks import (
+    deaths,
     estimators,
     harness,
     imputation,
@@ -36,6 +37,17 @@ def test_the_oracle_is_statsmodels_linear_gee():
 def test_the_true_values_are_the_papers():
     values = truth.true_values()
     assert [values["mean"], values["F(5)"]] == pytest.approx([6.928, 0.315], abs=5e-4)
+
+
+def test_the_mortal_designs_truth_is_that_of_a_large_trial():
+    design = deaths.Mortal(2, 0.2)
+    visits, patients = design.draw(np.random.default_rng(0), 400_000)
+    dead = (patients["died"] & (patients["end"] <= 2)).groupby(patients["arm"]).mean()
+    low = (visits["y"] <= 2)[(visits["t"] == 2) & (visits["arm"] == 1)].mean() * (1 - dead[1])
+    truth = design.truth(2)
+    assert truth["difference in dead, t = 2"] == pytest.approx(dead[1] - dead[0], abs=0.005)
+    assert truth["treated, alive and at most 2, t = 2"] == pytest.approx(low, abs=0.005)
+    assert deaths.Mortal(1, 1).win_odds(4, by_time=True) == pytest.approx(1)
 
 
 def test_the_mixed_model_maximises_the_restricted_likelihood():
@@ -77,6 +89,7 @@ def test_a_script_publishes_at_its_own_number_of_replications(tmp_path, monkeypa
     [
         (paper, "100 clusters"),
         (mixed, "30 clusters, random intercept"),
+        (deaths, "does nothing"),
         (estimators, "Three lower"),
         (inference, "hold"),
         (visits, "Re-tests"),

@@ -147,6 +147,9 @@ class PooledResults(Reporting):
                 CPMGEEWarning,
             )
 
+    def _first(self) -> SingleResults:
+        return self.results[0]
+
     def __reduce__(self) -> tuple[Any, ...]:
         return PooledResults, (self.results, self._notes)
 

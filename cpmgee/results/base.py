@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
+from cpmgee.design.formula import caller_names
+from cpmgee.exceptions import check_choice, warn
 from cpmgee.figures.slopes import forest
+from cpmgee.fits.deaths import JoinedFit
+from cpmgee.fits.gee import Fit
 from cpmgee.fits.pooled import PooledFit
 from cpmgee.fits.single import SingleFit
 from cpmgee.formats.fit_summary import FitSummary
 from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.table import Table
+from cpmgee.questions.deaths import joining
+from cpmgee.questions.deaths.cautions import cautions
 from cpmgee.questions.predictions.targets import read_target
 from cpmgee.questions.slopes import coefficients
 from cpmgee.questions.slopes.anova import anova
@@ -20,6 +26,7 @@ from cpmgee.questions.slopes.changes import requested, unless_covariates
 from cpmgee.questions.slopes.odds_ratios import odds_ratios
 from cpmgee.results.averages import MarginalEffects
 from cpmgee.results.calls import each_one_call
+from cpmgee.results.deaths import DeathResults
 from cpmgee.results.predicting import Predicting
 from cpmgee.tables import effects as journal
 from cpmgee.tables.labels import Labels
@@ -396,3 +403,73 @@ class Reporting(Predicting):
         """
         names = Labels(unless_covariates([self._fit], named, labels=labels).get("labels"))
         return forest(self._fit, requested(changes, named), at, names, alpha, ax)
+
+    def with_death(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        event: Any,
+        worst: str,
+        strata: str | None = None,
+        earlier_is_worse: bool = False,
+        groups: Any = None,
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> DeathResults:
+        """Join this fit to the living with a model of survival, so that death is the worst outcome.
+
+        The fit must have `groups`, a `time` counted from entry, and no working correlation. Its
+        errors are "robust", "small_sample" or "bias_reduced". The model of survival is Cox's, with
+        the same errors, and gives each patient the weight of their first visit.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"end ~ trt + age"``. The left side is the time of death or of last contact, in
+            the units of the fit's `time`, and the covariates are those at entry.
+        data : DataFrame or dict
+            Every patient who entered, dead or not, with the fit's column of ids. It has one row a
+            patient, or is constant within patients. A patient who has no visit needs the fit's
+            covariates here too.
+        event : str or array_like
+            True or 1 for a death, and False or 0 for a last contact.
+        worst : {"high", "low"}
+            Which end of the outcome is the bad one, beyond which death ranks.
+        strata : str, optional
+            A column, such as the arm, whose values each get a survival curve of their own. Use it
+            where the hazards are not proportional, or where an arm has no deaths.
+        earlier_is_worse : bool
+            In the win odds and the probabilistic index, rank an earlier death as worse than a later
+            one. By default all who are dead by the time asked for tie.
+        groups : str, array_like or list of those, optional
+            The ids in `data`, if they are not in the columns that the fit named.
+        eval_env : int or dict
+            As for `cpmgee`.
+
+        Returns
+        -------
+        DeathResults
+
+        Raises
+        ------
+        InputError
+            If the fit does not describe the living, a visit comes after death, or the ids, the
+            units of time or a shared covariate do not match.
+        """
+        side = 1 if check_choice("worst", worst, ("high", "low")) == "high" else -1
+        caller, survival = caller_names(eval_env), None
+        each = joining.enrolled(self._fit, formula, data, event, groups, strata, caller)
+        if each[0].study.died.any():
+            first, given = self._first(), joining.survival_data(each[0])
+            model = first.model.from_formula(formula, eval_env=caller, **given)
+            joining.check_survival((survival := model.fit(cov_type=first.cov_type))._fit)
+        living = cast("Fit | PooledFit", self._fit)
+        fit = JoinedFit(living, survival and survival._fit, each, side, bool(earlier_is_worse))
+        for caution in cautions(fit):
+            if caution.category:
+                warn(caution.text, caution.category)
+        return DeathResults(fit, survival)
+
+    def _first(self) -> Any:
+        """Return the results for one data set."""
+        return self

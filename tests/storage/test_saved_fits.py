@@ -16,7 +16,7 @@ from cpmgee import CPMGEEWarning, InputError, load
 from cpmgee.cov_struct import STRUCTURES, Exchangeable
 from cpmgee.storage import container
 from tests.helpers import REFERENCE, ROOT, assert_same_fit, every_estimator, fit, study
-from tests.reference.saved.write import FORMULA, numbers, retests
+from tests.reference.saved.write import FORMULA, numbers, numbers_with_deaths, retests
 
 REPORT = """
 import pickle, sys
@@ -158,6 +158,16 @@ def test_files_of_every_released_format_open(path):
     for name, values in numbers(res).items():
         assert_allclose(values, expected[name], rtol=1e-7, err_msg=name)
     assert res.model.formula == FORMULA and "Clusters" in str(res.summary())
+
+
+@pytest.mark.filterwarnings("ignore::cpmgee.FewClustersWarning")
+@pytest.mark.parametrize(
+    "path", sorted((REFERENCE / "saved").glob("deaths-*.cpmgee")), ids=lambda path: path.name
+)
+def test_joined_fits_of_every_released_format_open(path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    for name, values in numbers_with_deaths(cpmgee.load(path)).items():
+        assert_allclose(values, expected[name], rtol=1e-6, err_msg=name)
 
 
 def test_a_format_1_fit_stays_as_it_was_until_it_is_refitted():

@@ -27,6 +27,20 @@ def numbers(res):
     }
 
 
+def with_deaths():
+    """Return a nested fit, joined with deaths that come after each patient's last visit."""
+    data = extended().round({"y": 1})
+    data["end"] = data.groupby(["site", "id"])["t"].transform("max") + (data["id"] % 7 + 1) / 10
+    living = fit(data, FORMULA, groups=["site", "id"], time="t", eval_env={"np": np})
+    return living.with_death("end ~ arm", data, event=data["id"] % 5 > 2, worst="high")
+
+
+def numbers_with_deaths(both):
+    found = both.marginal("arm", at={"t": 0.6}, q=0.3, which="quantile")
+    tables = {"quantiles": found.summary_frame(), "odds": found.pairwise(kind="win_odds")}
+    return {name: one.to_numpy(float).tolist() for name, one in tables.items()}
+
+
 def retests():
     data = study().round({"y": 0})
     return data.assign(visit=data["visit"] - 0.99 * ((data["visit"] == 2) & (data["id"] % 5 == 0)))
@@ -78,3 +92,6 @@ if __name__ == "__main__":
             path.with_suffix(".pickle").write_bytes(pickle.dumps(res, 4))
         else:
             res.save(path.with_suffix(".cpmgee"))
+    if not (path := Path(__file__).with_name(f"deaths-{FORMAT_VERSION}.json")).exists():
+        path.write_text(json.dumps(numbers_with_deaths(both := with_deaths())))
+        both.save(path.with_suffix(".cpmgee"))
