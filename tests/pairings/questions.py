@@ -8,10 +8,11 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from cpmgee import compare
+from cpmgee import InputError, compare
 from tests.pairings import by_hand
 from tests.pairings.by_hand import Distribution, assert_drawn, averaged, number, rubin
 from tests.pairings.models import MIXED, SPELLINGS, VISITS, model_of, saved_and_loaded
@@ -600,6 +601,81 @@ def forecast_means_and_fans(model):
     last = model.rows[model.rows["id"] == 0][-1:]
     expected = given.predict_range(last.assign(t=3.0), discrete=False)
     assert_drawn(given.plot(0, "t", at={"t": [3.0, 4.0]}), expected, "y")
+
+
+def follow_up(model):
+    """Return the patients, of whom two in three die between the last visit and time 4."""
+    people = model.data[0].sort_values("t").drop_duplicates("id")
+    return people.assign(end=2 + (people["id"] * 7 % 41 + 1) / 21, died=people["id"] % 9 < 6)
+
+
+def with_death(model):
+    return model.res.with_death("end ~ arm", follow_up(model), event="died", worst="high")
+
+
+NOT_JOINED = {
+    **dict.fromkeys(f"{CORRELATED} {MIXED}".split(), "as if the dead had lived on"),
+    **dict.fromkeys(["jackknife", "naive", "bootstrap"], "influence on both fits"),
+    "freq_weights": "several patients",
+}
+OF_ANY_FIT = "predict predict_cdf predict_exceedance predict_quantile predict_mean get_prediction"
+
+
+def of_deaths(names):
+    return " ".join(["with_death", *(f"DeathResults.{name}" for name in names.split())])
+
+
+@question(of_deaths(f"{OF_ANY_FIT} contrast grid marginal summary save"), NOT_JOINED)
+def death_as_the_worst_outcome(model):
+    both, new = saved_and_loaded(with_death(model)), NEW.assign(t=[2.5, 3, 1])
+
+    def alive(rows):
+        return [
+            both.survival.predict(rows[i : i + 1], "exceedance", y=t).item()
+            for i, t in enumerate(rows["t"])
+        ]
+
+    under = np.mean([one.estimate("cdf", model.cut) for one in distributions(model, new)], axis=0)
+    close(both.predict_cdf(new, model.cut)["estimate"], under * alive(new))
+    close(both.predict_exceedance(new, model.cut)["estimate"], 1 - under * alive(new))
+    close(1 - both.predict(new, "dead"), alive(new))
+    close(1 - both.get_prediction(new, "dead").predicted, alive(new))
+    close(both.contrast(new[:1], new[1:2], "dead")["estimate"], np.diff(alive(new)[:2]))
+    found = []
+    for res, rows in zip(model.fits, model.row_sets, strict=True):
+        people = by_hand.patients(rows).query("t == 0").assign(t=3.0, arm="b")
+        cdf = Distribution(model, res, people).estimate("cdf", model.cut)
+        found.append(np.average(cdf, weights=people["w"]) * alive(people[:1])[0])
+    table = both.marginal("arm", which="cdf", y=model.cut, at={"t": 3.0}).summary_frame()
+    close(table.loc["b", "estimate"], np.mean(found))
+    if not ("pooled" in model and "labels" in model):
+        assert both.predict_quantile(both.grid(t=3.9), 0.9)["estimate"].item() == "dead"
+    with pytest.raises(InputError, match="Death is a rank"):
+        both.predict_mean(new)
+    assert "survival: arm[T.b]" in str(both.summary())
+
+
+@question(
+    of_deaths("calibration plot_calibration plot_states plot_conditional"),
+    NOT_JOINED | {"pooled": "no raw shares"},
+    share=0.3,
+)
+def states_with_death(model):
+    both, rows = with_death(model), model.row_sets[0]
+    assert both.plot_states("arm", [model.cut]).axes[2].get_title("left") == "arm = c"
+    at = {"arm": "b", "t": [2.0, 3.0]}
+    figure = both.plot_conditional("t", which="dead", at=at)
+    assert_drawn(figure, both.predict(both.grid(**at), "dead"), "y")
+    table, first = both.calibration(cuts=[model.cut]), rows[rows["t"] == 0]
+    if "bins" not in model:
+        close(table["observed"].iloc[3], np.average(first["y"] <= model.cut, weights=first["w"]))
+    assert_drawn(both.plot_calibration(cuts=[model.cut]), table[["observed", "fitted"]], "y")
+
+
+@question("monte_carlo_error")
+def monte_carlo_error(model):
+    expected = stats.sem([res.params for res in model.fits])
+    close(model.res.monte_carlo_error()["mc_error"], expected)
 
 
 @question("", share=0.5)

@@ -20,7 +20,7 @@ import pytest
 
 from cpmgee import CPMGEEResults, CPMMResults, InputError, PooledResults
 from tests.pairings.models import MIXED, OPTIONS, REFUSED_PAIRS, model_of
-from tests.pairings.questions import NEW, QUESTIONS
+from tests.pairings.questions import NEW, QUESTIONS, with_death
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpmgee.CPMGEEWarning")
 
@@ -114,6 +114,7 @@ def test_every_public_question_is_in_the_grid():
         res.test_proportional_odds(2),
         res.test_working_correlation(),
         model_of(("random_intercept",)).res.given(),
+        with_death(model_of(())),
     ]
     prefixes = {CPMGEEResults: "", CPMMResults: "", PooledResults: ""}
     prefixes |= {type(one): f"{type(one).__name__}." for one in answers}
