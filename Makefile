@@ -52,10 +52,12 @@ simulations: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.populations
 	$(<D)/bin/python -m benchmarks.structure
 	$(<D)/bin/python -m benchmarks.mixed
+	$(<D)/bin/python -m benchmarks.deaths
 
 speed: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.speed
 	$(<D)/bin/python -m benchmarks.mixed_speed
+	$(<D)/bin/python -m benchmarks.deaths_speed
 
 real-data: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.real_data
