@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,14 +13,18 @@ from cpmgee.core.maximum import Guide
 from cpmgee.core.sample import Sample
 from cpmgee.cov_struct import CovStruct
 from cpmgee.estimators.base import Estimate, Method, Specification
+from cpmgee.estimators.centring import spread_centre
 from cpmgee.estimators.independence import MaximumLikelihood
 from cpmgee.estimators.iterated import Iterated
 from cpmgee.estimators.onestep import OneStep
 from cpmgee.estimators.scores import Scores
-from cpmgee.exceptions import InputError, check_choice
+from cpmgee.exceptions import InputError, NoSolutionError, check_choice
 
 #: The default method is the first that supports the model's features.
 METHODS: dict[str, type[Method]] = {one.name: one for one in (OneStep, Iterated, Scores)}
+
+#: A log sigma at the data that only an origin far from them gives.
+_FAR = 20
 
 
 def features(link: str, cov_struct: CovStruct, sample: Sample, censored: bool) -> dict[str, str]:
@@ -57,11 +62,29 @@ def solve(spec: Specification, sample: Sample, guide: Guide | None = None) -> Es
             with np.errstate(all="ignore"), threads.own_cores(len(sample.rank)):
                 estimate = _solve_from_independence(spec, sample, guide)
         except np.linalg.LinAlgError as error:
+            _blame_origin(spec, sample)
             failed = METHODS[spec.method] if spec.cov_struct.correlated else MaximumLikelihood
             raise failed.failure(sample) from error
+        if not estimate.converged:
+            _blame_origin(spec, sample)
         if not (emptied := sample.levels.emptied(estimate.point.intercepts)).any():
             return estimate
         sample = sample.without_levels(emptied)
+
+
+def _blame_origin(spec: Specification, sample: Sample) -> None:
+    """Name the cause of a failure, if it is that sigma is 1 absurdly far from the data."""
+    if sample.scale_exog is None or not len(centre := spread_centre(sample)):
+        return
+    centred = replace(sample, scale_exog=sample.scale_exog - centre)
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        found = MaximumLikelihood.solve(spec.without_errors(), centred, None)
+        if found.converged and abs(centre @ found.slopes[-len(centre) :]) > _FAR:
+            raise NoSolutionError(
+                "The slopes are those where the covariates in scale= are 0, which lies so far "
+                "outside the data that they cannot be computed. Centre those covariates, as in "
+                "I(year - 2000)."
+            ) from None
 
 
 def _solve_from_independence(spec: Specification, sample: Sample, guide: Guide | None) -> Estimate:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from cpmgee import pool
-from tests.helpers import fit, study
+from cpmgee import NoSolutionError, cpmgee, pool
+from tests.helpers import extended, fit, study
 
 pytestmark = pytest.mark.filterwarnings("ignore:0 lies far outside", "ignore:.*no single")
 SCALES = ["~ age + lab", "~ I(age - 60) + C(lab, Treatment('q'))"]
@@ -71,3 +71,10 @@ def test_the_note_names_the_term_that_is_zero():
     res = fit(data(), "y ~ arm", scale="~ np.log(age)")
     assert "where 'np.log(age)' is 0" in res.odds_ratios().footnotes[0]
     assert "where 'np.log(age)' is 0" in " ".join(str(res.summary()).split())
+
+
+def test_an_origin_too_far_to_compute_is_not_called_separation():
+    data = extended(8, seed=105, limited=True).eval("x = x + 2000")
+    options = {"scale": "~ x", "censored": "flag", "cov_type": "small_sample"}
+    with pytest.raises(NoSolutionError, match="Centre those covariates"):
+        cpmgee("y ~ x + t", data, groups="id", time="visit", cov_struct="serial", **options)
