@@ -13,6 +13,7 @@ import numpy as np
 from cpmgee import estimators, limits, options
 from cpmgee.arrays import Array
 from cpmgee.core.maximum import Guide
+from cpmgee.core.progress import progress_bar
 from cpmgee.core.sample import Sample
 from cpmgee.covariances.base import CovType
 from cpmgee.covariances.forms import Covariance, Factored, Sandwich
@@ -201,8 +202,7 @@ def _refit_all(
 
     With ``progress=None`` a bar appears only once the refits have taken a few seconds.
     """
-    from joblib import Parallel, delayed, effective_n_jobs  # These are slow to import.
-    from tqdm import tqdm
+    from joblib import Parallel, delayed, effective_n_jobs  # It is slow to import.
 
     z = np.empty(0) if slopes_only else estimate.transformation.intercepts
     spec, sample = estimate.spec.without_errors(), estimate.reported_sample
@@ -212,8 +212,7 @@ def _refit_all(
         estimate.sample.rows, spec.link, estimate.point.intercepts, estimate.point.slopes
     )
     jobs = (delayed(_refit)(sample, spec, guide, batch, values.shape[1]) for batch in batches)
-    bar = tqdm(total=count, desc="refits", disable=progress is False, delay=0 if progress else 3)
-    with bar, Parallel(n_jobs) as parallel:
+    with progress_bar(count, "refits", progress) as bar, Parallel(n_jobs) as parallel:
         done = 0  # Not every backend can hand results back one by one, so they run in rounds.
         while some := list(islice(jobs, effective_n_jobs(n_jobs) * (1 + count // 500))):
             found = np.vstack(parallel(some))

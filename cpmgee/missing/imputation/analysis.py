@@ -7,12 +7,12 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from cpmgee import estimators
+from cpmgee.core.progress import progress_bar
 from cpmgee.design.expression import expression
 from cpmgee.design.formula import Formula
 from cpmgee.design.frame import Frame
 from cpmgee.exceptions import Caution, CPMGEEWarning, InputError, quoted
 from cpmgee.fits.gee import Fit
-from cpmgee.missing.imputation.draws import progress_bar
 from cpmgee.missing.imputation.trial import MARK, Trial
 from cpmgee.missing.imputation.values import Values
 from cpmgee.model import CPMGEE, cpmgee

@@ -16,6 +16,7 @@ import numpy as np
 
 from cpmgee.arrays import Array
 from cpmgee.core.links import LINKS, Link
+from cpmgee.core.progress import progress_bar
 from cpmgee.missing.imputation.models import Visit, VisitModel
 
 #: The standard deviation of each link's errors. The cauchit's have none.
@@ -196,10 +197,3 @@ def draw_all(
             found += some
             bar.update(len(some))
     return found
-
-
-def progress_bar(total: int, what: str, progress: bool | None) -> Any:
-    """Return a bar, which with ``progress=None`` appears only after a few seconds."""
-    from tqdm import tqdm  # It is slow to import.
-
-    return tqdm(total=total, desc=what, disable=progress is False, delay=0 if progress else 3)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cpmgee import limits, options
+from cpmgee.core.progress import progress_bar
 from cpmgee.design import columns as tidying
 from cpmgee.design.formula import caller_names
 from cpmgee.design.frame import Frame
@@ -19,7 +20,7 @@ from cpmgee.formats.table import Table
 from cpmgee.missing.imputation import analysis as analysing
 from cpmgee.missing.imputation import tipping
 from cpmgee.missing.imputation.assumptions import Assumptions, Chosen
-from cpmgee.missing.imputation.draws import ERROR_SD, Imputation, Sampler, draw_all, progress_bar
+from cpmgee.missing.imputation.draws import ERROR_SD, Imputation, Sampler, draw_all
 from cpmgee.missing.imputation.tipping import TippingPoint
 from cpmgee.missing.imputation.trial import Trial, patient_column
 from cpmgee.missing.imputation.values import Values
