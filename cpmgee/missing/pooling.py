@@ -12,6 +12,7 @@ from cpmgee.exceptions import Caution, CPMGEEWarning, InputError
 from cpmgee.fits.pooled import PooledFit
 from cpmgee.formats.fit_summary import FitSummary
 from cpmgee.formats.table import Table
+from cpmgee.formats.text import printable
 from cpmgee.inference import rubin
 from cpmgee.questions.slopes import coefficients
 from cpmgee.results.base import Reporting
@@ -155,7 +156,9 @@ class PooledResults(Reporting):
 
     def __repr__(self) -> str:
         model = self.results[0].model
-        return f"<PooledResults: {model.formula or model.endog_names}; {len(self.results)} fits>"
+        return printable(
+            f"<PooledResults: {model.formula or model.endog_names}; {len(self.results)} fits>"
+        )
 
 
 def pool(results: Iterable[SingleResults]) -> PooledResults:

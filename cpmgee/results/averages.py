@@ -210,7 +210,7 @@ class Marginal:
         labels
             As for `CPMGEEResults.table`.
         digits : int, optional
-            The decimals of the numbers beside the intervals.
+            The least decimals of the numbers beside the intervals.
         ax : matplotlib.axes.Axes, optional
             Where to draw.
 

@@ -223,7 +223,8 @@ class Reporting(Predicting):
             value, by a pair such as ``("trt", 1)``. Names that are not needed are ignored, so
             one dict serves every table and plot.
         digits : int
-            The decimals of every estimate and limit.
+            The decimals of every estimate and limit. A row gets more if its numbers need them to
+            differ.
         changes : dict, optional
             As for `odds_ratios`, for the covariates that are not to be shown in the usual way.
         at : dict, optional

@@ -10,6 +10,7 @@ from cpmgee.figures import deaths as figures
 from cpmgee.fits.deaths import JoinedFit
 from cpmgee.formats.fit_summary import FitSummary
 from cpmgee.formats.table import Table
+from cpmgee.formats.text import printable
 from cpmgee.questions.deaths import calibration
 from cpmgee.questions.deaths.cautions import warn_of_one_sided
 from cpmgee.questions.deaths.states import states
@@ -205,4 +206,6 @@ class DeathResults(Predicting):
 
     def __repr__(self) -> str:
         died = self._fit.study.died
-        return f"<DeathResults: {self._fit.outcome.name}; {died.sum():,} of {len(died):,} died>"
+        return printable(
+            f"<DeathResults: {self._fit.outcome.name}; {died.sum():,} of {len(died):,} died>"
+        )

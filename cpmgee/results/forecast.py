@@ -10,6 +10,7 @@ import pandas as pd
 
 from cpmgee.figures.fan import fan
 from cpmgee.formats.table import Table
+from cpmgee.formats.text import printable
 from cpmgee.questions.predictions.targets import read_target
 from cpmgee.questions.random_effects import forecasts, variances
 from cpmgee.questions.random_effects.forecasts import History, Request
@@ -215,7 +216,7 @@ class Forecast:
         return forecasts.with_intervals(self._request(new, offset), target, alpha)
 
     def __repr__(self) -> str:
-        return (
+        return printable(
             f"<Forecast: {self._results.model.formula}; given {len(self._history.values)} rows of "
             f"{len(self._history.labels)} clusters>"
         )

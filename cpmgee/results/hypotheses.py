@@ -14,6 +14,7 @@ from cpmgee.covariances.effective_df import slope_directions
 from cpmgee.exceptions import FewClustersWarning, InputError, quoted, warn
 from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.table import TableReport
+from cpmgee.formats.text import printable
 from cpmgee.questions.slopes.smaller import with_margins
 from cpmgee.questions.slopes.wald import is_free_of_units, joint_tests, wald
 
@@ -30,7 +31,7 @@ class TermTests(WaldTestResults, TableReport):
     """
 
     def __str__(self) -> str:
-        return "\n".join(filter(None, [super().__str__(), self.note]))
+        return printable("\n".join(filter(None, [super().__str__(), self.note])))
 
 
 def t_test(fit: Fitted, constraints: Any) -> ContrastResults:

@@ -15,6 +15,7 @@ from cpmgee.exceptions import warn
 from cpmgee.figures import diagnostics
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
+from cpmgee.formats.text import printable
 from cpmgee.questions.checks import criteria, influence, residuals
 from cpmgee.questions.checks.cautions import cautions
 from cpmgee.questions.slopes import coefficients
@@ -306,7 +307,7 @@ class CPMGEEResults(SingleResults):
     __copy__ = __deepcopy__
 
     def __repr__(self) -> str:
-        return (
+        return printable(
             f"<CPMGEEResults: {self.model.formula or self.model.endog_names}; {self.link}, "
             f"{self.model.cov_struct.name}, {self.nobs} rows in {self.n_groups} clusters>"
         )

@@ -106,6 +106,7 @@ def test_everything_prints_to_a_console_that_lacks_its_signs(res, encoding, monk
         *(res.anova(), res.cluster_influence(), res.calibration("arm"), compare({"\u03b1": res})),
         *(res.get_margeff("cdf", y=5), res.get_margeff("cdf", y=5).summary()),
         *(res.test_proportional_odds(2), res.test_working_correlation()),
+        *(repr(res), res.wald_test_terms()),
     ):
         print(one)
     assert "P(y <= 5)" in str(table) and "<= 5 \\u03bcg" in str(table)
