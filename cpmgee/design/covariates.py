@@ -285,7 +285,9 @@ class Covariates:
 
     def observed_values(self, name: str) -> list[Any]:
         """Return a variable's distinct values, in order."""
-        return list(tidying.used_categories(self.variables[name].astype("category")).categories)
+        return list(
+            tidying.used_categories(self.variables[name].astype(pd.CategoricalDtype())).categories
+        )
 
     def typical(self, name: str) -> Any:
         """Return a variable's mode if it is discrete, and otherwise its median."""

@@ -115,7 +115,7 @@ class MatrixBuilder:
 
     def _categorical(self, code: str, column: pd.Series, coding: Any) -> pd.Categorical:
         """Code a column by the factor's categories, which are fixed on first sight."""
-        values = tidying.used_categories(column.astype("category"))
+        values = tidying.used_categories(column.astype(pd.CategoricalDtype()))
         if code not in self.categories:
             declared = coding and coding.levels is not None
             order = pd.Index(list(coding.levels)) if declared else values.categories

@@ -189,7 +189,10 @@ def _staying(
             factor = evaluate(code, Scope(columns, len(previous), names), learn_from=seen.ravel())
             value = tidying.tidy(factor.value, label).mask(factor.missing)
             lags[label] = tidying.take(
-                tidying.tidy(value.astype("category") if factor.coding else value, label), previous
+                tidying.tidy(
+                    value.astype(pd.CategoricalDtype()) if factor.coding else value, label
+                ),
+                previous,
             )
             return ast.parse(f"Q({label!r})", mode="eval").body
 
