@@ -129,6 +129,22 @@ def test_dropout(run):
     assert "Cholesterol, per doubling" in names["table"].as_text()
 
 
+def test_deaths(run):
+    names = run(DOCS / "deaths.md")
+    assert (names["both"].survival.nobs, names["pbc"].groupby("id")["died"].any().sum()) == (
+        312,
+        169,
+    )
+    medians = np.array(
+        [[float(cell.split()[0]) for cell in one] for one in names["medians"].values()]
+    )
+    assert np.ptp(medians[:, 0]) <= 0.21 and np.ptp(medians[0]) <= 0.21
+    assert medians[0, -1] < medians[1, -1] < medians[2, -1]
+    assert "dead" in names["table"].iloc[-2, 0]
+    check = names["check"]
+    assert check["fitted"].between(check["ci_lower"], check["ci_upper"]).mean() > 0.9
+
+
 def test_detection_limits(run):
     with pytest.warns(DetectionLimitWarning):
         names = run(DOCS / "detection-limits.md")
