@@ -177,7 +177,7 @@ def _tested(cell: pd.DataFrame, truth: float, null: float | None) -> dict[str, s
     """Return the bias in standard deviations, and how often the interval leaves out no effect."""
     bias = (cell["estimate"].mean() - truth) / cell["estimate"].std()
     found = {"truth": f"{truth:.3f}", "bias / SD": f"{bias:.2f}", "rejected": ""}
-    if null is not None:
+    if null is not None and cell["ci_lower"].notna().any():
         rejected = (cell["ci_lower"] > null) | (cell["ci_upper"] < null)
         found["rejected"] = _share(rejected.mean(), len(cell))
     return found

@@ -165,7 +165,7 @@ def test_it_warns_when_the_values_press_against_an_end():
             found = impute_visits("crp ~ arm", long(values, arm), **options)
         last = wide(found)[:, paths[:, 0] > 0.5, 1]
         share = (sign * last == np.nanmax(sign * values[:, 1])).mean()
-        assert found.summary_frame().loc[1, f"at_{end}"] == pytest.approx(share)
+        assert found.summary_frame().loc[1, f"at_{end}"] == round(share, 3)
     # A scale's own floor is no cause for alarm, and nor is dropout that has nothing to do with it.
     impute_visits("crp ~ arm", long(np.maximum(values, -0.5), arm), **options)
     paths[::3, 1] = np.nan

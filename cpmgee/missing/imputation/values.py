@@ -80,7 +80,7 @@ class Values:
         if (past := ~(trial.planned.seen | trial.imputed)).any():
             counts["past_until"] = past.sum(axis=0)
         shares = self._ends.pivot(index="at", columns="end", values="imputed")
-        ends = {f"at_{end}": shares[end].to_numpy() for end in ("smallest", "largest")}
+        ends = {f"at_{end}": shares[end].to_numpy().round(3) for end in ("smallest", "largest")}
         return Table(counts | ends, trial.planned.visits)
 
     def cautions(self, before: Values | None = None) -> Iterator[Caution]:
