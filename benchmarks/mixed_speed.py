@@ -48,11 +48,11 @@ def many_levels() -> pd.DataFrame:
 
 
 def peers() -> pd.DataFrame:
-    """Seconds beside other mixed models, with a random intercept."""
+    """Seconds beside other mixed models with a random intercept, once each."""
     pbc = datasets.load_pbcseq().rename(columns={"bili": "y", "age": "x", "years": "t"})
     found = []
     for name, data in {"100,000 levels": simulated(10**5, 4), "pbcseq, 193 levels": pbc}.items():
-        seconds = medians({"`cpmm`": ours(data), "`MixedLM`": partial(_linear, data)}, 3)
+        seconds = medians({"`cpmm`": ours(data), "`MixedLM`": partial(_linear, data)}, 1)
         if shutil.which("Rscript"):
             seconds |= {f"R's `{one}`": _r_seconds(data, call) for one, call in _R_CALLS.items()}
         found.append({"data": name} | {k: _written(one) for k, one in seconds.items()})

@@ -54,16 +54,27 @@ class MixedCovariance(Covariance):
         return cls(reduce, whole, n_slopes, df)
 
     @classmethod
-    def robust(cls, likelihood: Integrated, sample: Sample, df: float) -> MixedCovariance:
+    def robust(
+        cls, likelihood: Callable[[], Integrated], sample: Sample, df: float
+    ) -> MixedCovariance:
         """Return the sum of the outer products of the clusters' influences."""
-        arrowhead, loadings = _inverse(likelihood)
-        lower, upper = map(likelihood.layout.in_sample_order, likelihood.scores)
+        found, count = likelihood(), sample.rows.n_levels - 1
+        lower, upper = map(found.layout.in_sample_order, found.scores)
         by_slopes = sample.clusters.sum(sample.exog * -(lower + upper)[:, None])
-        scores = np.hstack([by_slopes, likelihood.root_scores.T]) @ loadings
-        influence = Influence(sample, arrowhead, lower, upper, scores)
-        sandwich = Sandwich(lambda: influence, influence.on_slopes)
-        whole = loadings @ sandwich.slopes @ loadings.T
-        return cls(lambda: (sandwich, loadings), whole, sample.n_slopes, df)
+        scores = np.hstack([by_slopes, found.root_scores.T])
+
+        def reduce() -> tuple[Covariance, Array]:
+            arrowhead, loadings = _inverse(likelihood())
+            influence = Influence(sample, arrowhead, lower, upper, scores @ loadings)
+            return Sandwich(lambda: influence, influence.on_slopes), loadings
+
+        try:
+            columns = found.information()[0].slope_columns(1e-13)[0].T
+        except np.linalg.LinAlgError as error:
+            raise no_clear_maximum() from error
+        by_intercepts = sample.rows.score_matrix(lower, upper, sample.clusters.starts)
+        influences = by_intercepts @ columns[:count] + scores @ columns[count:]
+        return cls(reduce, influences.T @ influences, sample.n_slopes, df)
 
     def quadratic_form(self, at_intercepts: Array, at_slopes: Array) -> Array:
         reduced, loadings = self._reduced

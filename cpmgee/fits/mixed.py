@@ -127,7 +127,7 @@ class MixedFit(SingleFit):
     def covariance(self) -> MixedCovariance:
         df = identification.degrees_of_freedom(self.sample)
         if self.compares_clusters:
-            return MixedCovariance.robust(self.likelihood(), self.sample, df)
+            return MixedCovariance.robust(self.likelihood, self.sample, df)
         whole = self.maximum.covariance
         return MixedCovariance.model_based(self.likelihood, whole, len(self.slopes), df)
 

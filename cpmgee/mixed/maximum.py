@@ -17,19 +17,22 @@ from cpmgee.mixed.likelihood import Integrated
 from cpmgee.mixed.panels import Layout
 from cpmgee.mixed.posterior import Parameters, root_entries
 from cpmgee.mixed.quadrature import node_counts, rule_for
-from cpmgee.mixed.start import starting_values
+from cpmgee.mixed.start import carried_over, starting_values
 
 #: The nodes are enough once more of them move no estimate by this share of its standard error,
 #: and no standard error by this share of itself.
 _SETTLED = 0.05, 0.001
 #: While the rows times the nodes are this few, it goes on to the stricter standard.
 _FEW_CELLS, _WELL_SETTLED = 100_000, (0.001, 0.0001)
-#: The step under which an iteration ends in a large fit, and in a small one.
-_ROUGH, _FINE = 3e-4, 1e-5
+#: The step under which an iteration ends: in a large fit while the nodes may yet rise, in one at
+#: the last, and in a small one. The standard errors are of the point before that step.
+_PASSING, _ROUGH, _FINE = 1e-3, 3e-4, 1e-5
 #: A step that promises less log-likelihood than this has nothing left to gain.
 _FLAT, _FLAT_IF_SEPARATED = 1e-11, 1e-5
 #: From this many rows it pays to start with three nodes.
 _MANY_ROWS = 20_000
+#: A large fit starts from one to about this many of its rows.
+_COARSE_ROWS = 10_000
 #: How often to halve a step, and to lose likelihood, before trying more nodes.
 _HALVINGS, _MOST_FALLS = 8, 4
 #: With how many numbers of nodes to run out of steps, before giving up.
@@ -100,9 +103,7 @@ def maximize(
 def _raise_nodes(search: _Search, nodes: int | None) -> Maximum:
     """Come near with few nodes, then use those given, or more and more until nothing changes."""
     layout = search.layout
-    if len(layout.rows) >= _MANY_ROWS:
-        search.climb(3, 0.1)
-    search.climb(min(5, nodes or 5), 0.03)
+    search.approach(min(5, nodes or 5))
     if nodes is not None:
         search.climb(nodes, _FINE, patient=True)
         return search.result()
@@ -113,12 +114,15 @@ def _raise_nodes(search: _Search, nodes: int | None) -> Maximum:
             break
         if found and search.cells(count) > limits.QUADRATURE_CELLS.most:
             break
-        search.climb(count, _FINE if cheap else _ROUGH)
+        search.climb(count, _FINE if cheap else _PASSING)
         before, found = found, search.result()
         found = replace(found, drift=(drift := _drift(before, found)))
         if (drift < _WELL_SETTLED).all() or found.has_run_off or search.has_failed:
             break
     assert found is not None
+    if found.converged and search.last_step > _ROUGH:
+        search.climb(found.nodes, _ROUGH)
+        return replace(search.result(), drift=found.drift)
     return found
 
 
@@ -146,16 +150,49 @@ def _watched(found: Maximum) -> Array:
     return np.vstack([slopes, np.pad(by_root, ((0, 0), (width, 0)))])
 
 
+def _coarse_fit(sample: Sample, link: Link, effect_exog: Array) -> Parameters | None:
+    """Fit some of the clusters, unless that saves little, fails, or could find another maximum."""
+    count = len(sample.clusters)
+    stride = min(len(sample.rank) // _COARSE_ROWS, count // max(1000, 100 * sample.n_slopes))
+    if stride < 4 or not link.concave or sample.status.any():
+        return None
+    chosen = np.arange(0, count, stride)
+    some, own = sample.resample(chosen), effect_exog[:, sample.clusters.take(chosen)[1]]
+    # The whole sample's covariates are orthonormal, and a rare one may be missing here.
+    if (
+        len(some.levels) < 2
+        or (np.linalg.eigvalsh(some.exog.T @ some.exog) < own.shape[1] / 2).any()
+    ):
+        return None
+    try:
+        search = _Search(some, link, own, 12)
+        search.climb(5, 0.003)
+        found = search.result()
+    except np.linalg.LinAlgError:
+        return None
+    sound = found.converged and found.separation_direction is None
+    # A start on the boundary would be a saddle if the whole sample's maximum were not there too.
+    return (
+        found.parameters if sound and np.abs(np.diag(found.parameters.root)).min() > 0.2 else None
+    )
+
+
 class _Search:
     """Newton's method, which moves every cluster's nodes at each step."""
 
     def __init__(self, sample: Sample, link: Link, effect_exog: Array, maxiter: int) -> None:
-        plain = maximum.maximize(sample.rows, link, Control(tol=1e-2, for_errors=False))
         self.layout = Layout.of(sample.rows, sample.clusters, effect_exog)
-        self.link, self._maxiter, self._separation = link, maxiter, plain.separation_direction
-        if self._separation is not None:  # So far out, rounding would swamp the other slopes.
-            plain = maximum.maximize(sample.rows, link, Control(4, 1e-2, for_errors=False))
-        self._parameters = starting_values(sample, link, effect_exog, plain.point)
+        self.link, self._maxiter, self._separation = link, maxiter, None
+        coarse = _coarse_fit(sample, link, effect_exog)
+        self._is_near = coarse is not None
+        if coarse is not None:
+            self._parameters = carried_over(sample, link, effect_exog, coarse)
+        else:
+            plain = maximum.maximize(sample.rows, link, Control(tol=1e-2, for_errors=False))
+            self._separation = plain.separation_direction
+            if self._separation is not None:  # So far out, rounding would swamp the other slopes.
+                plain = maximum.maximize(sample.rows, link, Control(4, 1e-2, for_errors=False))
+            self._parameters = starting_values(sample, link, effect_exog, plain.point)
         self._modes: Array | None = None
         self._columns: Array | None = None
         self._information: Information | None = None
@@ -169,6 +206,12 @@ class _Search:
     def cells(self, nodes: int) -> int:
         """Return the rows times the nodes, given the nodes for each effect."""
         return len(self.layout.rows) * nodes**self.layout.n_effects
+
+    def approach(self, nodes: int) -> None:
+        """Come near the maximum with few nodes."""
+        if len(self.layout.rows) >= _MANY_ROWS and not self._is_near:
+            self.climb(3, 0.1)
+        self.climb(nodes, 0.1 if self._is_near else 0.03)
 
     def climb(self, nodes: int, tol: float, patient: bool = False) -> None:
         """Go on with this many nodes for each effect, until a step is under ``tol``.
@@ -217,10 +260,10 @@ class _Search:
         """Say whether a step can be taken unseen. One intercept has little bearing on the rest."""
         at, count = self._parameters, self._parameters.n_intercepts
         intercepts, others = np.split(step / (1 + np.abs(at.vector)), [count])
-        small = largest(intercepts) < 10 * tol and largest(others) < tol
         flat = gain < (_FLAT if self._separation is None else _FLAT_IF_SEPARATED)
         in_order = ordered_fraction(self.layout.rows, at.intercepts, 2 * step[:count]) == 1
-        return (small or flat) and in_order
+        self.last_step = 0.0 if flat else max(largest(intercepts) / 10, largest(others))
+        return self.last_step < tol and in_order
 
     def _line_search(
         self, information: Information, gradient: Array, step: Array

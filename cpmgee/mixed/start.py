@@ -1,4 +1,4 @@
-"""Where a fit with random effects starts: the independence fit, and its residuals' moments."""
+"""Where a fit with random effects starts: the independence fit, or a fit to some clusters."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from scipy import special
 from cpmgee.arrays import Array
 from cpmgee.core.likelihood import Point
 from cpmgee.core.links import Link
+from cpmgee.core.maximum import Guide
 from cpmgee.core.sample import Sample, padded
 from cpmgee.mixed.posterior import Parameters, root_entries
 
@@ -34,6 +35,22 @@ def starting_values(sample: Sample, link: Link, effect_exog: Array, plain: Point
     root = np.linalg.cholesky((vectors * values) @ vectors.T / error) * width
     stretch = np.sqrt(1 + values.sum() / error)
     return Parameters.of(stretch * plain.intercepts, stretch * plain.slopes, root)
+
+
+def carried_over(sample: Sample, link: Link, effect_exog: Array, coarse: Parameters) -> Parameters:
+    """Take the slopes and Lambda of a fit to other rows, and give these their own empirical CDF."""
+    few, (u, weights) = (
+        slice(None, None, 1 + len(sample.rank) // 499),
+        special.roots_hermitenorm(15),
+    )
+    sd = np.linalg.norm(coarse.root.T @ effect_exog[:, few], axis=0)
+    latent = sample.rows[few].predictor(coarse.slopes)[:, None] + sd[:, None] * u
+    tails = link.ppf(np.array([1, len(sample.rank) - 1]) / len(sample.rank))
+    grid = np.linspace(latent.min() + tails[0], latent.max() + tails[1], 300)
+    cdf = (link.cdf(grid[:, None, None] - latent) @ weights).mean(axis=1) / weights.sum()
+    inside = (cdf > 1e-12) & (cdf < 1 - 1e-12)
+    guide = Guide(link.ppf(cdf[inside]), grid[inside], coarse.slopes)
+    return Parameters.of(guide.point(sample.rows, link).intercepts, coarse.slopes, coarse.root)
 
 
 def moment_equations(sample: Sample, effect_exog: Array) -> tuple[Array, Array]:

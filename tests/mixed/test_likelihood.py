@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from cpmgee import SeparationWarning, cpmgee, datasets, limits
-from cpmgee.mixed import information, panels
-from tests.helpers import LINKS, ordinal, reference
+from cpmgee.mixed import information, maximum, panels
+from cpmgee.mixed.start import carried_over
+from tests.helpers import LINKS, assert_same_fit, ordinal, reference
 from tests.mixed.dense import Model
 from tests.mixed.helpers import FORMULA, beside_dense, fit, patients
 
@@ -87,6 +88,18 @@ def test_the_panels_do_not_change_the_fit(monkeypatch):
         [*res.params, *res.bse, res.llf], [*expected.params, *expected.bse, expected.llf]
     )
     assert_allclose(res.random_effects, expected.random_effects, atol=1e-8)
+
+
+@pytest.mark.parametrize("re_formula", [None, "~ t"])
+def test_a_start_from_some_of_the_clusters_gives_the_same_fit(re_formula, monkeypatch):
+    data, starts = patients(4000, 3, uneven=False), []
+    expected = fit(data, re_formula=re_formula, nodes=5)
+    monkeypatch.setattr(maximum, "_COARSE_ROWS", 2000)
+    monkeypatch.setattr(
+        maximum, "carried_over", lambda *own: starts.append(1) or carried_over(*own)
+    )
+    assert_same_fit(fit(data, re_formula=re_formula, nodes=5), expected, rtol=1e-4)
+    assert starts
 
 
 def test_nodes_are_raised_until_the_errors_settle():
