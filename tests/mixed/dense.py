@@ -19,7 +19,8 @@ class Model:
 
     def __init__(self, res, data, x, z=None, offset=None, flag=None, step=0.2):
         self.x, self.z, self.offset, self.flag = x, z, offset, flag
-        self.data, self.error = data, ERRORS[res.link]
+        # SciPy's distributions check their arguments, which is most of the time on a large grid.
+        self.data, self.F = data, special.expit if res.link == "logit" else ERRORS[res.link].cdf
         self.values = np.array([one for one in res.levels if not isinstance(one, str)], float)
         self.hidden_below = isinstance(res.levels[0], str)
         self.m, self.p, self.q = len(res.intercepts), len(x), 1 + bool(z)
@@ -49,7 +50,7 @@ class Model:
             level = np.where(rows[self.flag] < 0, 0, level)
         ends, eta = np.r_[-np.inf, theta[: self.m], np.inf], self.eta(theta, rows)
         with np.errstate(all="ignore"):
-            upper, lower = (self.error.cdf(ends[at, None] - eta) for at in (level + 1, level))
+            upper, lower = (self.F(ends[at, None] - eta) for at in (level + 1, level))
         ids = rows["id"].to_numpy()
         return (
             np.array([(upper - lower)[ids == one].prod(axis=0) for one in np.unique(ids)])
@@ -93,7 +94,7 @@ class Model:
     def cdf(self, theta, new, history=None):
         """Each new row's CDF at every level but the last."""
         with np.errstate(all="ignore"):
-            each = self.error.cdf(theta[: self.m, None, None] - self.eta(theta, new))
+            each = self.F(theta[: self.m, None, None] - self.eta(theta, new))
         return (each * self.weights(theta, new, history)).sum(axis=2).T
 
     def mean(self, theta, new, history=None):

@@ -124,7 +124,7 @@ def test_a_history_is_read_as_it_comes():
     def over(*values):
         """The mean given that the first outcome is one of some levels."""
         joint = sum(dense.joint(theta, one[:1].assign(y=y))[0] for y in values)
-        cdf = dense.error.cdf(theta[: dense.m, None] - dense.eta(theta, new)) @ joint / joint.sum()
+        cdf = dense.F(theta[: dense.m, None] - dense.eta(theta, new)) @ joint / joint.sum()
         return np.diff(cdf, prepend=0, append=1) @ dense.values
 
     found = [mean(y=[y, None]) for y in (1, 2.5, -3, 99)]

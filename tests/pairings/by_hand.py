@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from tests.pairings.models import GRADES, LIMIT, VISITS
 
@@ -89,7 +89,8 @@ class Distribution:
             np.linspace(-6.3, 6.3, 43 if self.res.link == "logit" else 127),
         )
         weights = stats.norm.pdf(u) / stats.norm.pdf(u).sum()
-        return ERRORS[self.res.link].cdf(z[..., None] - sd[..., None, None] * u) @ weights
+        cdf = special.expit if self.res.link == "logit" else ERRORS[self.res.link].cdf  # Faster.
+        return cdf(z[..., None] - sd[..., None, None] * u) @ weights
 
     def _covariance(self):
         """No public method has the root's covariance with the rest. tests/mixed checks it."""
