@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpmgee.arrays import Array
-from cpmgee.core.levels import ABOVE, BELOW, MEASURED
+from cpmgee.core.levels import ABOVE, BELOW, MEASURED, OPEN_END
 from cpmgee.fits.protocol import Member
 
 #: A tail is thin if it has at most this many measured values, and at least as many censored rows.
@@ -38,7 +38,7 @@ class ThinTail(NamedTuple):
 
 def thin_tails(fit: Member, strata: Array | None = None) -> Iterator[ThinTail]:
     """Yield the thin tails of these strata, or of all."""
-    sample = fit.sample
+    sample, levels = fit.sample, fit.sample.levels
     stratum = np.zeros(len(sample.rank), int) if sample.stratum is None else sample.stratum
     for side in (BELOW, ABOVE):
         having = np.unique(stratum[sample.status == side])
@@ -47,6 +47,10 @@ def thin_tails(fit: Member, strata: Array | None = None) -> Iterator[ThinTail]:
             censored, measured = (np.sort(ranks[status == kind]) for kind in (side, MEASURED))
             beyond = len(measured) - np.searchsorted(measured, censored, "right")
             there = len(censored) - np.searchsorted(censored, censored)
-            if (thin := (beyond > 0) & (beyond <= _FEW) & (there >= np.maximum(beyond, 2))).any():
+            thin = (beyond > 0) & (beyond <= _FEW) & (there >= np.maximum(beyond, 2))
+            # Where a level that limits hide lies beyond, it takes its share of those rows.
+            own = slice(*levels.starts[one : one + 2])
+            hidden = side * levels.first[own][levels.hidden[own]]
+            if (thin := thin & (2 * censored > hidden.max(initial=-OPEN_END))).any():
                 at = thin.argmax()
                 yield ThinTail(side, fit.outcome.values[side * censored[at]], beyond[at], there[at])
