@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
 from cpmgee.core.levels import ABOVE, BELOW
-from cpmgee.exceptions import Caution, InputError
+from cpmgee.exceptions import Caution, InputError, NoSolutionError
 from cpmgee.fits.gee import Fit
 from cpmgee.fits.mixed import MixedFit
 from cpmgee.fits.pooled import PooledFit
@@ -39,11 +40,9 @@ def summary(
     if isinstance(fit, SingleFit):
         sides, found = (model, _data_facts(fit)), _cautions(fit)
         if isinstance(fit, Fit):
-            found += [
-                *cluster_size.cautions(fit),
-                *agreement.cautions(fit.centred),
-                *dropout.cautions(fit),
-            ]
+            found += agreement.cautions(fit.centred)
+            with suppress(NoSolutionError):  # A fit that has no residuals still has its slopes.
+                found += [*cluster_size.cautions(fit), *dropout.cautions(fit)]
     else:  # Show what the fits share, and each note once.
         shared = {name: model[name] for name in _SHARED if name in model}
         sides, usual = (shared | _mean_spreads(fit), counts(fit)), f"{usual}, pooled"

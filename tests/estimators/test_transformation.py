@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 from benchmarks.visits import ENDS
-from cpmgee import Autoregressive, Exchangeable, cpmgee, datasets
+from cpmgee import Autoregressive, Exchangeable, NoSolutionError, cpmgee, datasets
 from cpmgee.estimators import transformation
 from tests.helpers import assert_same_fit, few_clusters, fit, study
 
@@ -61,13 +61,21 @@ def test_alpha_zero_gives_the_independence_fit(method, structure):
     assert_allclose(res.intercepts_bse, expected.intercepts_bse, rtol=1e-6)
 
 
-def test_slopes_and_summaries_do_not_solve_for_the_intercepts(monkeypatch):
+def test_slopes_do_not_solve_for_the_intercepts(monkeypatch):
     monkeypatch.setattr(transformation, "solve", None)
     for cov_type in ("robust", "naive", "bias_reduced"):
         res = fit(study(), cov_struct="exchangeable", cov_type=cov_type)
-        assert "Exchangeable" in str(res.summary()) and res.odds_ratios().notna().all(axis=None)
+        assert len(res.table()) and res.odds_ratios().notna().all(axis=None)
     with pytest.raises(TypeError, match="not callable"):
         res.predict()
+
+
+def test_a_summary_does_without_intercepts_that_have_no_solution(monkeypatch):
+    def fail(*args):
+        raise NoSolutionError("No intercepts.")
+
+    monkeypatch.setattr(transformation, "solve", fail)
+    assert "Exchangeable" in str(fit(study(), cov_struct="exchangeable").summary())
 
 
 def test_refits_use_the_weighted_intercepts():
