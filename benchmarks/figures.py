@@ -25,6 +25,14 @@ DESIGNS = [
         "independence",
         "serial",
     ),
+    (
+        "Dropout as paths fan out: mean",
+        "imputation",
+        "Fanning",
+        "treated mean",
+        "serial",
+        "imputed",
+    ),
     *(
         (
             f"{name}: {target}",
