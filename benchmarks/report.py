@@ -22,6 +22,8 @@ TITLES = {
     "mixed_speed": "Time and memory with random effects",
     "real_data": "Real data sets against R",
     "speed": "Time and memory",
+    "deaths": "Death as the worst outcome",
+    "deaths_speed": "Time and memory with deaths",
 }
 
 
