@@ -48,7 +48,10 @@ def summary(
         sides, usual = (shared | _mean_spreads(fit), counts(fit)), f"{usual}, pooled"
         notes_of = (note for one in fit.members[::-1] for note in _cautions(one))
         found = [*{note.text[:40]: note for note in notes_of}.values()]
-        if not np.ptp([one.coefficients.values for one in fit.members], axis=0).any():
+        if (
+            len(fit.slopes)
+            and not np.ptp([one.coefficients.values for one in fit.members], 0).any()
+        ):
             found.append(Caution("The fits have the same slopes, so nothing in them was imputed."))
     header, slopes = slope_cells(fit, xname, alpha)
     if isinstance(fit, MixedFit):
