@@ -71,6 +71,7 @@ class JoinedFit:
             f"The dead count too: {died.sum():,} of {len(died):,} patients died. Death ranks "
             f"{worse} than any value, so {worse} is worse"
             f"{', and an earlier death is worse than a later one' if self.by_time else ''}.",
+            *self.living.footnotes,
         )
 
     @property

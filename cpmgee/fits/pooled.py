@@ -25,10 +25,12 @@ class PooledFit:
     """Fits of one model to each of M completed data sets. It is a `Fitted`.
 
     Its solver's scale is the first fit's. Its variables and outcomes are all the data sets'
-    together, so that a typical value does not depend on their order.
+    together, so that a typical value does not depend on their order. ``assumed`` says how the
+    imputations depart from dropout at random, if they do.
     """
 
-    def __init__(self, fits: Sequence[SingleFit], check: bool = True) -> None:
+    def __init__(self, fits: Sequence[SingleFit], check: bool = True, assumed: str = "") -> None:
+        self.assumed = assumed
         if check:
             _check(fits)
         self.members, self.link, first = tuple(fits), fits[0].link, fits[0].covariates
@@ -50,7 +52,7 @@ class PooledFit:
 
     @property
     def footnotes(self) -> tuple[str, ...]:
-        return self.members[0].footnotes
+        return (*self.members[0].footnotes, *filter(None, [self.assumed]))
 
     @cached_property
     def coefficients(self) -> Estimates:
@@ -61,7 +63,7 @@ class PooledFit:
         scaled = [one for one in self.members if isinstance(one, Fit)]
         if not (scaled and len(centre := np.mean([one.spread_centre() for one in scaled], axis=0))):
             return self
-        found = PooledFit([one.recentred(centre) for one in scaled], check=False)
+        found = PooledFit([one.recentred(centre) for one in scaled], False, self.assumed)
         found.centred = found
         return found
 

@@ -39,8 +39,13 @@ class PooledResults(Reporting):
 
     _fit: PooledFit
 
-    def __init__(self, results: Sequence[SingleResults], notes: Sequence[Caution] = ()) -> None:
-        self._fit, self._notes = PooledFit([one._fit for one in results]), tuple(notes)
+    def __init__(
+        self, results: Sequence[SingleResults], notes: Sequence[Caution] = (), assumed: str = ""
+    ) -> None:
+        self._fit, self._notes = (
+            PooledFit([one._fit for one in results], assumed=assumed),
+            tuple(notes),
+        )
         self.results, self.cov_type = list(results), results[0].cov_type
 
     @property
@@ -152,7 +157,7 @@ class PooledResults(Reporting):
         return self.results[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PooledResults, (self.results, self._notes)
+        return PooledResults, (self.results, self._notes, self._fit.assumed)
 
     def __repr__(self) -> str:
         model = self.results[0].model

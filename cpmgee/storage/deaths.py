@@ -21,6 +21,7 @@ def of_fit(fit: JoinedFit) -> Sections:
     """Take a fit apart."""
     saved: Sections = {
         "death": {"side": fit.side, "by_time": fit.by_time, "fits": len(fit.living.members)},
+        "imputation": {"assumed": fit.living.assumed} if isinstance(fit.living, PooledFit) else {},
         "follow_up": {name: getattr(fit.study, name) for name in _FOLLOW_UP},
     }
     for part, one in _parts(fit).items():
@@ -37,7 +38,7 @@ def to_fit(saved: Sections, names: Mapping[str, Any]) -> JoinedFit:
 
     study, death = FollowUp(**saved["follow_up"]), saved["death"]
     fits = [part(f"living {place}/") for place in range(death["fits"])]
-    living = fits[0] if len(fits) == 1 else PooledFit(fits, check=False)
+    living = fits[0] if len(fits) == 1 else PooledFit(fits, False, **saved["imputation"])
     survival = part("survival/") if study.died.any() else None
     enrolments = [Enrolment(study, one.design, one.sample) for one in fits]
     return JoinedFit(living, survival, enrolments, death["side"], death["by_time"])

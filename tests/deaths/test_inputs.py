@@ -237,7 +237,7 @@ def test_a_joined_fit_is_saved_whole(kind, tmp_path):
     living = cpmgee("y ~ arm * t", visits, groups=["site", "id"], time="t", weights="w")
     if kind == "pooled":
         imputed = impute_visits("y ~ arm", visits, groups="id", time="t", until="end", m=2, rng=0)
-        living = imputed.fit("y ~ arm * t")
+        living = imputed.assuming(delta=0.5).fit("y ~ arm * t")
     patients["died"] &= kind != "no deaths"
     death = {"strata": "lab", "earlier_is_worse": True, **DEATH}
     both = living.with_death("end ~ arm + halved(x)", patients, **death)
@@ -248,5 +248,6 @@ def test_a_joined_fit_is_saved_whole(kind, tmp_path):
     for copy in (load(tmp_path / "both"), pickle.loads(pickle.dumps(both)), later):
         assert_allclose(answer(copy), answer(both), rtol=1e-9)
         assert str(copy.summary()) == str(both.summary()) and repr(copy) == repr(both)
+        assert ("delta" in answer(copy).footnotes[0].lower()) == (kind == "pooled")
     averages = pickle.loads(pickle.dumps(both.marginal("arm", at={"t": 3.0})))
     assert_allclose(averages.pairwise(kind="win_odds"), answer(both), rtol=1e-9)

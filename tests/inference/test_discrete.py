@@ -50,9 +50,7 @@ def test_interpolating_beside_an_atom_warns_unless_it_is_asked_for(res, pbc_fit)
         lambda **given: res.predict(B, "median", **given),
         lambda **given: res.contrast({"x": 0.5}, B, "median", **given),
     ):
-        with pytest.warns(
-            CPMGEEWarning, match=r"outcome (0, which 37|2, which 29)%.*discrete=True"
-        ):
+        with pytest.warns(CPMGEEWarning, match=r"outcome (0, which 37|2, which 29).*discrete=True"):
             request()
         with warnings.catch_warnings():
             warnings.simplefilter("error")

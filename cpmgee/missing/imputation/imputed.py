@@ -228,7 +228,7 @@ class ImputedVisits:
         caller = caller_names(options.pop("eval_env", 0))
         shifted = bool(self._assumed.rule.any() or self._assumed.delta.any())
         fits, cautions = analysing.fit_each(self._values, formula, options, caller, shifted)
-        pooled = PooledResults(fits, [*self._notes(), *cautions])
+        pooled = PooledResults(fits, [*self._notes(shifted), *cautions], self._assumption * shifted)
         _announce(pooled._cautions())
         return pooled
 
@@ -419,15 +419,15 @@ class ImputedVisits:
         words = "; then ".join(self._assumed.words)
         return f"Assumed: {words}. Gaps, and any other patients' visits, are missed at random."
 
-    def _notes(self) -> Iterator[Caution]:
-        """Yield what a fit's summary should say about these imputations."""
+    def _notes(self, shifted: bool) -> Iterator[Caution]:
+        """Yield what a fit's summary should say about these imputations, beside its footnotes."""
         trial = self._trial
         whom, until = f"all {len(trial.rank):,} patients", trial.until
         if until is not None:
             whom = f"those of the {len(trial.rank):,} patients who are not past {until!r}"
         yield Caution(
             f"{trial.imputed.sum():,} outcomes were imputed from {trial.formula}, so at each visit "
-            f"the results describe {whom}. {self._assumption}"
+            f"the results describe {whom}.{'' if shifted else f' {self._assumption}'}"
         )
         if self._assumed.rule.any():
             yield Caution(
