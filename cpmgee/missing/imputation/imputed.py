@@ -118,10 +118,10 @@ def impute_visits(
     Examples
     --------
     >>> from cpmgee import datasets, impute_visits
-    >>> trial = datasets.simulate_trial(rng=1)
-    >>> visits = impute_visits("crp ~ arm + np.log(base)", trial, groups="id", time="week", m=5)
+    >>> trial = datasets.simulate_trial(rng=1).query("week <= 8")
+    >>> visits = impute_visits("crp ~ arm + np.log(base)", trial, groups="id", time="week", rng=1)
     >>> len(visits.datasets), len(visits.datasets[0])
-    (5, 1200)
+    (50, 720)
     """
     options.refuse_keywords(unknown, impute_visits)
     options.check_count("m", m, 2)
