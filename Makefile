@@ -23,14 +23,16 @@ test: .venv/dev/ready
 	$(PYTEST)
 
 # Old libraries differ in how they read data and write results, and bear on no estimator more than
-# another. So this leaves out the repeats over estimators, and the tests that start new processes.
+# another. So this leaves out the repeats over estimators, the grid's pairs, and the tests that start
+# new processes.
 test-oldest: .venv/oldest/ready
 	$(PYTEST) --ignore tests/test_properties.py --ignore tests/test_benchmarks.py \
 		-k "not (iterated- or onestep-ar1 or scores-exchangeable or scores-ar1 or unstructured \
 		or cauchit or loglog or test_example or fresh_process or any_n_jobs or in_parallel \
 		or cap_on_memory or multiprocessing or random_term or reaches_the_quantities \
 		or dense or reweighting or agrees_roughly or short_cuts or changes_no_bit or narrowing \
-		or (checks_plots and not all) or explicit_refits)"
+		or (checks_plots and not all) or explicit_refits \
+		or (test_grid and +) or whole_analysis or derivatives_in)"
 
 lint: .venv/dev/ready
 	$(<D)/bin/ruff check .
