@@ -67,7 +67,8 @@ def plottable(table: pd.DataFrame, target: Target) -> pd.DataFrame:
     dead = table.astype(object) == DEAD_LABEL if target.death else table.isin([])
     if isinstance(table["estimate"].dtype, pd.CategoricalDtype):
         table = table.apply(lambda end: end.cat.codes.where(end.notna())) - (target.death < 0)
-    return table.mask(dead, np.copysign(np.inf, target.death)).astype(float)
+    numbers = np.where(dead, np.copysign(np.inf, target.death), table).astype(float)
+    return pd.DataFrame(numbers, table.index, table.columns)
 
 
 def dodged(x: Array, series: int, count: int) -> Array:

@@ -35,7 +35,7 @@ def test_a_quantile_or_limit_among_the_dead_reads_dead(both):
     assert "dead (dead to dead)" in shown.as_text() and "to dead)" in shown.as_latex()
     assert "Death ranks higher than any value" in shown.footnotes[0]
     assert both.predict(both.grid(t=[1, 4], arm=0), "quantile", q=0.95).iloc[1] == "dead"
-    assert "falls among the dead" in found.plot().get_supxlabel().replace("\n", " ")
+    assert "falls among the dead" in found.plot().texts[0].get_text().replace("\n", " ")
 
 
 def test_a_contrast_of_levels_has_no_limit_where_one_may_be_dead(both):
