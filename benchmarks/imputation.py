@@ -18,7 +18,7 @@ from benchmarks.dropout_designs import Design
 from benchmarks.harness import Record, Scenario
 from cpmgee import ImputedVisits, cpmgee, impute_visits
 
-REPLICATIONS = 350
+REPLICATIONS = 500
 #: The tutorial's analysis.
 MODEL = "y ~ (arm + np.log(base)) * C(visit)"
 OPTIONS = {"scale": "~ arm * visit", "link": "probit", "cov_type": "small_sample"}
