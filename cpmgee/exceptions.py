@@ -48,6 +48,11 @@ class Caution(NamedTuple):
     text: str
     category: type[Warning] | None = None
 
+    @property
+    def line(self) -> str:
+        """The text as a summary prints it."""
+        return f"{'Warning' if self.category else 'Note'}: {self.text}"
+
 
 #: The warnings given so far in this thread's call, if it gives each only once.
 _GIVEN: ContextVar[set[str] | None] = ContextVar("given", default=None)
@@ -74,6 +79,13 @@ def warn(message: str, category: type[Warning] = CPMGEEWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("cpmgee", "functools"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_of(cautions: Iterable[Caution]) -> None:
+    """Issue those of some cautions that are warnings."""
+    for caution in cautions:
+        if caution.category:
+            warn(caution.text, caution.category)
 
 
 def quoted(values: Iterable[Any], most: int = 5) -> str:

@@ -127,9 +127,7 @@ class PooledResults(Reporting):
         statsmodels.iolib.summary.Summary
         """
         found = super().summary(yname, xname, title, alpha)
-        found.add_extra_txt(
-            f"{'Warning' if note.category else 'Note'}: {note.text}" for note in self._cautions()
-        )
+        found.add_extra_txt(note.line for note in self._cautions())
         return found
 
     def _cautions(self) -> Iterator[Caution]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import pandas as pd
 
 from cpmgee.design.formula import caller_names
-from cpmgee.exceptions import check_choice, warn
+from cpmgee.exceptions import check_choice, warn_of
 from cpmgee.figures.slopes import forest
 from cpmgee.fits.deaths import JoinedFit
 from cpmgee.fits.gee import Fit
@@ -466,9 +466,7 @@ class Reporting(Predicting):
             joining.check_survival((survival := model.fit(cov_type=first.cov_type))._fit)
         living = cast("Fit | PooledFit", self._fit)
         fit = JoinedFit(living, survival and survival._fit, each, side, bool(earlier_is_worse))
-        for caution in cautions(fit):
-            if caution.category:
-                warn(caution.text, caution.category)
+        warn_of(cautions(fit))
         return DeathResults(fit, survival)
 
     def _first(self) -> Any:

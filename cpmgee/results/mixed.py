@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cpmgee.exceptions import warn
+from cpmgee.exceptions import warn_of
 from cpmgee.figures import diagnostics
 from cpmgee.fits.mixed import MixedFit, read_cov_type
 from cpmgee.formats.table import Table
@@ -265,7 +265,5 @@ class CPMMResults(SingleResults):
 @one_call
 def announce(fit: MixedFit) -> CPMMResults:
     """Issue the warnings of a new fit or covariance, and return its results."""
-    for caution in cautions(fit):
-        if caution.category:
-            warn(caution.text, caution.category)
+    warn_of(cautions(fit))
     return CPMMResults(fit)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from cpmgee.cov_struct import CovStruct
 from cpmgee.covariances import Bootstrap, read_cov_type
-from cpmgee.exceptions import warn
+from cpmgee.exceptions import warn_of
 from cpmgee.figures import diagnostics
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.table import Table
@@ -316,9 +316,7 @@ class CPMGEEResults(SingleResults):
 @one_call
 def announce(model: CPMGEE, fit: Fit) -> CPMGEEResults:
     """Issue the warnings of a new fit or covariance, and return its results."""
-    for caution in cautions(fit):
-        if caution.category:
-            warn(caution.text, caution.category)
+    warn_of(cautions(fit))
     return CPMGEEResults(model, fit)
 
 

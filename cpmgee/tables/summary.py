@@ -82,7 +82,7 @@ def laid_out(
     """Set two dicts of facts side by side, over the slopes and the notes."""
     cells = ([[f"{name}:", value] for name, value in side.items()] for side in sides)
     facts = [left + right for left, right in zip_longest(*cells, fillvalue=["", ""])]
-    notes = [f"{'Warning' if note.category else 'Note'}: {note.text}" for note in found]
+    notes = [note.line for note in found]
     return FitSummary(title, facts, header, slopes, notes)
 
 

@@ -14,7 +14,15 @@ from cpmgee.core.progress import progress_bar
 from cpmgee.design import columns as tidying
 from cpmgee.design.formula import caller_names
 from cpmgee.design.frame import Frame
-from cpmgee.exceptions import Caution, CPMGEEWarning, InputError, check_choice, quoted, warn
+from cpmgee.exceptions import (
+    Caution,
+    CPMGEEWarning,
+    InputError,
+    check_choice,
+    quoted,
+    warn,
+    warn_of,
+)
 from cpmgee.figures import imputation as figures
 from cpmgee.formats.table import Table
 from cpmgee.missing.imputation import analysis as analysing
@@ -141,7 +149,7 @@ def impute_visits(
     )
     draws = draw_all(sampler, m, rng, n_jobs, progress)
     imputed = ImputedVisits(trial, sampler, draws, Assumptions.at_random(trial))
-    _announce([*imputed._model_cautions(), *imputed._values.cautions()])
+    warn_of([*imputed._model_cautions(), *imputed._values.cautions()])
     return imputed
 
 
@@ -229,7 +237,7 @@ class ImputedVisits:
         shifted = bool(self._assumed.rule.any() or self._assumed.delta.any())
         fits, cautions = analysing.fit_each(self._values, formula, options, caller, shifted)
         pooled = PooledResults(fits, [*self._notes(shifted), *cautions], self._assumption * shifted)
-        _announce(pooled._cautions())
+        warn_of(pooled._cautions())
         return pooled
 
     def assuming(
@@ -279,7 +287,7 @@ class ImputedVisits:
         if delta is not None:
             assumed = assumed.with_delta(trial, delta, chosen)
         imputed = ImputedVisits(trial, self._sampler, self._draws, assumed)
-        _announce(imputed._values.cautions(self._values))
+        warn_of(imputed._values.cautions(self._values))
         return imputed
 
     def tipping_point(
@@ -448,9 +456,3 @@ class ImputedVisits:
                 "rows.",
                 CPMGEEWarning,
             )
-
-
-def _announce(cautions: Any) -> None:
-    for caution in cautions:
-        if caution.category:
-            warn(caution.text, caution.category)
