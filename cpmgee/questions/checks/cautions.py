@@ -50,10 +50,15 @@ def cautions(fit: Fit) -> Iterator[Caution]:
     yield from map(Caution, fit.design.notes)
 
 
-def separation(fit: SingleFit, also: str = "") -> Caution:
-    """Return the warning that names the terms whose slopes are infinite."""
+def separated_terms(fit: SingleFit) -> list[str]:
+    """Return the terms that have an infinite slope."""
     separated = fit.is_separated(fit.covariates.transform)
-    terms = [name for name, at in fit.covariates.terms.items() if separated[at].any()]
+    return [name for name, at in fit.covariates.terms.items() if separated[at].any()]
+
+
+def separation(fit: SingleFit, also: str = "") -> Caution:
+    """Return the warning that names those terms."""
+    terms = separated_terms(fit)
     return Caution(
         f"Separation: {quoted(terms)} can order some outcomes perfectly, so no finite slope fits "
         "best, and the one shown has no standard error. Merge sparse categories or remove the "

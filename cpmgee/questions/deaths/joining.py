@@ -15,6 +15,7 @@ from cpmgee.design.frame import Frame
 from cpmgee.exceptions import InputError, quoted
 from cpmgee.fits.gee import Fit
 from cpmgee.fits.protocol import Fitted
+from cpmgee.questions.checks.cautions import separated_terms
 from cpmgee.questions.predictions.targets import DEAD_LABEL
 
 #: The covariances that have an influence for each cluster, to add to that on the other fit.
@@ -60,8 +61,7 @@ def survival_data(enrolment: Enrolment) -> dict[str, Any]:
 def check_survival(fit: Fit) -> None:
     """Refuse a model of survival that has no solution."""
     if not fit.converged:
-        separated = fit.is_separated(fit.covariates.transform)
-        terms = [name for name, at in fit.covariates.terms.items() if separated[at].any()]
+        terms = separated_terms(fit)
         cause = f": the deaths are too few to give {quoted(terms)} a finite slope" if terms else ""
         raise InputError(
             f"The model of survival did not converge{cause}. Use fewer terms. If an arm has no "
