@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -213,8 +213,15 @@ LINKS = {
         concave=False,
     ),
 }
+#: The variance of each link's error. The cauchit's has none.
+ERROR_VARIANCES = {
+    "logit": np.pi**2 / 3,
+    "probit": 1.0,
+    "cloglog": np.pi**2 / 6,
+    "loglog": np.pi**2 / 6,
+}
 
 
-def read_link(name: Any) -> str:
+def read_link(name: Any, choices: Iterable[str] = LINKS) -> str:
     """Return the name of a link as a user gives it, which may be R's "logistic"."""
-    return check_choice("link", "logit" if str(name) == "logistic" else name, LINKS)
+    return check_choice("link", "logit" if str(name) == "logistic" else name, choices)

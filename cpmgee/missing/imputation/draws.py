@@ -19,13 +19,6 @@ from cpmgee.core.links import LINKS, Link
 from cpmgee.core.progress import progress_bar
 from cpmgee.missing.imputation.models import Visit, VisitModel
 
-#: The standard deviation of each link's errors. The cauchit's have none.
-ERROR_SD = {
-    "probit": 1.0,
-    "logit": np.pi / 3**0.5,
-    "cloglog": np.pi / 6**0.5,
-    "loglog": np.pi / 6**0.5,
-}
 #: A range that leaves less than this share of an error's variance is as good as a point.
 _NEGLIGIBLE = 0.01
 #: How often the latent outcomes in wide ranges are drawn, each given the rest, after a fit.

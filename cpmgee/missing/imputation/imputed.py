@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cpmgee import limits, options
+from cpmgee.core.links import ERROR_VARIANCES, read_link
 from cpmgee.core.progress import progress_bar
 from cpmgee.design import columns as tidying
 from cpmgee.design.formula import caller_names
@@ -18,7 +19,6 @@ from cpmgee.exceptions import (
     Caution,
     CPMGEEWarning,
     InputError,
-    check_choice,
     quoted,
     warn,
     warn_of,
@@ -28,7 +28,7 @@ from cpmgee.formats.table import Table
 from cpmgee.missing.imputation import analysis as analysing
 from cpmgee.missing.imputation import tipping
 from cpmgee.missing.imputation.assumptions import Assumptions, Chosen
-from cpmgee.missing.imputation.draws import ERROR_SD, Imputation, Sampler, draw_all
+from cpmgee.missing.imputation.draws import Imputation, Sampler, draw_all
 from cpmgee.missing.imputation.tipping import TippingPoint
 from cpmgee.missing.imputation.trial import Trial, patient_column
 from cpmgee.missing.imputation.values import Values
@@ -140,7 +140,7 @@ def impute_visits(
             "Under the cauchit a latent outcome has no mean or standard deviation, which the later "
             'visits and the sensitivity analyses need. Use link="logit" for heavy tails.'
         )
-    link = check_choice("link", "logit" if str(link) == "logistic" else link, ERROR_SD)
+    link = read_link(link, ERROR_VARIANCES)
     carried = {"groups": groups, "time": time, "censored": censored}
     trial = Trial.read(formula, data, carried, until, visits, caller_names(eval_env))
     limits.IMPUTED_CELLS.check(m * trial.rank.size, "impute_visits", "Ask for fewer imputations.")

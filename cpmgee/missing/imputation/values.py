@@ -12,10 +12,11 @@ import pandas as pd
 
 from cpmgee.arrays import Array
 from cpmgee.core.levels import MEASURED, Levels
+from cpmgee.core.links import ERROR_VARIANCES
 from cpmgee.exceptions import Caution, CPMGEEWarning
 from cpmgee.formats.table import Table
 from cpmgee.missing.imputation.assumptions import Assumptions
-from cpmgee.missing.imputation.draws import ERROR_SD, Imputation, Sampler
+from cpmgee.missing.imputation.draws import Imputation, Sampler
 from cpmgee.missing.imputation.trial import Trial
 
 #: Imputed values press against an end if it takes more than this share of them, this many times
@@ -46,8 +47,9 @@ class Values:
         """Shift the latent outcomes as assumed, and find the levels that hold them."""
         donors = np.empty((len(draws), *trial.rank.shape), dtype=np.int32)
         donors[:] = np.arange(len(trial.rank))[:, None]
+        error_sd = ERROR_VARIANCES[sampler.link_name] ** 0.5
         for own, draw in zip(donors, draws, strict=True):
-            latent = draw.latent + assumed.shifts(trial, draw, ERROR_SD[sampler.link_name])
+            latent = draw.latent + assumed.shifts(trial, draw, error_sd)
             for at, (visit, model) in enumerate(zip(sampler.visits, draw.models, strict=True)):
                 cells = trial.imputed[:, at]
                 own[cells, at] = visit.donors(model.levels)[model.level_of(latent[cells, at])]

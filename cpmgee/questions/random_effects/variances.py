@@ -6,20 +6,13 @@ import numpy as np
 import pandas as pd
 
 from cpmgee.arrays import Array
+from cpmgee.core.links import ERROR_VARIANCES
 from cpmgee.fits.mixed import MixedFit
 from cpmgee.formats.table import Table
 from cpmgee.mixed.maximum import ZERO_SD
 from cpmgee.mixed.panels import Layout
 from cpmgee.mixed.posterior import effect_moments, root_entries
 from cpmgee.mixed.quadrature import Rule
-
-#: The variance of each link's error. The cauchit's has none.
-_ERROR_VARIANCES = {
-    "logit": np.pi**2 / 3,
-    "probit": 1.0,
-    "cloglog": np.pi**2 / 6,
-    "loglog": np.pi**2 / 6,
-}
 
 
 def rank(fit: MixedFit) -> int:
@@ -123,7 +116,7 @@ def _root(fit: MixedFit) -> Array:
 
 
 def _share(fit: MixedFit, variance: Array) -> Array:
-    return variance / (variance + _ERROR_VARIANCES.get(fit.link.name, np.nan))
+    return variance / (variance + ERROR_VARIANCES.get(fit.link.name, np.nan))
 
 
 def _standard_error(fit: MixedFit, gradient: Array) -> float:
