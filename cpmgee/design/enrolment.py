@@ -125,10 +125,6 @@ class Enrolment:
         """The patient of each of the roster's rows."""
         return np.append(self.patient, self._added[0])
 
-    def varies(self, column: pd.Series) -> bool:
-        """Say whether a column at the fit's rows changes within any patient."""
-        return bool(tidying.kinds([self.patient, column]).max() >= len(self.seen))
-
     def check(self) -> None:
         """Refuse a table whose times or covariates do not agree with the visits."""
         study, times, patient = self.study, self.clock.times, self.patient

@@ -69,3 +69,7 @@ class Roster:
             clusters.names[-1] if clusters.names else None,
             design.n_unseen,
         )
+
+    def varies(self, column: pd.Series) -> bool:
+        """Say whether a column at these rows changes within any patient."""
+        return bool(tidying.kinds([self.patient, column]).max() > self.patient[-1])

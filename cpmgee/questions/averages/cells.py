@@ -20,7 +20,7 @@ from cpmgee.inference.distribution import QuantityEstimates
 from cpmgee.inference.estimates import Estimates
 from cpmgee.inference.gradient import Gradient
 from cpmgee.inference.quantities import LinearPredictor, Quantity
-from cpmgee.questions.averages.population import Population
+from cpmgee.questions.averages.study import Study
 from cpmgee.questions.predictions import at_rows as predictions
 from cpmgee.questions.predictions.targets import Target
 
@@ -70,7 +70,7 @@ class Cells:
     ) -> None:
         self.fit, self._settings, self._target = fit, settings, target
         self._count = len(settings) * len(target.values)
-        self.population = Population(fit, over, list(settings))
+        self.population = Study(fit).population(over, list(settings))
         self._small = len(settings) * len(self.population) * (len(fit.slopes) + 8) <= _KEPT
         self._averages, self._quantities = dict[int, Average](), dict[int, Quantity]()
 

@@ -18,6 +18,7 @@ from cpmgee.inference.estimates import Estimates
 from cpmgee.inference.gradient import Gradient
 from cpmgee.questions.averages.cells import Linearised, pooled
 from cpmgee.questions.averages.population import Population, Whom
+from cpmgee.questions.averages.study import Study
 from cpmgee.questions.predictions.targets import Target
 
 #: The step of a numerical derivative, in standard deviations of the covariate.
@@ -47,9 +48,10 @@ def marginal_effects(
         raise InputError("get_margeff takes one y, not a list.")
     if not (wanted := list(_effects(fit.covariates, dummy, target.which == "linear"))):
         raise InputError("The model has no covariates.")
-    populations = [Population(one, over, (), irregular="rows") for one in fit.members]
+    studies = list(map(Study, fit.members))
+    populations = [one.population(over, (), irregular="rows") for one in studies]
     for name in dict.fromkeys(one.variable for one in wanted):
-        populations[0].warn_of_followers([name])
+        studies[0].warn_of_followers([name])
     both = zip(fit.members, populations, strict=True)
     found = pooled([_of_member(one, wanted, target, own) for one, own in both], "marginal effect")
     notes = []

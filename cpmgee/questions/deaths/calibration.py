@@ -16,6 +16,7 @@ from cpmgee.fits.deaths import JoinedFit, JoinedMember
 from cpmgee.formats.table import Table
 from cpmgee.formats.text import short
 from cpmgee.questions.averages.population import Population
+from cpmgee.questions.averages.study import Study
 from cpmgee.questions.checks.calibration import grouped, wilson
 from cpmgee.questions.deaths.states import cuts_of
 from cpmgee.questions.ordering import in_order
@@ -40,7 +41,7 @@ def table(fit: JoinedFit, by: str | None, cuts: Any, bins: int, alpha: float) ->
     window, times = _windows(member, bins)
     sign = "\u2264" if fit.side > 0 else ">"
     names = [f"alive, {sign} {short(one)}" for one in fit.outcome.decode(values)]
-    population, groups = Population(member, None, [clock.name]), _groups(member, by)
+    population, groups = Study(member).population(None, [clock.name]), _groups(member, by)
     fitted = _fitted(member, population, times, values)
     found = {}
     for label in groups:
@@ -85,7 +86,7 @@ def _groups(fit: JoinedMember, by: str | None) -> list[Any]:
     fit.covariates.check_name(by)
     column = fit.roster.columns[by]
     few = fit.covariates.is_discrete(by) or column.nunique() <= 12
-    if not few or fit.enrolment.varies(column[: len(fit.enrolment.patient)]):
+    if not few or fit.enrolment.visits.varies(column[: len(fit.enrolment.patient)]):
         raise InputError(
             f"by must put the patients into a few groups, as the arm does, and {by!r} does not."
         )

@@ -48,7 +48,7 @@ def warn_of_one_sided(fit: JoinedFit, variable: str | None) -> None:
     own = enrolment.visits.columns.get(variable)
     if own is None:
         lacks = "The fit to the living", "their outcome"
-    elif variable not in fit.study.variables and not enrolment.varies(own):
+    elif variable not in fit.study.variables and not enrolment.visits.varies(own):
         lacks = "The model of survival", "death"
     else:
         return
