@@ -143,6 +143,12 @@ def find_labels(known: Iterable[Any], labels: Iterable[Any]) -> Array:
     return np.array([lookup.get(label, lookup.get(str(label), -1)) for label in labels], dtype=int)
 
 
+def places_among(known: Iterable[Any], column: pd.Series) -> Array:
+    """Do as `find_labels` for each row of a column; -1 too where it is missing."""
+    codes, labels = pd.factorize(column)
+    return np.append(find_labels(known, labels), -1)[codes]
+
+
 def floats(column: pd.Series, what: str = "A column") -> Array:
     """Return a tidy column as floats, with NaN where it is missing, and dates in days."""
     if is_categorical(column):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import product
+from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,10 +32,10 @@ def plot(shown: Display, cells: Table, ax: Any) -> Figure:
             "every cell. Plot a quantile or a probability within them."
         )
     along, series = (layout.by[0], layout.values) if layout.by else (layout.values, pd.Index([0]))
-    titles = shown.headings([*layout.asked, *layout.by[1:]])
+    titles = shown.headings([*layout.subgroups, *layout.asked, *layout.by[1:]])
     places = (
         np.arange(len(cells))
-        .reshape(len(shown.averages.target.values), len(along), -1, len(series))
+        .reshape(-1, len(along), prod(map(len, layout.by[1:])), len(series))
         .transpose(0, 2, 3, 1)
         .reshape(len(titles), len(series), len(along))
     )

@@ -113,7 +113,7 @@ class Marginal:
         contrasts : dict
             For each name, the weights of its cells. A cell is ``(value, by)``, as in
             ``{("b", 12): 1, ("b", 0): -1, ("a", 12): -1, ("a", 0): 1}``; or the value alone if
-            there is no `by`.
+            there is no `by`. Any subgroup comes last, as in ``("b", 12, "female")``.
         kind : {"difference", "ratio", "odds_ratio"}
             As for `pairwise`. With "ratio" the weights are powers, so this example would be a
             ratio of ratios.
@@ -182,7 +182,7 @@ class Marginal:
         alpha : float
             One minus the confidence level. The intervals are each cell's own.
         ax : Axes or sequence of Axes, optional
-            Where to draw. A list of ``q`` or ``y``, and any further `by`, make a panel for each.
+            Where to draw. Subgroups, a list of ``q`` or ``y``, and any further `by` make panels.
 
         Returns
         -------

@@ -73,12 +73,13 @@ class DeathResults(Predicting):
         over: str | None = None,
         *,
         discrete: bool | None = None,
+        within: Any = None,
     ) -> Marginal:
         """Average over all the patients who entered, in each arm and at each time.
 
         Parameters
         ----------
-        variable, by, q, y, at, discrete
+        variable, by, q, y, at, discrete, within
             As for `CPMGEEResults.marginal`. Visits that have no schedule need their time set.
         which : {"median", "quantile", "cdf", "exceedance", "dead"}
             The quantity. If death is highest, "cdf" is the chance of being alive with at most `y`,
@@ -100,7 +101,9 @@ class DeathResults(Predicting):
         >>> medians.loc[10, "estimate"].tolist()
         ['dead', 'dead']
         """
-        found = super().marginal(variable, by, which, q, y, at, over, discrete=discrete)
+        found = super().marginal(
+            variable, by, which, q, y, at, over, discrete=discrete, within=within
+        )
         warn_of_one_sided(self._fit, variable)
         return found
 

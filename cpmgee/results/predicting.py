@@ -278,6 +278,7 @@ class Predicting:
         over: str | None = None,
         *,
         discrete: bool | None = None,
+        within: Any = None,
     ) -> Marginal:
         """Average the outcome's distribution over the study's own patients, in each arm and visit.
 
@@ -292,7 +293,8 @@ class Predicting:
         variable : str, optional
             The covariate whose values are to be compared. By default, none is set.
         by : str or list of str, optional
-            The covariates within whose values they are compared.
+            The covariates, such as the visit, at whose values they are compared. Everyone is given
+            each value: ``by="sex"`` makes all the patients men, and then women. See `within`.
         which : {"mean", "median", "quantile", "cdf", "exceedance", "linear"}
             The quantity. A quantile is that of the averaged distribution. "linear" is the mean of
             ``x'params + offset``, whose differences are log odds ratios under the logit link.
@@ -307,6 +309,10 @@ class Predicting:
             longer count no more; or each row, with its own weight. Of nested clusters, it is the
             innermost that count once. The default is "clusters" if the rows are visits over time,
             and "rows" if they are not, as with patients in clinics.
+        within : str, dict or list of those, optional
+            Covariates that make subgroups, each of which is averaged over its own members and
+            leads the index. ``{"age": [50, 60]}`` cuts a number into bands. For an effect that
+            may differ between subgroups, the formula needs their interaction with `variable`.
 
         Returns
         -------
@@ -321,7 +327,7 @@ class Predicting:
         [(2, '1 vs 0'), (4, '1 vs 0')]
         """
         target = read_target(self._fit, which, q, y, discrete)
-        layout = Layout.of(self._fit, variable, by, at, target)
+        layout = Layout.of(self._fit, variable, by, at, target, within)
         return Marginal(self, layout, target, over)
 
     def plot_conditional(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -16,7 +17,7 @@ from cpmgee.formats.text import heading, interval, level_words, p_value
 from cpmgee.questions.averages.comparisons import Averages
 from cpmgee.questions.checks import cluster_size
 from cpmgee.tables import effects as journal
-from cpmgee.tables.labels import Labels
+from cpmgee.tables.labels import Labels, listed
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,28 @@ class Display:
             [self.labels.population(self.averages.whom, given, layout.held)],
             self.averages.fit.members[0],
         )
+        if layout.within:
+            notes += self._subgroup_notes()
         if isinstance(first, Fit) and first.estimate.estimator.uses_correlation:
             notes += [one.text for one in cluster_size.cautions(first)]
         return " ".join([*notes, *self.averages.fit.footnotes])
+
+    def _subgroup_notes(self) -> Iterator[str]:
+        """Say how large the subgroups are, and what the model assumes of them."""
+        layout, name = self.averages.layout, self.labels.name
+        spans = (sorted({min(own), max(own)}) for own in self.averages.sizes.T)
+        sizes = (" to ".join(f"{one:,}" for one in own) for own in spans)
+        each = zip(self.headings(layout.subgroups), sizes, strict=True)
+        listing = "; ".join(f"{words}: {size}" for words, size in each)
+        yield f"Each subgroup is averaged over its own members ({listing})."
+        if (variable := layout.values.name) is not None:
+            covariates = self.averages.fit.covariates
+            partners = covariates.partners(variable, spread=False)
+            if alike := [name(one.name) for one in layout.within if one.name not in partners]:
+                yield (
+                    f"The model has no interaction of {name(variable)} with {listed(alike)}, so "
+                    "it assumes one effect in all the subgroups, on the link's scale."
+                )
 
     def noted(self, table: Table) -> Table:
         """Put that first among a table's footnotes."""

@@ -46,7 +46,7 @@ class Labels:
     def settings(self, values: Mapping[str, Any]) -> str:
         """Say which value each variable has. A value with its own label speaks for itself."""
         return ", ".join(
-            self._of_value(name, one) or f"{self.name(name)} = {short(one)}"
+            self._of_value(name, one) or _equation(self.name(name), short(one))
             for name, one in values.items()
         )
 
@@ -78,20 +78,20 @@ class Labels:
             text = f"{whom.size:,} {units}, each counted once"
             text += f" with its {'first' if whom.time else 'mean'} weight" if whom.weighted else ""
         if whom.planned:
-            times = _listed([short(one) for one in whom.planned])
+            times = listed([short(one) for one in whom.planned])
             text += f", equally at {self.name(whom.time)} = {times}, attended or not"
         notes = [
             f"Averaged over the study's {text}{f', at {self.settings(held)}' if held else ''}."
         ]
         if given:
-            names = _listed(list(map(self.name, given)))
+            names = listed(list(map(self.name, given)))
             notes.append(f"All of them are given each value of {names} in turn.")
         if whom.unseen:
             notes.append(f"It leaves out {whom.unseen:,} more {units} that have no complete row.")
         if whom.uneven:
             notes.append(f"The {units} that have more rows count more.")
         if whom.carried:
-            names = _listed(list(map(self.name, whom.carried)))
+            names = listed(list(map(self.name, whom.carried)))
             notes.append(f"A missed visit has the last {names} seen.")
         return " ".join(notes)
 
@@ -143,7 +143,12 @@ class Labels:
         return None if found is None else str(found)
 
 
-def _listed(names: list[str]) -> str:
+def _equation(name: str, value: str) -> str:
+    """Write "age = 50", or for a band that has its own sign, "age > 50"."""
+    return f"{name} {value}" if value.startswith(("< ", "> ", "\u2264 ")) else f"{name} = {value}"
+
+
+def listed(names: list[str]) -> str:
     """Join names as a sentence does, with the middle of a long list left out."""
     if len(names) > 8:
         return f"{', '.join(names[:3])}, ..., {names[-1]}"

@@ -320,6 +320,16 @@ def marginal_of_one_kind_of_patient(model):
     close(found[[*INTERVAL, "se"]], expected[[*INTERVAL, "se"]], rtol=1e-4)
 
 
+@question("marginal")
+def marginal_within_subgroups(model):
+    expected = []
+    for res, rows in zip(model.fits, model.row_sets, strict=True):
+        people = by_hand.patients(rows).query("x > 0.5").assign(arm="b")
+        expected.append(np.average(res.predict(people, "exceedance", y=model.cut), 0, people["w"]))
+    found = exceedances(model, by=None, within={"x": [0.5]}).summary_frame()
+    close(found.loc[("> 0.5", "b"), "estimate"], np.mean(expected))
+
+
 @question("Marginal.pairwise Marginal.contrast")
 def marginal_comparisons(model):
     found, cells = exceedances(model), averaged(model, CELLS, "exceedance", model.cut)
@@ -648,6 +658,8 @@ def death_as_the_worst_outcome(model):
         found.append(np.average(cdf, weights=people["w"]) * alive(people[:1])[0])
     table = both.marginal("arm", which="cdf", y=model.cut, at={"t": 3.0}).summary_frame()
     close(table.loc["b", "estimate"], np.mean(found))
+    table = both.marginal("arm", which="dead", at={"t": 3.0}, within={"x": [0.5]}).summary_frame()
+    close(table.xs("b", level="arm")["estimate"], 1 - alive(people[:1])[0])
     if not ("pooled" in model and "labels" in model):
         assert both.predict_quantile(both.grid(t=3.9), 0.9)["estimate"].item() == "dead"
     with pytest.raises(InputError, match="Death is a rank"):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from cpmgee.inference.distribution import QuantityEstimates
 from cpmgee.inference.estimates import Estimates
 from cpmgee.inference.gradient import Gradient
 from cpmgee.inference.quantities import LinearPredictor, Quantity
-from cpmgee.questions.averages.study import Study
+from cpmgee.questions.averages.population import Population
 from cpmgee.questions.predictions import at_rows as predictions
 from cpmgee.questions.predictions.targets import Target
 
@@ -63,34 +64,36 @@ def pooled(found: Sequence[Linearised], what: str) -> Estimates:
 
 
 class Cells:
-    """The K cells: every setting of the covariates, for one value of q or y after another."""
+    """The K cells: by subgroup, then by value of q or y, and then by setting of the covariates."""
 
     def __init__(
-        self, fit: Member, settings: pd.DataFrame, target: Target, over: str | None
+        self, fit: Member, populations: list[Population], settings: pd.DataFrame, target: Target
     ) -> None:
         self.fit, self._settings, self._target = fit, settings, target
-        self._count = len(settings) * len(target.values)
-        self.population = Study(fit).population(over, list(settings))
-        self._small = len(settings) * len(self.population) * (len(fit.slopes) + 8) <= _KEPT
-        self._averages, self._quantities = dict[int, Average](), dict[int, Quantity]()
+        self._populations = populations
+        self._shape = len(populations), len(target.values), len(settings)
+        self._count = prod(self._shape)
+        self._small = len(settings) * sum(map(len, populations)) * (len(fit.slopes) + 8) <= _KEPT
+        self._averages, self._quantities = dict[tuple[int, int], Average](), dict[int, Quantity]()
 
     def average(self, cell: int) -> Average:
-        """Return the average distribution under a cell's setting."""
-        place, size = cell % len(self._settings), len(self.population)
-        if place in self._averages:
-            return self._averages[place]
+        """Return the average distribution of a cell's subgroup under its setting."""
+        group, _, place = map(int, np.unravel_index(cell, self._shape))
+        if (group, place) in self._averages:
+            return self._averages[group, place]
+        size = len(population := self._populations[group])
         if self._small:
-            rows = self._every_row[place * size : (place + 1) * size]
+            rows = self._every_row[group][place * size : (place + 1) * size]
         else:
-            rows = self.population.at(self._settings.iloc[[place]])
-        found = averaged(self.fit.distributions(rows), self.population.weights)
-        return self._averages.setdefault(place, found) if self._small else found
+            rows = population.at(self._settings.iloc[[place]])
+        found = averaged(self.fit.distributions(rows), population.weights)
+        return self._averages.setdefault((group, place), found) if self._small else found
 
     def quantity(self, cell: int) -> Quantity:
         """Return the quantity in a cell."""
         if cell in self._quantities:
             return self._quantities[cell]
-        fit, values = self.fit, self._target.values[[cell // len(self._settings)]]
+        fit, values = self.fit, self._target.values[[np.unravel_index(cell, self._shape)[1]]]
         if self._target.which == "linear":
             shift = fit.covariates.offset_centre - float(fit.covariates.origin @ fit.slopes)
             found: Quantity = LinearPredictor(self.average(cell), fit.covariates.origin, shift)
@@ -157,5 +160,5 @@ class Cells:
         return np.array(estimates), Gradient.stack(parts)
 
     @cached_property
-    def _every_row(self) -> DesignRows:
-        return self.population.at(self._settings)
+    def _every_row(self) -> list[DesignRows]:
+        return [one.at(self._settings) for one in self._populations]

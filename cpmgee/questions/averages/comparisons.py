@@ -10,7 +10,7 @@ import pandas as pd
 from cpmgee import options
 from cpmgee.arrays import Array
 from cpmgee.exceptions import InputError, check_choice
-from cpmgee.fits.protocol import Fitted
+from cpmgee.fits.protocol import Fitted, Member
 from cpmgee.formats.table import Table
 from cpmgee.inference import multiplicity
 from cpmgee.inference.discrete import of_levels
@@ -18,6 +18,8 @@ from cpmgee.inference.estimates import AS_IS, LOG, LOGIT, Scale
 from cpmgee.inference.quantities import Quantile
 from cpmgee.questions.averages.cells import Cells, Linearised, pooled
 from cpmgee.questions.averages.layout import Layout, check_size
+from cpmgee.questions.averages.population import Population
+from cpmgee.questions.averages.study import Study
 from cpmgee.questions.predictions import at_rows
 from cpmgee.questions.predictions.contrasts import refuse_labels, warn_of_gaps
 from cpmgee.questions.predictions.targets import Target
@@ -55,8 +57,14 @@ class Averages:
 
     def __init__(self, fit: Fitted, layout: Layout, target: Target, over: str | None) -> None:
         self.fit, self.layout, self.target = fit, layout, target
-        self._cells = [Cells(one, layout.settings, target, over) for one in fit.members]
-        self.whom = self._cells[0].population.whom
+        each = [_populations(one, layout, over) for one in fit.members]
+        self._cells = [
+            Cells(member, parts, layout.settings, target)
+            for member, (_, parts) in zip(fit.members, each, strict=True)
+        ]
+        self.whom = each[0][0].whom
+        #: How many each subgroup has in each data set, (members, subgroups).
+        self.sizes = np.array([[one.whom.size for one in parts] for _, parts in each])
 
     def table(self, alpha: float) -> Table:
         """Return every cell, with its own interval."""
@@ -111,7 +119,7 @@ class Averages:
             link = self.fit.link.name
             raise InputError(f"Linear predictors under the {link} link have no {name}. Use {own}.")
         covariates, varied = self.fit.covariates, [self.layout.values.name]
-        varied += [] if pairs else [one.name for one in self.layout.by]
+        varied += [] if pairs else [one.name for one in (*self.layout.by, *self.layout.subgroups)]
         if linear and any(map(covariates.is_strata, varied)):
             raise InputError(
                 "Each stratum has a latent scale of its own, so their linear predictors cannot be "
@@ -154,6 +162,28 @@ class Averages:
         if adjust:
             table["pvalue"] = multiplicity.stepped(table["pvalue"].to_numpy(), adjust)
         return _noted(table, adjust, len(pairs))
+
+
+def _populations(
+    fit: Member, layout: Layout, over: str | None
+) -> tuple[Population, list[Population]]:
+    """Return the whole population, and each subgroup of it."""
+    study = Study(fit)
+    whole = study.population(over, list(layout.settings))
+    if not layout.within:
+        return whole, [whole]
+    for one in layout.within:
+        one.warn_if_it_changes(study.roster)
+    places, parts = np.array([one.find(whole.columns[one.name]) for one in layout.within]).T, []
+    for wanted in np.ndindex(*map(len, layout.subgroups)):
+        if not (chosen := (places == wanted).all(axis=1)).any():
+            named = zip(layout.subgroups, wanted, strict=True)
+            raise InputError(
+                f"Nobody is in the subgroup {', '.join(f'{k.name} {k[at]}' for k, at in named)}. "
+                "Use fewer or wider subgroups."
+            )
+        parts.append(whole.subgroup(chosen))
+    return whole, parts
 
 
 def _tested(

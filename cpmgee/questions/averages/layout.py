@@ -19,6 +19,7 @@ from cpmgee.design.covariates import Covariates
 from cpmgee.exceptions import InputError, quoted
 from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.text import short
+from cpmgee.questions.averages.within import Subgrouping, read_subgroups
 from cpmgee.questions.ordering import in_order
 from cpmgee.questions.predictions.targets import Target
 
@@ -44,6 +45,8 @@ class Layout:
         The covariates that are set to one value.
     settings : pandas.DataFrame
         A row for each combination of the covariates.
+    within : list of Subgrouping
+        The subgroups, each of which has all those cells.
     """
 
     values: pd.Index
@@ -52,9 +55,12 @@ class Layout:
     asked: list[pd.Index]
     held: dict[str, Any]
     settings: pd.DataFrame
+    within: list[Subgrouping]
 
     @classmethod
-    def of(cls, fit: Fitted, variable: str | None, by: Any, at: Any, target: Target) -> Layout:
+    def of(
+        cls, fit: Fitted, variable: str | None, by: Any, at: Any, target: Target, within: Any = None
+    ) -> Layout:
         """Read the arguments of ``marginal``."""
         covariates = fit.covariates
         by = [] if by is None else [by] if isinstance(by, str) else list(by)
@@ -71,7 +77,13 @@ class Layout:
         if several := [name for name, value in held.items() if np.ndim(value)]:
             raise InputError(f"at= gives several values for {several[0]!r}. Name it in by= too.")
         axes = [_axis(fit, name, at) for name in names]
-        check_size(fit, prod(map(len, axes)) * len(target.values))
+        groups = [Subgrouping.of(fit, *one) for one in read_subgroups(within, "within").items()]
+        if both := [one.name for one in groups if one.name in [*names, *held]]:
+            raise InputError(
+                f"{both[0]!r} cannot both be set and name the subgroups. To average over those who "
+                "have one value of it, pass their rows as population=."
+            )
+        check_size(fit, prod(map(len, [*axes, target.values, *(one.labels for one in groups)])))
         grid = covariates.grid({**held, **{axis.name: axis for axis in axes}})
         asked = fit.outcome.decode(target.values) if target.column == "y" else target.values
         values = pd.Index(["average"]) if variable is None else axes.pop()
@@ -84,12 +96,18 @@ class Layout:
             [pd.Index(np.asarray(asked), name=target.column)] if target.column else [],
             {name: grid[name].iloc[0] for name in held},
             grid[[*held, *names]],
+            groups,
         )
 
     @property
     def outer(self) -> list[pd.Index]:
         """The levels of the index that come before the variable."""
-        return [*self.asked, *self.by]
+        return [*self.subgroups, *self.asked, *self.by]
+
+    @property
+    def subgroups(self) -> list[pd.Index]:
+        """The first of those, which name the subgroups."""
+        return [one.labels for one in self.within]
 
     @property
     def panels(self) -> int:
@@ -114,7 +132,10 @@ class Layout:
     def pairs(self, reference: Any) -> tuple[list[str], Array]:
         """Return the names of m pairs, and the places of their two values, (2, m)."""
         if (count := len(self.values)) < 2:
-            raise InputError("There is nothing to compare: name a variable with several values.")
+            also = " To compare the subgroups themselves, use contrast()." if self.within else ""
+            raise InputError(
+                f"There is nothing to compare: name a variable with several values.{also}"
+            )
         places = [(later, earlier) for earlier, later in combinations(range(count), 2)]
         if reference is not None:
             base = self.place(reference)
@@ -131,7 +152,7 @@ class Layout:
                 "contrast takes a dict of names, each with a dict of cells and weights, such as "
                 '{"b against a": {("b", 12): 1, ("a", 12): -1}}.'
             )
-        weights = np.zeros((len(contrasts), len(self.settings)))
+        weights = np.zeros((len(contrasts), prod(map(len, self.subgroups)) * len(self.settings)))
         for row, (name, cells) in zip(weights, contrasts.items(), strict=True):
             for cell, weight in cells.items():
                 if not (isinstance(weight, Real) and np.isfinite(float(weight))):
@@ -141,19 +162,23 @@ class Layout:
                 raise InputError(f"Every weight of {name!r} is 0.")
         copies = np.eye(len(self.asked[0]) if self.asked else 1)
         names = pd.Index(list(contrasts), name="contrast", tupleize_cols=False)
-        return np.kron(copies, weights), _product([*self.asked, names])
+        by_subgroup = weights.reshape(len(contrasts), -1, len(self.settings))
+        # Each value of q or y has its own copy of every contrast.
+        repeated = np.einsum("ab,cgs->acgbs", copies, by_subgroup)
+        return repeated.reshape(len(copies) * len(names), -1), _product([*self.asked, names])
 
     def _cell(self, cell: Any) -> int:
-        """Return the row of `settings` that a key (value, by, ...) names."""
+        """Return the place of a key (value, by, subgroup) among the cells of one q or y."""
         key = cell if isinstance(cell, tuple) else (cell,)
-        axes = self.by if self.values.name is None else [self.values, *self.by]
-        places = [_find(axis, value) for axis, value in zip(axes, key, strict=False)]
-        if len(key) != len(axes) or min(places, default=-1) < 0:
+        variable = [] if self.values.name is None else [self.values]
+        axes = [*variable, *self.by, *self.subgroups]
+        places = {axis.name: _find(axis, value) for axis, value in zip(axes, key, strict=False)}
+        if len(key) != len(axes) or min(places.values(), default=-1) < 0:
             known = "; ".join(f"{axis.name} is one of {quoted(axis, 8)}" for axis in axes)
             order = ", ".join(str(axis.name) for axis in axes)
             raise InputError(f"There is no cell {cell!r}. A cell is ({order}), where {known}.")
-        value, *others = [0, *places] if self.values.name is None else places
-        return int(np.ravel_multi_index((*others, value), [*map(len, self.by), len(self.values)]))
+        axes = [*self.subgroups, *self.by, *variable]
+        return int(np.ravel_multi_index([places[one.name] for one in axes], list(map(len, axes))))
 
 
 def _read_at(covariates: Covariates, names: list[str], at: Any) -> dict[str, Any]:

@@ -66,24 +66,50 @@ class Population:
         The variables that are not set, and any offset, at the population's r distinct rows.
     weights : Weights
     whom : Whom
+    unit, kind : (m,) int
+        For each row before the like ones were merged: what counts once, and its place among the r.
     """
 
     covariates: Covariates
     columns: dict[Any, pd.Series]
     weights: Weights
     whom: Whom
+    unit: Array
+    kind: Array
 
     @classmethod
     def of(
         cls, fit: Member, columns: Mapping[Any, pd.Series], weights: Array, whom: Whom,
-        cluster: Array, n_clusters: int,
+        unit: Array, clusters: tuple[Array, int] | None = None,
     ) -> Population:  # fmt: skip
-        """Merge the like rows among m, which have these weights and come from these clusters."""
+        """Merge the like rows among m. They are fixed, or come from the study's ``clusters``.
+
+        Those are each row's cluster, and the number that the study has.
+        """
         kind = kinds([np.zeros(len(weights), int), *columns.values()])
         first, weights = np.unique(kind, return_index=True)[1], weights / weights.sum()
-        by_cluster = sparse.csr_matrix((weights, (cluster, kind)), (n_clusters, len(first)))
+        by_cluster = None
+        if clusters:
+            by_cluster = sparse.csr_matrix(
+                (weights, (clusters[0], kind)), (clusters[1], len(first))
+            )
         distinct = {name: tidying.take(column, first) for name, column in columns.items()}
-        return cls(fit.covariates, distinct, Weights(np.bincount(kind, weights), by_cluster), whom)
+        shares = Weights(np.bincount(kind, weights), by_cluster)
+        return cls(fit.covariates, distinct, shares, whom, unit, kind)
+
+    def subgroup(self, chosen: Array) -> Population:
+        """Return the part that has some of the r rows, which are marked by booleans."""
+        rows, own = np.flatnonzero(chosen), chosen[self.kind]
+        shares, by_cluster = self.weights.of_rows[rows], self.weights.by_cluster
+        by_cluster = None if by_cluster is None else by_cluster[:, rows] / shares.sum()
+        return Population(
+            self.covariates,
+            {name: tidying.take(column, rows) for name, column in self.columns.items()},
+            Weights(shares / shares.sum(), by_cluster),
+            self.whom._replace(size=len(np.unique(self.unit[own]))),
+            self.unit[own],
+            np.searchsorted(rows, self.kind[own]),
+        )
 
     def __len__(self) -> int:
         return len(self.weights.of_rows)

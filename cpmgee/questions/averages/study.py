@@ -68,7 +68,8 @@ class Study:
             roster.unseen,
         )
         clusters = roster.cluster[source], roster.n_clusters
-        return Population.of(self._fit, kept, weights, whom, *clusters)
+        counted = source if over == "rows" else unit[source]
+        return Population.of(self._fit, kept, weights, whom, counted, clusters)
 
     @cached_property
     def timed(self) -> list[Any]:

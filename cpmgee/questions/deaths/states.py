@@ -16,6 +16,7 @@ from cpmgee.fits.deaths import JoinedFit
 from cpmgee.questions.averages.cells import Cells
 from cpmgee.questions.averages.layout import Layout
 from cpmgee.questions.averages.population import Whom
+from cpmgee.questions.averages.study import Study
 from cpmgee.questions.checks.proportional_odds import read_cuts
 from cpmgee.questions.predictions.targets import Target
 
@@ -42,13 +43,14 @@ def states(fit: JoinedFit, variable: str | None, cuts: Any, at: Mapping[str, Any
     layout = Layout.of(fit, variable, clock, at, Target("cdf"))
     target, found = Target("cdf", np.r_[-np.inf, values, np.inf], death=fit.side), []
     for member in fit.members:
-        cells = Cells(member, layout.settings, target, None)
+        population = Study(member).population(None, list(layout.settings))
+        cells = Cells(member, [population], layout.settings, target)
         averages = map(cells.average, range(len(layout.settings)))
         found.append([target.of(member, one).estimate for one in averages])
     cdf = np.mean(found, axis=0).reshape(len(layout.by[0]), len(layout.values), -1)
     dead = 1 - cdf[..., -1:] if fit.side > 0 else cdf[..., :1]
     shares = np.concatenate([np.diff(cdf)[..., :: fit.side], dead], axis=-1)
-    return States(layout, values, shares, cells.population.whom)
+    return States(layout, values, shares, population.whom)
 
 
 def cuts_of(fit: JoinedFit, cuts: Any) -> Array:
