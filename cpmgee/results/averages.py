@@ -30,12 +30,14 @@ class Marginal:
     """Population averages, as `CPMGEEResults.marginal` returns them.
 
     Print it, or ask it for tables and plots. Every interval allows for the uncertainty of the fit
-    and for the sampling of the patients whose covariates are averaged over.
+    and, if the patients averaged over are the study's own, for their sampling.
     """
 
-    def __init__(self, results: Predicting, layout: Layout, target: Target, over: Any) -> None:
-        self._asked = results, layout, target, over
-        self._averages = Averages(target.view(results._fit), layout, target, over)
+    def __init__(
+        self, results: Predicting, layout: Layout, target: Target, over: Any, others: Any = None
+    ) -> None:
+        self._asked = results, layout, target, over, others
+        self._averages = Averages(target.view(results._fit), layout, target, over, others)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Marginal, self._asked

@@ -74,12 +74,14 @@ class DeathResults(Predicting):
         *,
         discrete: bool | None = None,
         within: Any = None,
+        population: Any = None,
+        population_weights: Any = None,
     ) -> Marginal:
         """Average over all the patients who entered, in each arm and at each time.
 
         Parameters
         ----------
-        variable, by, q, y, at, discrete, within
+        variable, by, q, y, at, discrete, within, population, population_weights
             As for `CPMGEEResults.marginal`. Visits that have no schedule need their time set.
         which : {"median", "quantile", "cdf", "exceedance", "dead"}
             The quantity. If death is highest, "cdf" is the chance of being alive with at most `y`,
@@ -102,7 +104,17 @@ class DeathResults(Predicting):
         ['dead', 'dead']
         """
         found = super().marginal(
-            variable, by, which, q, y, at, over, discrete=discrete, within=within
+            variable,
+            by,
+            which,
+            q,
+            y,
+            at,
+            over,
+            discrete=discrete,
+            within=within,
+            population=population,
+            population_weights=population_weights,
         )
         warn_of_one_sided(self._fit, variable)
         return found

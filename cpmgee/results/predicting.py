@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from cpmgee.exceptions import InputError
 from cpmgee.figures.conditional import conditional
 from cpmgee.formats.table import Table
 from cpmgee.questions.averages.layout import Layout
+from cpmgee.questions.averages.other_patients import OtherPatients
 from cpmgee.questions.predictions import at_rows as predictions
 from cpmgee.questions.predictions import contrasts
 from cpmgee.questions.predictions.targets import read_rows, read_target
@@ -279,6 +281,8 @@ class Predicting:
         *,
         discrete: bool | None = None,
         within: Any = None,
+        population: Any = None,
+        population_weights: Any = None,
     ) -> Marginal:
         """Average the outcome's distribution over the study's own patients, in each arm and visit.
 
@@ -313,6 +317,13 @@ class Predicting:
             Covariates that make subgroups, each of which is averaged over its own members and
             leads the index. ``{"age": [50, 60]}`` cuts a number into bands. For an effect that
             may differ between subgroups, the formula needs their interaction with `variable`.
+        population : DataFrame or dict, optional
+            Another table of patients to average over, with the covariates that are not set. It is
+            taken as fixed, so the intervals leave out its own sampling error. If it has the ids of
+            a fit to visits, each patient counts once. If the time is not set, each is taken at the
+            study's planned visits.
+        population_weights : str or array_like, optional
+            The weights of its rows, such as the counts of a census.
 
         Returns
         -------
@@ -328,7 +339,14 @@ class Predicting:
         """
         target = read_target(self._fit, which, q, y, discrete)
         layout = Layout.of(self._fit, variable, by, at, target, within)
-        return Marginal(self, layout, target, over)
+        if population is None:
+            if population_weights is not None:
+                raise InputError("population_weights goes with population.")
+            return Marginal(self, layout, target, over)
+        given = population, population_weights, list(layout.settings)
+        return Marginal(
+            self, layout, target, over, OtherPatients.read(self._fit.members[0], *given)
+        )
 
     def plot_conditional(
         self,

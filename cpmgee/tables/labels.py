@@ -71,18 +71,25 @@ class Labels:
     def population(self, whom: Whom, given: Sequence[str] = (), held: Any = None) -> str:
         """Say whom an average is over, with the variables ``given`` each value, and those held."""
         units = f"units of {self.name(whom.level)}" if whom.level else "clusters"
+        counted = units if whom.over == "clusters" else "rows"
+        if whom.of_study:
+            counted = "visits attended" if whom.over == "rows" and whom.time else counted
+            text = f"the study's {whom.size:,} {counted}"
+        else:
+            text = f"the {whom.size:,} {counted} of the population given"
         if whom.over == "rows":
-            text = f"{whom.size:,} {'visits attended' if whom.time else 'rows'}"
             text += ", with their weights" if whom.weighted else ""
         else:
-            text = f"{whom.size:,} {units}, each counted once"
-            text += f" with its {'first' if whom.time else 'mean'} weight" if whom.weighted else ""
+            text += ", each counted once"
+            first = whom.time and whom.of_study
+            text += f" with its {'first' if first else 'mean'} weight" if whom.weighted else ""
         if whom.planned:
             times = listed([short(one) for one in whom.planned])
-            text += f", equally at {self.name(whom.time)} = {times}, attended or not"
-        notes = [
-            f"Averaged over the study's {text}{f', at {self.settings(held)}' if held else ''}."
-        ]
+            text += f", equally at {self.name(whom.time)} = {times}"
+            text += ", attended or not" if whom.of_study else ""
+        notes = [f"Averaged over {text}{f', at {self.settings(held)}' if held else ''}."]
+        if not whom.of_study:
+            notes.append("They are taken as fixed, and not as a sample.")
         if given:
             names = listed(list(map(self.name, given)))
             notes.append(f"All of them are given each value of {names} in turn.")

@@ -330,6 +330,13 @@ def marginal_within_subgroups(model):
     close(found.loc[("> 0.5", "b"), "estimate"], np.mean(expected))
 
 
+@question("marginal")
+def marginal_over_other_patients(model):
+    found = exceedances(model, population=NEW).summary_frame().loc[[(2, "c")]]
+    expected = model.res.predict_exceedance(NEW.assign(t=2, arm="c"), model.cut, average=True)
+    close(found[[*INTERVAL, "se"]], expected[[*INTERVAL, "se"]])
+
+
 @question("Marginal.pairwise Marginal.contrast")
 def marginal_comparisons(model):
     found, cells = exceedances(model), averaged(model, CELLS, "exceedance", model.cut)
@@ -658,6 +665,8 @@ def death_as_the_worst_outcome(model):
         found.append(np.average(cdf, weights=people["w"]) * alive(people[:1])[0])
     table = both.marginal("arm", which="cdf", y=model.cut, at={"t": 3.0}).summary_frame()
     close(table.loc["b", "estimate"], np.mean(found))
+    table = both.marginal(which="cdf", y=model.cut, at={"t": 3.0}, population=NEW).summary_frame()
+    close(table["estimate"], both.predict(NEW.assign(t=3.0), "cdf", y=model.cut).mean())
     table = both.marginal("arm", which="dead", at={"t": 3.0}, within={"x": [0.5]}).summary_frame()
     close(table.xs("b", level="arm")["estimate"], 1 - alive(people[:1])[0])
     if not ("pooled" in model and "labels" in model):

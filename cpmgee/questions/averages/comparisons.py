@@ -18,6 +18,7 @@ from cpmgee.inference.estimates import AS_IS, LOG, LOGIT, Scale
 from cpmgee.inference.quantities import Quantile
 from cpmgee.questions.averages.cells import Cells, Linearised, pooled
 from cpmgee.questions.averages.layout import Layout, check_size
+from cpmgee.questions.averages.other_patients import OtherPatients
 from cpmgee.questions.averages.population import Population
 from cpmgee.questions.averages.study import Study
 from cpmgee.questions.predictions import at_rows
@@ -55,9 +56,12 @@ _OF_RANKS = {"probabilistic_index": _Kind(LOGIT, ranks=True), "win_odds": _Kind(
 class Averages:
     """A quantity in each cell of a layout, averaged over a population."""
 
-    def __init__(self, fit: Fitted, layout: Layout, target: Target, over: str | None) -> None:
+    def __init__(
+        self, fit: Fitted, layout: Layout, target: Target, over: str | None,
+        others: OtherPatients | None = None,
+    ) -> None:  # fmt: skip
         self.fit, self.layout, self.target = fit, layout, target
-        each = [_populations(one, layout, over) for one in fit.members]
+        each = [_populations(one, layout, over, others) for one in fit.members]
         self._cells = [
             Cells(member, parts, layout.settings, target)
             for member, (_, parts) in zip(fit.members, each, strict=True)
@@ -165,11 +169,11 @@ class Averages:
 
 
 def _populations(
-    fit: Member, layout: Layout, over: str | None
+    fit: Member, layout: Layout, over: str | None, others: OtherPatients | None
 ) -> tuple[Population, list[Population]]:
     """Return the whole population, and each subgroup of it."""
-    study = Study(fit)
-    whole = study.population(over, list(layout.settings))
+    study, to_set = Study(fit), list(layout.settings)
+    whole = others.population(study, over, to_set) if others else study.population(over, to_set)
     if not layout.within:
         return whole, [whole]
     for one in layout.within:

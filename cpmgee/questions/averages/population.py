@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -42,17 +42,20 @@ class Whom(NamedTuple):
         The covariates that a missed visit takes from the last one attended.
     unseen : int
         The clusters that are left out for having no complete row.
+    of_study : bool
+        Whether they are the study's own, and not those of another table.
     """
 
     over: str
     size: int
     level: str | None
     weighted: bool
-    uneven: bool
-    time: str | None
-    planned: list[Any]
-    carried: list[str]
-    unseen: int
+    uneven: bool = False
+    time: str | None = None
+    planned: Sequence[Any] = ()
+    carried: Sequence[str] = ()
+    unseen: int = 0
+    of_study: bool = True
 
 
 @dataclass(frozen=True)

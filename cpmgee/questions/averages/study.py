@@ -24,7 +24,7 @@ class Study:
     """A fit's own rows, from which a population is drawn up."""
 
     def __init__(self, fit: Member) -> None:
-        self._fit, self.roster = fit, fit.roster
+        self.fit, self.roster = fit, fit.roster
         self._data, self._visits = self.roster.columns, self.roster.visits
 
     def population(
@@ -69,7 +69,7 @@ class Study:
         )
         clusters = roster.cluster[source], roster.n_clusters
         counted = source if over == "rows" else unit[source]
-        return Population.of(self._fit, kept, weights, whom, counted, clusters)
+        return Population.of(self.fit, kept, weights, whom, counted, clusters)
 
     @cached_property
     def timed(self) -> list[Any]:
@@ -122,7 +122,7 @@ class Study:
             )
 
     def _names(self, keys: Any) -> list[str]:
-        return [str(self._fit.covariates.offset_name) if key is OFFSET else key for key in keys]
+        return [str(self.fit.covariates.offset_name) if key is OFFSET else key for key in keys]
 
 
 def _check_times(clock: str, visits: Visits, over: str, to_set: set[str], timed: list[Any]) -> None:
