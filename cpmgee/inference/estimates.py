@@ -15,15 +15,25 @@ from cpmgee.inference import multiplicity
 
 
 class Scale(NamedTuple):
-    """A scale on which no effect is 0: the way back from it, and that one's slope at its result."""
+    """A scale on which no effect is 0: the way to it, the way back, and that one's slope.
 
+    The slope is a function of the result of going back. Only values in ``range`` are on the scale.
+    """
+
+    forward: Callable[[Array], Array]
     back: Callable[[Array], Array]
     slope: Callable[[Array], Array]
+    range: tuple[float, float]
+
+    def carried(self, values: Array) -> tuple[Array, Array]:
+        """Return values on this scale, and the derivatives of that; NaN for any out of range."""
+        inside = np.where((self.range[0] < values) & (values < self.range[1]), values, np.nan)
+        return self.forward(inside), 1 / self.slope(inside)
 
 
-AS_IS = Scale(np.asarray, np.ones_like)
-LOG = Scale(np.exp, np.asarray)
-LOGIT = Scale(special.expit, lambda share: share * (1 - share))
+AS_IS = Scale(np.asarray, np.asarray, np.ones_like, (-np.inf, np.inf))
+LOG = Scale(np.log, np.exp, np.asarray, (0.0, np.inf))
+LOGIT = Scale(special.logit, special.expit, lambda share: share * (1 - share), (0.0, 1.0))
 
 
 @dataclass(frozen=True)

@@ -78,12 +78,14 @@ class Marginal:
         reference : optional
             Compare every other value with this one. By default, each with every earlier one.
         kind : {"difference", "ratio", "odds_ratio", "probabilistic_index", "win_odds"}
-            A ratio is tested on the log scale. "odds_ratio" needs ``which="linear"``; under the
-            cloglog and loglog links it is "hazard_ratio" and "reverse_hazard_ratio". The
-            probabilistic index of "b vs a" is the chance that an outcome under b exceeds an
-            independent one under a, with ties (and two values beyond one detection limit)
-            counting half. It does not depend on `which`, and is tested against 0.5. The
-            win odds are that index over its complement, so a win is always the higher outcome.
+            A ratio is tested on the log scale. "odds_ratio" of a probability is the marginal odds
+            ratio: that of the averaged probabilities, under any link. With ``which="linear"`` it is
+            the model's own, and under the cloglog and loglog links is "hazard_ratio" and
+            "reverse_hazard_ratio". The probabilistic index of "b vs a" is the chance that an
+            outcome under b exceeds an independent one under a, with ties (and two values beyond one
+            detection limit) counting half. It does not depend on `which`, and is tested against
+            0.5. The win odds are that index over its complement, so a win is always the higher
+            outcome.
         adjust : {"max-t", "holm", "bonferroni", None}
             How the intervals and p-values allow for the number of rows. "max-t" is exact for
             their correlation, and gives the same result on every call. Holm's method takes

@@ -250,8 +250,9 @@ class Predicting:
             The quantity.
         q, y : optional
             As for `predict_quantile` and `predict_cdf`.
-        kind : {"difference", "ratio"}
-            ``a - b``, or ``a / b`` with its interval and test on the log scale.
+        kind : {"difference", "ratio", "odds_ratio"}
+            ``a - b``; or ``a / b``, or the odds ratio of two probabilities, with its interval and
+            test on the log scale.
         average : bool
             Compare the average distribution over `a` with that over `b`. As for `predict_mean`.
         alpha : float

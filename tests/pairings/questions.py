@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 from cpmgee import InputError, compare
 from tests.pairings import by_hand
@@ -167,6 +167,8 @@ def difference_and_ratio(model):
     assert_estimates(model, ask(), pooled(lambda p: p[..., :3] - p[..., 3:]))
     log, se = pooled(lambda p: np.log(p[..., :3] / p[..., 3:]))
     assert_estimates(model, ask(kind="ratio"), (np.exp(log), np.exp(log) * se))
+    log, se = pooled(lambda p: special.logit(p[..., :3]) - special.logit(p[..., 3:]))
+    assert_estimates(model, ask(kind="odds_ratio"), (np.exp(log), np.exp(log) * se))
 
 
 @question("grid")
@@ -345,6 +347,9 @@ def marginal_comparisons(model):
     close(found.pairwise("a", adjust=None)["estimate"], differences.ravel())
     ratios = found.pairwise("a", "ratio", None)
     close(np.log(ratios["estimate"]), np.log(cells[..., 1:] / cells[..., :1]).mean(axis=0).ravel())
+    logits = special.logit(cells).mean(axis=0)
+    odds = found.pairwise("a", "odds_ratio", None)
+    close(np.log(odds["estimate"]), (logits[:, 1:] - logits[:, :1]).ravel())
     weights = {("c", 2): 1, ("c", 0): -1, ("a", 2): -1, ("a", 0): 1}
     close(found.contrast({"change": weights})["estimate"], differences[2, 1] - differences[0, 1])
     if "pooled" in model:

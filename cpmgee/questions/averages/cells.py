@@ -18,7 +18,7 @@ from cpmgee.inference import rubin
 from cpmgee.inference.average import Average
 from cpmgee.inference.deaths import averaged
 from cpmgee.inference.distribution import QuantityEstimates
-from cpmgee.inference.estimates import Estimates
+from cpmgee.inference.estimates import AS_IS, Estimates, Scale
 from cpmgee.inference.gradient import Gradient
 from cpmgee.inference.quantities import LinearPredictor, Quantity
 from cpmgee.questions.averages.population import Population
@@ -116,12 +116,12 @@ class Cells:
                 )
         return QuantityEstimates.joined(answers)
 
-    def combined(self, weights: Array, logs: bool) -> Linearised:
-        """Return (m, K) combinations of the cells' estimates, or of their logs."""
+    def combined(self, weights: Array, scale: Scale) -> Linearised:
+        """Return (m, K) combinations of the cells' estimates, taken on a scale such as the log."""
         estimate, gradient = self.linearised
-        if logs:
-            positive = np.where(estimate > 0, estimate, np.nan)
-            estimate, gradient = np.log(positive), gradient * (1 / positive)
+        if scale is not AS_IS:
+            estimate, stretch = scale.carried(estimate)
+            gradient = gradient * stretch
         total = np.where(weights != 0, weights * estimate, 0.0).sum(axis=1)
         total[np.abs(total) < 1e-13 * (np.abs(weights) @ np.abs(np.nan_to_num(estimate)))] = 0.0
         return Linearised(self.fit, total, gradient.combined(weights), self._target.which)

@@ -37,15 +37,21 @@ _WIN_ODDS = (
     "than under the value compared with."
 )
 
+_MARGINAL_ODDS = (
+    "The odds ratios are those of the averaged probabilities. They describe the population, and "
+    "are not the model's own, which compare patients who have the same covariates."
+)
+
 
 class _Kind(NamedTuple):
-    """A kind of comparison: on its ``scale``, ``sign`` times a difference, of ``logs`` or not.
+    """A kind of comparison: on its ``scale``, ``sign`` times a difference of the cells.
 
-    One of ``ranks`` is the logit of the probabilistic index instead.
+    The cells are first put on the scale ``of_cells``. One of ``ranks`` is the logit of the
+    probabilistic index instead.
     """
 
     scale: Scale = AS_IS
-    logs: bool = False
+    of_cells: Scale = AS_IS
     sign: int = 1
     ranks: bool = False
 
@@ -117,8 +123,13 @@ class Averages:
         if (name := check_choice("kind", name, known)) in _OF_RANKS:
             return _OF_RANKS[name]
         own = f'kind="{scale.name if scale.sign else "difference"}"'
+        if name == "odds_ratio" and self.target.is_probability:
+            return _Kind(LOG, LOGIT)
         if name in ratios and not linear:
-            raise InputError(f'kind="{name}" compares linear predictors. Pass which="linear".')
+            also = ', or a probability such as which="cdf"' if name == "odds_ratio" else ""
+            raise InputError(
+                f'kind="{name}" compares linear predictors. Pass which="linear"{also}.'
+            )
         if linear and name not in ("difference", scale.name):
             link = self.fit.link.name
             raise InputError(f"Linear predictors under the {link} link have no {name}. Use {own}.")
@@ -137,15 +148,17 @@ class Averages:
         if name in ratios:
             return _Kind(LOG, sign=scale.sign)
         refuse_labels(self.fit, self.target)
-        return _Kind(LOG, logs=True) if name == "ratio" else _Kind()
+        return _Kind(LOG, LOG) if name == "ratio" else _Kind()
 
     def _combined(
         self, weights: Array, kind: _Kind, index: pd.Index, adjust: str | None, alpha: float
     ) -> Table:
-        found = [one.combined(kind.sign * weights, kind.logs) for one in self._cells]
+        found = [one.combined(kind.sign * weights, kind.of_cells) for one in self._cells]
         table = _tested(found, kind, index, adjust, alpha)
         cells = np.sum([one.linearised[0] for one in self._cells], axis=0)
         warn_of_gaps(self.target, np.where(weights != 0, cells, 0.0).sum(axis=1), table)
+        if kind.of_cells is LOGIT:
+            table.footnotes = (_MARGINAL_ODDS, *table.footnotes)
         return table
 
     def _of_levels(
@@ -158,7 +171,7 @@ class Averages:
         for first, second in (map(cells.quantity, pair) for pair in pairs):
             assert isinstance(first, Quantile) and isinstance(second, Quantile)
             rows.append(
-                of_levels(first, second, kind.logs, alpha / len(pairs) if adjust else alpha)
+                of_levels(first, second, kind.scale is LOG, alpha / len(pairs) if adjust else alpha)
             )
             known.append(first.estimate[0] + second.estimate[0])
         table = Table(pd.concat(map(pd.DataFrame, rows)).set_axis(index))

@@ -1,4 +1,4 @@
-"""Differences and ratios of a quantity between two covariate settings."""
+"""Differences, ratios and odds ratios of a quantity between two covariate settings."""
 
 from __future__ import annotations
 
@@ -15,15 +15,20 @@ from cpmgee.formats.table import Table
 from cpmgee.inference import rubin
 from cpmgee.inference.discrete import of_levels
 from cpmgee.inference.distribution import blank_errors
-from cpmgee.inference.estimates import AS_IS, LOG, Estimates
+from cpmgee.inference.estimates import AS_IS, LOG, LOGIT, Estimates, Scale
 from cpmgee.inference.quantities import Mean, Quantile, Quantity
 from cpmgee.questions.predictions.targets import Target, read_rows
 
+#: For each kind of contrast, the scale on which it is a difference.
+_SCALES = {"difference": AS_IS, "ratio": LOG, "odds_ratio": LOGIT}
+
 
 def contrast(fit: Fitted, a: Any, b: Any, target: Target, kind: str, alpha: float) -> Table:
-    """Return the table of ``a - b``, or of ``a / b``, which is NaN unless both are positive."""
+    """Return the table of ``a - b``, or of their ratio or odds ratio where that exists."""
     options.check_fraction("alpha", alpha)
-    ratio = check_choice("kind", kind, ("difference", "ratio")) == "ratio"
+    scale = _SCALES[check_choice("kind", kind, _SCALES)]
+    if scale is LOGIT and not target.is_probability:
+        raise InputError('kind="odds_ratio" compares probabilities, such as which="cdf".')
     refuse_labels(fit, target)
     found, columns, known = list[Estimates](), None, np.empty(0)
     both = zip(*(fit.each(read_rows(fit, side)) for side in (a, b)), strict=True)
@@ -35,10 +40,10 @@ def contrast(fit: Fitted, a: Any, b: Any, target: Target, kind: str, alpha: floa
         first, second = (target.at(member, side) for side in sides)
         total = first.estimate + second.estimate
         known = known + total if found else total
-        found.append(_compared(member, first, second, ratio, check=not found))
+        found.append(_compared(member, first, second, scale, check=not found))
         if isinstance(first, Quantile) and isinstance(second, Quantile) and target.discrete:
-            columns = of_levels(first, second, ratio, alpha)
-    columns = columns or rubin.pool(found).columns(alpha, LOG if ratio else AS_IS)
+            columns = of_levels(first, second, scale is LOG, alpha)
+    columns = columns or rubin.pool(found).columns(alpha, AS_IS if scale is AS_IS else LOG)
     warn_of_gaps(target, known, columns)
     return target.table(fit, sides[0], columns)
 
@@ -67,8 +72,8 @@ def warn_of_gaps(target: Target, known: Array, columns: Any) -> None:
     target.warn_undetermined(known)
     if (np.isnan(estimate) & ~np.isnan(known)).any():
         warn(
-            "A ratio needs both quantities to be positive; where one is not, it is NaN. "
-            "Use a difference."
+            "A ratio needs both quantities to be positive, and an odds ratio needs them under 1 "
+            "too. Where one is not, it is NaN. Use a difference."
         )
     if target.which != "linear" and (np.isnan(columns["ci_upper"]) & ~np.isnan(estimate)).any():
         warn(
@@ -78,15 +83,13 @@ def warn_of_gaps(target: Target, known: Array, columns: Any) -> None:
 
 
 def _compared(
-    fit: Member, first: Quantity, second: Quantity, ratio: bool, check: bool
+    fit: Member, first: Quantity, second: Quantity, scale: Scale, check: bool
 ) -> Estimates:
-    """Return the differences, or the logs of the ratios. ``check`` warns of few clusters."""
-    a, b = first.estimate, second.estimate
-    a, b = np.where((a > 0) & (b > 0) if ratio else np.isfinite(a - b), [a, b], np.nan)
-    if np.isnan(a).all():
-        return Estimates(a, blank_errors(len(a), fit.covariance))
-    factors = (1 / a, -1 / b) if ratio else (np.ones(len(a)), -np.ones(len(b)))
-    gradient = first.gradient() * factors[0] + second.gradient() * factors[1]
+    """Return the differences on a scale such as the log. ``check`` warns of few clusters."""
+    (a, by_a), (b, by_b) = scale.carried(first.estimate), scale.carried(second.estimate)
+    if np.isnan(a - b).all():
+        return Estimates(a - b, blank_errors(len(a), fit.covariance))
+    gradient = first.gradient() * by_a + second.gradient() * -by_b
     if check:
         pointing = gradient
         if isinstance(first, Quantile) and isinstance(second, Quantile):
@@ -96,8 +99,7 @@ def _compared(
                 "contrast", lambda: pointing, isinstance(first, Mean)
             )
     errors = gradient.errors(fit.covariance, long_tailed=isinstance(first, Mean))
-    errors = errors.without(np.isnan(a))
-    return Estimates(np.log(a / b) if ratio else a - b, errors)
+    return Estimates(a - b, errors.without(np.isnan(a - b)))
 
 
 def _matched(first: DesignRows, second: DesignRows) -> list[DesignRows]:

@@ -76,6 +76,11 @@ class Target:
             self.death and self.which == beyond and (self.death * self.values == np.inf).all()
         )
 
+    @property
+    def is_probability(self) -> bool:
+        """Whether it is a probability, which has odds."""
+        return self.which in ("cdf", "exceedance")
+
     def view(self, fit: Fitted) -> Fitted:
         """Return the fit to ask. Only a linear predictor is in the units of the user's slopes."""
         return fit if self.which == "linear" else fit.centred
@@ -167,7 +172,7 @@ class Target:
     def warn_undetermined(self, estimates: Array) -> None:
         """Warn of estimates that detection limits have left NaN."""
         if np.isnan(estimates).any():
-            name = "probability" if self.which in ("cdf", "exceedance") else self.which
+            name = "probability" if self.is_probability else self.which
             warn(
                 f"The detection limits leave the {name} undetermined in "
                 f"{np.isnan(estimates).sum():,} of {len(estimates):,} rows, where it is NaN: it "
