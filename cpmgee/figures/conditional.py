@@ -23,7 +23,11 @@ if TYPE_CHECKING:
 #: The most levels that a curve over the outcome passes through.
 _LEVELS_DRAWN = 600
 #: The quantities that take each argument.
-_TAKEN_BY = {"q": ["quantile"], "y": ["cdf", "exceedance"], "discrete": ["median", "quantile"]}
+_TAKEN_BY = {
+    "q": ["quantile"],
+    "y": ["cdf", "exceedance", "prob"],
+    "discrete": ["median", "quantile"],
+}
 
 
 def conditional(

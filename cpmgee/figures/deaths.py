@@ -12,7 +12,7 @@ from cpmgee.fits.deaths import JoinedFit
 from cpmgee.formats.table import Table
 from cpmgee.formats.text import level_words, short
 from cpmgee.questions.deaths.states import States
-from cpmgee.questions.predictions.targets import DEAD_LABEL
+from cpmgee.questions.predictions.levels import DEAD_LABEL
 from cpmgee.tables.labels import Labels
 
 if TYPE_CHECKING:

@@ -14,7 +14,8 @@ import pandas as pd
 from cpmgee.arrays import Array
 from cpmgee.exceptions import InputError
 from cpmgee.formats.text import interval, level_words, short
-from cpmgee.questions.predictions.targets import DEAD_LABEL, Target
+from cpmgee.questions.predictions.levels import DEAD_LABEL
+from cpmgee.questions.predictions.targets import Target
 from cpmgee.tables.labels import Labels
 
 if TYPE_CHECKING:

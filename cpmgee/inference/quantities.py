@@ -12,6 +12,7 @@ from cpmgee.arrays import Array
 from cpmgee.covariances.forms import Errors
 from cpmgee.inference.average import Average
 from cpmgee.inference.distribution import DistributionFunction, Distributions, QuantityEstimates
+from cpmgee.inference.estimates import LOGIT
 from cpmgee.inference.gradient import Gradient
 
 
@@ -122,6 +123,31 @@ class Probability:
         inside, link = self.at.clip(index), self.at.link
         tail = (link.sf if self.exceedance else link.cdf)(self.at.z(index) + shift)
         return np.where(index == inside, tail, (index > inside) != self.exceedance)
+
+
+@dataclass(frozen=True)
+class LevelProbability:
+    """The probability of the levels after ``under``, up to and including ``top``, (m,) each."""
+
+    at: DistributionFunction
+    under: Array
+    top: Array
+
+    @cached_property
+    def estimate(self) -> Array:
+        """The probabilities."""
+        return np.maximum(self.at.cdf(self.top) - self.at.cdf(self.under), 0.0)
+
+    def gradient(self) -> Gradient:
+        """Return their gradients."""
+        under = self.at.cdf_gradient(self.under) * -np.ones(len(self.under))
+        return self.at.cdf_gradient(self.top) + under
+
+    def answer(self, alpha: float) -> QuantityEstimates:
+        """Return them with intervals built on the logit scale."""
+        errors = self.gradient().errors(self.at.covariance)
+        columns = logit_interval(self.estimate, errors, alpha)
+        return QuantityEstimates(columns, self.estimate, self.estimate)
 
 
 @dataclass(frozen=True)
@@ -275,4 +301,12 @@ def log_interval(mean: Array, errors: Errors, alpha: float) -> dict[str, Array]:
     return errors.columns(mean, errors.se, mean / factor, mean * factor)
 
 
-Quantity = Mean | Probability | Quantile | LinearPredictor
+def logit_interval(share: Array, errors: Errors, alpha: float) -> dict[str, Array]:
+    """Do the same for probabilities, on the logit scale. One of 0 or 1 has no room to move."""
+    logit, stretch = LOGIT.carried(share)
+    margin = errors.critical_value(alpha) * errors.se * stretch
+    ends = np.where(np.isnan(logit), share, LOGIT.back(logit + np.multiply.outer([-1, 1], margin)))
+    return errors.columns(share, errors.se, *ends)
+
+
+Quantity = Mean | Probability | LevelProbability | Quantile | LinearPredictor

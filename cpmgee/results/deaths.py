@@ -83,9 +83,10 @@ class DeathResults(Predicting):
         ----------
         variable, by, q, y, at, discrete, within, population, population_weights
             As for `CPMGEEResults.marginal`. Visits that have no schedule need their time set.
-        which : {"median", "quantile", "cdf", "exceedance", "dead"}
+        which : {"median", "quantile", "cdf", "exceedance", "prob", "dead"}
             The quantity. If death is highest, "cdf" is the chance of being alive with at most `y`,
             and "exceedance" that of being dead or over it. If it is lowest, the dead are in "cdf".
+            With "prob", the dead are one more level.
         over : {"clusters"}, optional
             Each patient counts once. The dead have no rows to count.
 

@@ -214,8 +214,8 @@ class Predicting:
         ----------
         new, average, offset
             As for `predict_mean`.
-        which : {"mean", "median", "quantile", "cdf", "exceedance", "linear"}
-            The quantity.
+        which : {"mean", "median", "quantile", "cdf", "exceedance", "prob", "linear"}
+            The quantity, as for `marginal`.
         q, y, discrete : optional
             As for `predict_quantile` and `predict_cdf`.
 
@@ -246,8 +246,8 @@ class Predicting:
         ----------
         a, b : DataFrame or dict
             Covariates, compared row by row in the order given. One of them may be a single row.
-        which : {"mean", "median", "quantile", "cdf", "exceedance"}
-            The quantity.
+        which : {"mean", "median", "quantile", "cdf", "exceedance", "prob"}
+            The quantity, as for `marginal`.
         q, y : optional
             As for `predict_quantile` and `predict_cdf`.
         kind : {"difference", "ratio", "odds_ratio"}
@@ -300,10 +300,12 @@ class Predicting:
         by : str or list of str, optional
             The covariates, such as the visit, at whose values they are compared. Everyone is given
             each value: ``by="sex"`` makes all the patients men, and then women. See `within`.
-        which : {"mean", "median", "quantile", "cdf", "exceedance", "linear"}
-            The quantity. A quantile is that of the averaged distribution. "linear" is the mean of
-            ``x'params + offset``, whose differences are log odds ratios under the logit link.
-            Ordered labels have no mean, but their probabilistic index works under any `which`.
+        which : {"mean", "median", "quantile", "cdf", "exceedance", "prob", "linear"}
+            The quantity. "prob" is the probability of each level of an outcome that has at most 20,
+            or of the levels in `y`. A quantile is that of the averaged distribution. "linear" is
+            the mean of ``x'params + offset``, whose differences are log odds ratios under the logit
+            link. Ordered labels have no mean, but their probabilistic index works under any
+            `which`.
         q, y, discrete : optional
             As for `predict_quantile` and `predict_cdf`.
         at : dict, optional
@@ -372,9 +374,10 @@ class Predicting:
             outcome, which draws the whole distribution.
         by : str, optional
             A covariate with a curve for each value; for one with many values, its quartiles.
-        which : {"mean", "median", "quantile", "cdf", "exceedance"}
-            The quantity, or a list for a panel of each. Where detection limits leave it
-            undetermined, nothing is drawn, and a panel with nothing to draw says so.
+        which : {"mean", "median", "quantile", "cdf", "exceedance", "prob"}
+            The quantity, or a list for a panel of each. "prob" draws a curve for each level of an
+            outcome that has at most 20. Where detection limits leave it undetermined, nothing is
+            drawn, and a panel with nothing to draw says so.
         q, y : optional
             As for `predict_quantile` and `predict_cdf`. A list gives a curve for each.
         discrete : bool, optional

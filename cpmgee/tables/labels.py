@@ -10,6 +10,7 @@ from cpmgee.exceptions import InputError
 from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.text import short
 from cpmgee.questions.averages.population import Whom
+from cpmgee.questions.predictions.levels import DEAD_LABEL
 from cpmgee.questions.predictions.targets import Target
 from cpmgee.questions.slopes.changes import Change
 from cpmgee.questions.slopes.effects import Effect
@@ -55,8 +56,12 @@ class Labels:
         outcome, value = self.name(fit.outcome.name), target.values[0]
         if target.is_share_dead:
             return "P(dead)"
-        if target.which in ("cdf", "exceedance"):
-            cut = "y" if target.column else short(fit.outcome.decode(target.values)[0])
+        cut = "y" if target.column else short(target.shown(fit.outcome)[0])
+        if target.which == "level":
+            return (
+                "P(dead)" if target.death and cut == DEAD_LABEL else f"P({_equation(outcome, cut)})"
+            )
+        if target.is_probability:
             sign = "\u2264" if target.which == "cdf" else ">"
             with_dead = (target.death > 0) == (target.which == "exceedance")
             whom = "" if not target.death else "dead or " if with_dead else "alive and "

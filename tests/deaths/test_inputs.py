@@ -99,7 +99,7 @@ def test_visits_imputed_after_death_are_refused():
     [
         (lambda both: both.marginal("arm", "t", "mean"), "Death is a rank and not a number"),
         (lambda both: both.predict_mean(both.grid(t=1)), "Death is a rank"),
-        (lambda both: both.predict(both.grid(t=1), "prob"), "Death is a rank"),
+        (lambda both: both.predict(both.grid(t=1), "prob"), "the limit is 20"),
         (lambda both: both.marginal("arm", "t", "linear"), "Death is a rank"),
         (lambda both: both.marginal("arm", "t", "dead", y=2), "does not take"),
         (lambda both: both.marginal("arm", at={"t": 9}).summary_frame(), "past the last follow-up"),

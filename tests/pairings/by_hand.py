@@ -103,9 +103,11 @@ class Distribution:
         return fit.covariance.quadratic_form(*np.split(to_user.T, [count]))
 
     def of_levels(self, which, y=None):
-        """Return what each level contributes to the "mean", the "cdf" or the "exceedance"."""
+        """Return what each level adds to the "mean", a "level", the "cdf" or "exceedance"."""
         if which == "mean":
             return self.values
+        if which == "level":
+            return 1.0 * np.isclose(self.values, number(y), 0, 1e-9)
         return 1.0 * ((self.values <= number(y)) == (which == "cdf"))
 
     def estimate(self, which, y=None):

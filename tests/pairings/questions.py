@@ -339,6 +339,23 @@ def marginal_over_other_patients(model):
     close(found[[*INTERVAL, "se"]], expected[[*INTERVAL, "se"]])
 
 
+@question("marginal get_margeff get_prediction", only="labels bins iterated repolr")
+def each_level(model):
+    every = model.res.marginal("arm", "t", "prob").summary_frame()["estimate"]
+    found = every.to_numpy().reshape(len(levels := every.index.unique("y")), -1)
+    close(found.sum(axis=0), 1)
+    close(found[:3].sum(axis=0), averaged(model, CELLS, "cdf", levels[2]).mean(axis=0))
+    changes = model.res.get_margeff("prob").summary_frame()["estimate"]["x"]
+    close(
+        changes[:3].sum(),
+        model.res.get_margeff("cdf", y=levels[2]).summary_frame().loc["x"].iloc[0],
+    )
+    expected = rubin(one.delta_method("level", levels[2]) for one in distributions(model, NEW))
+    table = model.res.get_prediction(NEW, "prob", y=levels[2]).summary_frame()
+    close(table["estimate"], expected[0])
+    close(table["se"], expected[1], rtol=0.5 if "small_sample" in model else 1e-4)
+
+
 @question("Marginal.pairwise Marginal.contrast")
 def marginal_comparisons(model):
     found, cells = exceedances(model), averaged(model, CELLS, "exceedance", model.cut)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from math import prod
 
@@ -93,12 +93,12 @@ class Cells:
         """Return the quantity in a cell."""
         if cell in self._quantities:
             return self._quantities[cell]
-        fit, values = self.fit, self._target.values[[np.unravel_index(cell, self._shape)[1]]]
+        fit, target = self.fit, self._target.at_one(int(np.unravel_index(cell, self._shape)[1]))
         if self._target.which == "linear":
             shift = fit.covariates.offset_centre - float(fit.covariates.origin @ fit.slopes)
             found: Quantity = LinearPredictor(self.average(cell), fit.covariates.origin, shift)
         else:
-            found = replace(self._target, values=values).of(fit, self.average(cell))
+            found = target.of(fit, self.average(cell))
         return self._quantities.setdefault(cell, found) if self._small else found
 
     def answer(self, alpha: float, warn: bool) -> QuantityEstimates:

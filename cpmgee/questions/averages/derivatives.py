@@ -17,6 +17,7 @@ from cpmgee.formats.text import short
 from cpmgee.inference.estimates import Estimates
 from cpmgee.inference.gradient import Gradient
 from cpmgee.questions.averages.cells import Linearised, pooled
+from cpmgee.questions.averages.layout import crossed
 from cpmgee.questions.averages.population import Population, Whom
 from cpmgee.questions.averages.study import Study
 from cpmgee.questions.predictions.targets import Target
@@ -37,15 +38,16 @@ class _Effect(NamedTuple):
 
 def marginal_effects(
     fit: Fitted, target: Target, over: str | None, dummy: bool
-) -> tuple[list[str], Estimates, Whom, str]:
-    """Return the names and effects of the variables, whom those are over, and what they are."""
+) -> tuple[pd.Index, Estimates, Whom, str]:
+    """Return the effects' names, the effects, whom they are over, and what they are.
+
+    With several outcomes or levels, each variable has a row for each.
+    """
     if target.which == "quantile":
         raise InputError(
             "A fitted quantile moves in steps, so it has no derivative. Compare it between chosen "
             'values: marginal("age", at={"age": [50, 60]}, which="median").pairwise().'
         )
-    if len(target.values) > 1:
-        raise InputError("get_margeff takes one y, not a list.")
     if not (wanted := list(_effects(fit.covariates, dummy, target.which == "linear"))):
         raise InputError("The model has no covariates.")
     studies = list(map(Study, fit.members))
@@ -61,7 +63,10 @@ def marginal_effects(
         notes.append(f"These are changes between two values ({'; '.join(changes)}).")
     if len(changes) < len(wanted):
         notes.append(f"{'The others' if changes else 'These'} are derivatives, per unit.")
-    return [one.name for one in wanted], found, populations[0].whom, " ".join(notes)
+    names = [pd.Index([one.name for one in wanted])]
+    if target.column:
+        names.append(pd.Index(np.asarray(target.shown(fit.outcome)), name=target.column))
+    return crossed(names), found, populations[0].whom, " ".join(notes)
 
 
 def _effects(covariates: Covariates, dummy: bool, linear: bool) -> Iterator[_Effect]:
@@ -84,21 +89,14 @@ def _of_member(
     weights, estimates, parts, stepped = population.weights, [], [], []
     for effect in wanted:
         rows, step = _two_copies(fit.covariates, population, effect)
-        if target.which == "linear":
-            values, gradient = fit.covariates.location(rows.exog) @ fit.slopes + rows.offset, None
-        else:
-            quantity = target.at(fit, rows)
-            target.warn_undetermined(np.sum(values := quantity.estimate, keepdims=True))
-            gradient = quantity.gradient() if np.isfinite(values).all() else None
-        gradient = gradient or Gradient.of_slopes(
-            fit.covariates.location(rows.exog), fit.support.starts
-        )
-        change = np.diff(values.reshape(2, -1), axis=0)[0] / step
         if np.isnan(step).any():
             stepped.append(effect.name)
-        estimates.append(weights.of_rows @ change)
         signed = np.outer([-1, 1], weights.of_rows / np.nan_to_num(step, nan=1.0)).ravel()
-        parts.append(gradient.total(signed, weights.influence(np.nan_to_num(change))))
+        for place in range(len(target.values)):
+            values, gradient = _at_rows(fit, rows, target.at_one(place))
+            change = np.diff(values.reshape(2, -1), axis=0)[0] / step
+            estimates.append(weights.of_rows @ change)
+            parts.append(gradient.total(signed, weights.influence(np.nan_to_num(change))))
     if stepped:
         warn(
             f"{quoted(stepped)} enters the formula through a step, or with an infinite slope as a "
@@ -106,6 +104,18 @@ def _of_member(
             "values of it with marginal()."
         )
     return Linearised(fit, np.array(estimates), Gradient.stack(parts), target.which)
+
+
+def _at_rows(fit: Member, rows: DesignRows, target: Target) -> tuple[Array, Gradient]:
+    """Return the quantity at each row, and its gradient. If limits hide it, any gradient serves."""
+    location = fit.covariates.location(rows.exog)
+    values = location @ fit.slopes + rows.offset
+    if target.which != "linear":
+        quantity = target.at(fit, rows)
+        target.warn_undetermined(np.sum(values := quantity.estimate, keepdims=True))
+        if np.isfinite(values).all():
+            return values, quantity.gradient()
+    return values, Gradient.of_slopes(location, fit.support.starts)
 
 
 def _two_copies(

@@ -85,7 +85,6 @@ class Layout:
             )
         check_size(fit, prod(map(len, [*axes, target.values, *(one.labels for one in groups)])))
         grid = covariates.grid({**held, **{axis.name: axis for axis in axes}})
-        asked = fit.outcome.decode(target.values) if target.column == "y" else target.values
         values = pd.Index(["average"]) if variable is None else axes.pop()
         usual = variable is not None and covariates.is_discrete(variable)
         reference = covariates.reference(str(variable)) if usual else values[0]
@@ -93,7 +92,9 @@ class Layout:
             values,
             reference if reference in values else values[0],
             axes,
-            [pd.Index(np.asarray(asked), name=target.column)] if target.column else [],
+            [pd.Index(np.asarray(target.shown(fit.outcome)), name=target.column)]
+            if target.column
+            else [],
             {name: grid[name].iloc[0] for name in held},
             grid[[*held, *names]],
             groups,
@@ -117,8 +118,8 @@ class Layout:
     def index(self, last: pd.Index | None = None) -> pd.Index:
         """Return the index of the cells, or that with other labels in place of the variable's."""
         if last is None and self.values.name is None and self.outer:
-            return _product(self.outer)
-        return _product([*self.outer, self.values if last is None else last])
+            return crossed(self.outer)
+        return crossed([*self.outer, self.values if last is None else last])
 
     def place(self, value: Any) -> int:
         """Return where a value stands among the variable's."""
@@ -165,7 +166,7 @@ class Layout:
         by_subgroup = weights.reshape(len(contrasts), -1, len(self.settings))
         # Each value of q or y has its own copy of every contrast.
         repeated = np.einsum("ab,cgs->acgbs", copies, by_subgroup)
-        return repeated.reshape(len(copies) * len(names), -1), _product([*self.asked, names])
+        return repeated.reshape(len(copies) * len(names), -1), crossed([*self.asked, names])
 
     def _cell(self, cell: Any) -> int:
         """Return the place of a key (value, by, subgroup) among the cells of one q or y."""
@@ -214,7 +215,7 @@ def _find(axis: pd.Index, value: Any) -> int:
     return int(tidying.find_labels(axis, pd.Index([value], tupleize_cols=False))[0])
 
 
-def _product(levels: list[pd.Index]) -> pd.Index:
+def crossed(levels: list[pd.Index]) -> pd.Index:
     """Cross some levels, keeping each in its own order so that the index counts as sorted."""
     if len(levels) == 1:
         return levels[0]

@@ -20,7 +20,8 @@ from cpmgee.questions.averages.study import Study
 from cpmgee.questions.checks.calibration import grouped, wilson
 from cpmgee.questions.deaths.states import cuts_of
 from cpmgee.questions.ordering import in_order
-from cpmgee.questions.predictions.targets import DEAD_LABEL, Target
+from cpmgee.questions.predictions.levels import DEAD_LABEL
+from cpmgee.questions.predictions.targets import Target
 
 _NOTE = (
     "Each group is its own patients, observed and fitted. The observed share dead is Kaplan and "

@@ -16,7 +16,7 @@ from cpmgee.exceptions import InputError, quoted
 from cpmgee.fits.gee import Fit
 from cpmgee.fits.protocol import Fitted
 from cpmgee.questions.checks.cautions import separated_terms
-from cpmgee.questions.predictions.targets import DEAD_LABEL
+from cpmgee.questions.predictions.levels import DEAD_LABEL
 
 #: The covariances that have an influence for each cluster, to add to that on the other fit.
 _SANDWICHES = ("robust", "small_sample", "bias_reduced")

@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cpmgee import limits, options
 from cpmgee.arrays import Array, blocks
@@ -36,10 +37,15 @@ def predict(fit: Fitted, rows: DesignRows | None, target: Target) -> Any:
         if target.which == "linear" or not len(own.exog):
             total = total + linear_predictor(member, own)
         else:
-            found = target.at(member, own)
-            total = total + (found.shown if isinstance(found, Quantile) else found.estimate)
+            asked = target.at(member, own)
+            total = total + (asked.shown if isinstance(asked, Quantile) else asked.estimate)
     target.warn_undetermined(total)
-    return target.table(fit, own, {"estimate": total / len(fit.members)})["estimate"].rename(None)
+    found = target.table(fit, own, {"estimate": total / len(fit.members)})["estimate"].rename(None)
+    if target.scale and target.column:
+        levels = pd.Index(target.shown(fit.outcome), name=fit.outcome.name)
+        found = Table(found.to_numpy().reshape(-1, len(levels)), own.index, levels)
+        found.footnotes = fit.footnotes
+    return found
 
 
 def with_intervals(fit: Fitted, rows: DesignRows | None, target: Target, alpha: float) -> Table:
@@ -84,7 +90,9 @@ def reported(
     """Return the columns of a table from the answers of the fit's members."""
     answer = pooling.quantities(fit, target.which, answers, alpha)
     columns = dict(answer.columns)
-    if target.which != "linear" and any(one.support.hidden.any() for one in fit.members):
+    if target.which not in ("linear", "level") and any(
+        one.support.hidden.any() for one in fit.members
+    ):
         words = fit.outcome.describe if target.which == "quantile" else describe
         hidden = np.isnan(columns["estimate"])
         columns["bound"] = np.full(len(hidden), "", object)

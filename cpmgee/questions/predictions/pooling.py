@@ -17,7 +17,7 @@ from cpmgee.inference import rubin
 from cpmgee.inference.deaths import is_dead
 from cpmgee.inference.distribution import QuantityEstimates
 from cpmgee.inference.estimates import Estimates
-from cpmgee.inference.quantities import log_interval
+from cpmgee.inference.quantities import log_interval, logit_interval
 
 
 def quantities(
@@ -34,6 +34,8 @@ def quantities(
     estimate, errors = (pooled := rubin.pool(each)).values, pooled.errors
     if which in ("cdf", "exceedance"):
         columns = _on_link_scale(fit, which == "exceedance", estimate, errors, alpha)
+    elif which == "level":
+        columns = logit_interval(estimate, errors, alpha)
     elif which == "quantile":
         columns = _from_limits(fit, tables, each, pooled, alpha)
     elif which == "mean" and "df" in tables[0] and _outcome_range(fit)[0] >= 0:

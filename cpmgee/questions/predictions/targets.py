@@ -27,13 +27,12 @@ from cpmgee.inference.deaths import (
 )
 from cpmgee.inference.distribution import Distributions
 from cpmgee.inference.quantities import Mean, Probability, Quantile, Quantity
+from cpmgee.questions.predictions.levels import DEAD_LABEL, ShortScale
 from cpmgee.questions.predictions.tails import thin_tails
 
 QUANTITIES = ("mean", "median", "quantile", "cdf", "exceedance")
 #: A level is an atom if it holds more than this share of the rows.
 _ATOM = 0.1
-#: What a table shows for a quantile or a limit that falls among the dead.
-DEAD_LABEL = "dead"
 
 
 @dataclass(frozen=True)
@@ -43,8 +42,10 @@ class Target:
     Attributes
     ----------
     which : str
+        As the user names it, but "level" for the probabilities of a short scale's levels.
     values : (k,)
-        The probabilities q or the outcomes y at which it is taken; one dummy for a mean.
+        The probabilities q or the outcomes y at which it is taken; one dummy for a mean. For
+        "level", they are places on the ``scale``.
     column : {"q", "y"} or None
         The column that shows those values, if a list of them was given.
     discrete : bool
@@ -57,6 +58,7 @@ class Target:
         Why the fit has no such quantity, if it has none.
     death : int
         1 if death ranks above every value, -1 if below, and 0 if the fit has no place for it.
+    scale : ShortScale or None
     """
 
     which: str
@@ -67,6 +69,7 @@ class Target:
     by_default: bool = False
     refusal: str = ""
     death: int = 0
+    scale: ShortScale | None = None
 
     @property
     def is_share_dead(self) -> bool:
@@ -79,7 +82,17 @@ class Target:
     @property
     def is_probability(self) -> bool:
         """Whether it is a probability, which has odds."""
-        return self.which in ("cdf", "exceedance")
+        return self.which in ("cdf", "exceedance", "level")
+
+    def shown(self, outcome: Outcome) -> Any:
+        """Return the values of q or y as the user knows them."""
+        if self.scale:
+            return self.scale.labels[self.values].to_numpy()
+        return outcome.decode(self.values) if self.is_probability else self.values
+
+    def at_one(self, place: int) -> Target:
+        """Return the quantity at one of its values."""
+        return replace(self, values=self.values[[place]])
 
     def view(self, fit: Fitted) -> Fitted:
         """Return the fit to ask. Only a linear predictor is in the units of the user's slopes."""
@@ -108,6 +121,8 @@ class Target:
             found = kind(paired, values, self.discrete)
             if self.by_default and not self.discrete:
                 _warn_of_atom(fit, found)
+        elif self.scale:
+            return self.scale.probability(paired, values)
         else:
             found = Probability(paired, values, self.which == "exceedance")
         for tail in () if self.is_share_dead else tails:
@@ -131,13 +146,12 @@ class Target:
 
     def table(self, fit: Fitted, rows: DesignRows, columns: dict[str, Array]) -> Table:
         """Lay results out against the rows asked for, incomplete ones included."""
-        outcome, count = fit.outcome, len(self.values)
+        count = len(self.values)
         index = (pd.Index(["average"]) if self.average else rows.index).repeat(count)
         complete = np.repeat(self.average or rows.complete, count)
         table: dict[str, Any] = {}
         if self.column:
-            values = np.tile(self.values, len(index) // count)
-            table[self.column] = outcome.decode(values) if self.column == "y" else values
+            table[self.column] = self.shown(fit.outcome)[np.arange(len(index)) % count]
         for name, values in columns.items():
             blank = "" if values.dtype == object else np.nan
             table[name] = np.full(len(complete), blank, dtype=np.result_type(values, float))
@@ -197,26 +211,33 @@ def read_target(
     One that the fit does not have is refused only when it is used, since a probabilistic index can
     be had all the same.
     """
-    if not isinstance(fit, JoinedFit):
+    death = fit.side if isinstance(fit, JoinedFit) else 0
+    known = dict.fromkeys([*QUANTITIES, "prob", *also, *(["dead"] if death else [])])
+    if (which := check_choice("which", which, known)) == "prob" and (death or "prob" not in also):
+        if not (q is None and discrete is None):
+            raise InputError('which="prob" does not take q or discrete.')
+        scale, column = ShortScale.of(fit, death), "y" if y is None or np.ndim(y) else None
+        return Target("level", scale.places(y), column, average=average, death=death, scale=scale)
+    if not death:
         return _read_target(fit, which, q, y, discrete, average, also)
-    if (which := check_choice("which", which, (*QUANTITIES, *also, "dead"))) in ("mean", *also):
+    if which in ("mean", *also):
         raise InputError(
             f'Death is a rank and not a number, so which="{which}" has no meaning once the dead '
-            'count. Ask for "median", "quantile", "cdf", "exceedance" or "dead", or compare arms '
-            'by kind="win_odds".'
+            'count. Ask for "median", "quantile", "cdf", "exceedance", "prob" or "dead", or '
+            'compare arms by kind="win_odds".'
         )
     if which != "dead":
-        return replace(_read_target(fit, which, q, y, discrete, average, also), death=fit.side)
+        return replace(_read_target(fit, which, q, y, discrete, average, also), death=death)
     if not (q is None and y is None and discrete is None):
         raise InputError('which="dead" does not take q, y or discrete.')
-    which = "exceedance" if fit.side > 0 else "cdf"
-    return Target(which, np.array([fit.side * np.inf]), average=average, death=fit.side)
+    which = "exceedance" if death > 0 else "cdf"
+    return Target(which, np.array([death * np.inf]), average=average, death=death)
 
 
 def _read_target(
     fit: Fitted, which: str, q: Any, y: Any, discrete: Any, average: bool, also: tuple[str, ...]
 ) -> Target:
-    which, outcome = check_choice("which", which, (*QUANTITIES, *also)), fit.outcome
+    outcome = fit.outcome
     if which in also:
         return Target(which, average=average)
     needs = {"quantile": "q", "cdf": "y", "exceedance": "y"}.get(which)
