@@ -13,7 +13,8 @@ from cpmgee.exceptions import InputError
 from cpmgee.figures import marks
 from cpmgee.formats.table import Table
 from cpmgee.formats.text import heading
-from cpmgee.tables.averages import Display
+from cpmgee.questions.averages.testing import Tests
+from cpmgee.tables.averages import Display, level_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,10 +64,10 @@ def plot(shown: Display, cells: Table, ax: Any) -> Figure:
 
 
 def forest(
-    shown: Display, compared: Table, reference: Any, kind: str, digits: Any, ax: Any
+    shown: Display, compared: Table, reference: Any, tests: Tests, digits: Any, ax: Any
 ) -> Figure:
     """Draw each pair's comparisons together, one for each value of `by`."""
-    layout = shown.averages.layout
+    layout, kind = shown.averages.layout, tests.kind
     words = [shown.labels.value(layout.values.name, one) for one in layout.values]
     pairs = [f"{words[a]} vs {words[b]}" for a, b in layout.pairs(reference)[1].T]
     rows = np.arange(len(compared)).reshape(-1, len(pairs)).T.ravel()
@@ -78,8 +79,8 @@ def forest(
     link = {"difference": "in", "ratio": "of"}.get(kind, "for")
     return marks.forest(
         compared.iloc[rows], names, _NO_EFFECT.get(kind, 1.0),
-        f"{heading(kind)} {link} {of}", shown.alpha, digits,
-        " ".join([shown.averaged, *compared.footnotes]), ax,
+        f"{heading(kind)} {link} {of} ({level_of(tests)})", digits,
+        " ".join([shown.averaged, *compared.footnotes]), ax, tests.margin,
     )  # fmt: skip
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from cpmgee.arrays import Array
 from cpmgee.exceptions import InputError
-from cpmgee.formats.text import interval, level_words, short
+from cpmgee.formats.text import interval, short
 from cpmgee.questions.predictions.levels import DEAD_LABEL
 from cpmgee.questions.predictions.targets import Target
 from cpmgee.tables.labels import Labels
@@ -202,10 +202,10 @@ def forest(
     names: Sequence[tuple[str, str]],
     null: float,
     what: str,
-    alpha: float,
     digits: int | None,
     note: str,
     ax: Any,
+    margin: float | None = None,
 ) -> Figure:
     """Draw a row for each estimate, with its numbers. ``names`` are headings and categories."""
     headings = [heading for heading, _ in names]
@@ -227,6 +227,9 @@ def forest(
         drawn = drawn.mask(drawn == 0, -np.inf)
     points(axis, rows, drawn, 0, across=True)
     axis.axvline(null, **GUIDE)
+    if margin is not None:
+        axis.axvline(margin, **GUIDE | {"linestyle": ":", "color": "black"})
+        note += f" The dotted line is the margin, {margin:g}."
     if null == 1:
         ratio_axis(axis)
     name_ticks(axis.yaxis, texts[::-1])
@@ -234,13 +237,14 @@ def forest(
     for tick, (_, bold) in zip(axis.get_yticklabels(), ticks[::-1], strict=True):
         tick.set_fontweight("bold" if bold else "normal")
     if digits is None:
-        widths = (table["ci_upper"] - table["ci_lower"]).to_numpy(float)
+        reach = table[["ci_lower", "ci_upper"]].sub(table["estimate"], axis=0).abs()
+        widths = 2 * reach.mask(np.isinf(reach)).mean(axis=1).to_numpy(float)
         least = widths[widths > 0].min(initial=100.0)
         digits = int(np.clip(np.ceil(1 - np.log10(least)), 2 if null else 0, 8))
     for row, (_, values) in zip(rows, table.iterrows(), strict=True):
         beside = axis.get_yaxis_transform()
         axis.text(1.03, row, interval(values, digits), transform=beside, va="center", size="small")
-    label(axis, f"{what} ({level_words(alpha)})", "")
+    label(axis, what, "")
     return finish(figure, [axis], note, own=ax is None)
 
 

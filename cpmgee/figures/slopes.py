@@ -12,7 +12,7 @@ import pandas as pd
 from cpmgee.exceptions import InputError
 from cpmgee.figures import marks
 from cpmgee.fits.protocol import Fitted
-from cpmgee.formats.text import heading, p_value
+from cpmgee.formats.text import heading, level_words, p_value
 from cpmgee.questions.slopes import effects
 from cpmgee.questions.slopes.names import SlopeName
 from cpmgee.questions.slopes.overview import Overview
@@ -54,8 +54,10 @@ def forest(
             notes.append(f"{name} has no single {scale.words}; its joint test has {_p_is(pvalue)}.")
     if table["estimate"].isna().all():
         raise InputError(f"{' '.join(notes)} Plot means or quantiles with marginal().")
-    shown = table[drawn], list(compress(names, drawn)), abs(scale.sign), heading(scale.name)
-    return marks.forest(*shown, alpha, None, " ".join(notes), ax)
+    shown = table[drawn], list(compress(names, drawn)), abs(scale.sign)
+    return marks.forest(
+        *shown, f"{heading(scale.name)} ({level_words(alpha)})", None, " ".join(notes), ax
+    )
 
 
 def across_cuts(

@@ -55,13 +55,24 @@ class Estimates:
     covariance: Any = None
     fmi: Array | None = None
 
-    def columns(self, alpha: float, scale: Scale = AS_IS, adjust: Any = None) -> dict[str, Array]:
-        """Return them with their intervals and p-values, carried back from ``scale``."""
+    def columns(
+        self, alpha: float, scale: Scale = AS_IS, adjust: Any = None, null: float = 0.0,
+        side: int = 0,
+    ) -> dict[str, Array]:  # fmt: skip
+        """Return them with their intervals and p-values, carried back from ``scale``.
+
+        The tests are of the value ``null`` on that scale. If the alternative is on one ``side`` of
+        it, 1 or -1, the intervals are open on that side.
+        """
         values, errors = self.values, self.errors
-        critical, pvalues = multiplicity.adjusted(values, errors, self.covariance, adjust, alpha)
-        margin = critical * errors.se
+        critical, pvalues = multiplicity.adjusted(
+            values - null, errors, self.covariance, adjust, alpha, side
+        )
+        ends = values + np.multiply.outer([-1, 1], critical * errors.se)
+        if side:
+            ends[int(side > 0)] += side * np.inf
         with np.errstate(over="ignore", invalid="ignore"):
-            estimate, lower, upper = map(scale.back, (values, values - margin, values + margin))
+            estimate, lower, upper = map(scale.back, (values, *ends))
             se = errors.se * scale.slope(estimate)
         return errors.columns(estimate, se, lower, upper, pvalue=pvalues)
 

@@ -18,24 +18,29 @@ _DIRECTIONS, _BINS = 2**18, 512
 
 def adjusted(
     estimate: Array, errors: Errors, covariance: Callable[[], Array], adjust: str | None,
-    alpha: float,
+    alpha: float, side: int = 0,
 ) -> tuple[Array, Array]:  # fmt: skip
     """Return each estimate's critical value and its p-value for a true value of 0, (m,) each.
 
-    The family is the estimates that have a standard error. Holm's method has no intervals of its
-    own, and takes Bonferroni's.
+    The alternative is that it is larger if ``side`` is 1, smaller if -1, and either if 0. The
+    family is the estimates that have a standard error. Holm's method has no intervals of its own,
+    and takes Bonferroni's.
     """
-    pvalues, single = errors.p_values(estimate), errors.critical_value(alpha)
+    pvalues, both_tails = errors.p_values(estimate), 2 * alpha if side else alpha
+    if side:
+        pvalues = np.where(side * estimate > 0, pvalues / 2, 1 - pvalues / 2)
+    single = errors.critical_value(both_tails)
     family = np.flatnonzero(np.isfinite(estimate) & (errors.se > 0))
     if adjust is None or len(family) < 2:
         return np.broadcast_to(single, estimate.shape), pvalues
-    critical = np.full(estimate.shape, errors.critical_value(alpha / len(family)))
+    critical = np.full(estimate.shape, errors.critical_value(both_tails / len(family)))
     raw, pvalues[family] = pvalues[family], stepped(pvalues[family], adjust)
     if adjust == "max-t":
         df = None if errors.df is None else np.broadcast_to(errors.df, estimate.shape)[family]
-        tail = MaxT(covariance()[np.ix_(family, family)], df)
-        statistic = np.abs(estimate / np.maximum(errors.se, 1e-300))[family]
-        pvalues[family] = np.clip(tail(statistic), raw, pvalues[family])
+        tail = MaxT(covariance()[np.ix_(family, family)], df, signed=bool(side))
+        statistic = estimate[family] / errors.se[family]
+        found = tail(side * statistic if side else np.abs(statistic))
+        pvalues[family] = np.clip(found, raw, pvalues[family])
         low, high = np.broadcast_to(single, estimate.shape)[family], critical[family]
         for _ in range(40):
             middle = (low + high) / 2
@@ -54,14 +59,14 @@ def stepped(pvalues: Array, adjust: str) -> Array:
 
 
 class MaxT:
-    """The upper tail of the largest absolute value among correlated t statistics.
+    """The upper tail of the largest of some correlated t statistics, ``signed`` or absolute.
 
     The statistics are a radius times ``root @ u``, for a direction u that is uniform on a sphere.
     Given u the tail is that of an F distribution, so only the directions need averaging. They are
     one fixed Sobol' sequence, which gives the same result on every call.
     """
 
-    def __init__(self, covariance: Array, df: Array | None) -> None:
+    def __init__(self, covariance: Array, df: Array | None, signed: bool = False) -> None:
         sd = np.sqrt(np.diag(covariance))
         values, vectors = np.linalg.eigh(covariance / sd / sd[:, None])
         kept = np.flatnonzero(values > 1e-9 * values[-1])[::-1]
@@ -69,19 +74,22 @@ class MaxT:
         root = vectors[:, kept] * signs * np.sqrt(values[kept])
         root /= np.linalg.norm(root, axis=1, keepdims=True)
         self._rank, self._df, directions = len(kept), df, _directions(len(kept))
-        runs = blocks(directions.shape[1], len(root))
-        reach = np.concatenate([np.abs(root @ directions[:, run]).max(axis=0) for run in runs])
-        bins = (reach * _BINS).astype(int)
+        runs = (root @ directions[:, run] for run in blocks(directions.shape[1], len(root)))
+        reach = np.concatenate([(one if signed else np.abs(one)).max(axis=0) for one in runs])
+        bins = ((1 + reach) * _BINS).astype(int)
         counts = np.bincount(bins)
         self._reach = np.bincount(bins, reach)[counts > 0] / counts[counts > 0]
         self._shares = counts[counts > 0] / len(reach)
 
     def __call__(self, statistic: Array) -> Array:
         """Return the chance that the largest exceeds each statistic, at that one's own df."""
-        squares = (np.minimum(statistic, 1e100)[:, None] / self._reach) ** 2
+        squares = np.maximum(statistic.clip(-1e100, 1e100)[:, None] / self._reach, 0.0) ** 2
         if self._df is None:
-            return special.chdtrc(self._rank, squares) @ self._shares
-        return special.fdtrc(self._rank, self._df[:, None], squares / self._rank) @ self._shares
+            beyond = special.chdtrc(self._rank, squares)
+        else:
+            beyond = special.fdtrc(self._rank, self._df[:, None], squares / self._rank)
+        # In a direction where all of them are negative, the largest falls as the radius grows.
+        return np.where(self._reach > 0, beyond, 1 - beyond) @ self._shares
 
 
 @lru_cache(maxsize=2)

@@ -14,6 +14,7 @@ from cpmgee.inference.estimates import Estimates
 from cpmgee.questions.averages.comparisons import Averages
 from cpmgee.questions.averages.derivatives import marginal_effects
 from cpmgee.questions.averages.layout import Layout
+from cpmgee.questions.averages.testing import Tests
 from cpmgee.questions.predictions.targets import Target
 from cpmgee.results.calls import each_one_call
 from cpmgee.tables.averages import Display
@@ -70,6 +71,9 @@ class Marginal:
         kind: str = "difference",
         adjust: str | None = "max-t",
         alpha: float = 0.05,
+        *,
+        margin: float | None = None,
+        alternative: str = "two-sided",
     ) -> Table:
         """Compare the variable's values with each other, at each value of `by`.
 
@@ -92,6 +96,13 @@ class Marginal:
             Bonferroni's intervals. For discrete quantiles "max-t" is Bonferroni's method.
         alpha : float
             One minus the confidence level.
+        margin : float, optional
+            The value to test against, in place of no effect: a difference with its sign, a ratio
+            such as 0.8, or an index such as 0.45.
+        alternative : {"two-sided", "larger", "smaller"}
+            Where the comparison lies if the test rejects. A one-sided test has a one-sided
+            interval, with all of `alpha` in its one tail. To show that a drug lowers a good outcome
+            by less than 2, at the usual level: ``margin=-2, alternative="larger", alpha=0.025``.
 
         Returns
         -------
@@ -99,9 +110,8 @@ class Marginal:
             Indexed by `by`, then the pair: ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and
             ``pvalue``.
         """
-        return self._shown(None, alpha).noted(
-            self._averages.pairwise(reference, kind, adjust, alpha)
-        )
+        tests = Tests.read(kind, adjust, alpha, margin, alternative)
+        return self._shown(None, alpha).noted(self._averages.pairwise(reference, tests))
 
     def contrast(
         self,
@@ -109,6 +119,9 @@ class Marginal:
         kind: str = "difference",
         adjust: str | None = None,
         alpha: float = 0.05,
+        *,
+        margin: float | None = None,
+        alternative: str = "two-sided",
     ) -> Table:
         """Estimate weighted sums of the cells, such as a difference in change.
 
@@ -123,17 +136,16 @@ class Marginal:
             ratio of ratios.
         adjust : {None, "max-t", "holm", "bonferroni"}
             As for `pairwise`, but by default each row stands alone.
-        alpha : float
-            One minus the confidence level.
+        alpha, margin, alternative
+            As for `pairwise`.
 
         Returns
         -------
         Table
             As for `pairwise`, with a row for each name.
         """
-        return self._shown(None, alpha).noted(
-            self._averages.contrast(contrasts, kind, adjust, alpha)
-        )
+        tests = Tests.read(kind, adjust, alpha, margin, alternative)
+        return self._shown(None, alpha).noted(self._averages.contrast(contrasts, tests))
 
     def table(
         self,
@@ -144,6 +156,8 @@ class Marginal:
         kind: str = "difference",
         adjust: str | None = "max-t",
         alpha: float = 0.05,
+        margin: float | None = None,
+        alternative: str = "two-sided",
     ) -> JournalTable:
         """Return a journal's table of the averages, each compared with a reference.
 
@@ -153,7 +167,7 @@ class Marginal:
             As for `CPMGEEResults.table`.
         reference : optional
             By default, the variable's reference level.
-        kind, adjust, alpha
+        kind, adjust, alpha, margin, alternative
             As for `pairwise`.
 
         Returns
@@ -161,18 +175,19 @@ class Marginal:
         JournalTable
         """
         shown, compared = self._shown(labels, alpha), None
+        tests = Tests.read(kind, adjust, alpha, margin, alternative)
         if len(self._averages.layout.values) > 1:
             reference = self._averages.layout.reference if reference is None else reference
-            compared = self._averages.pairwise(reference, kind, adjust, alpha)
+            compared = self._averages.pairwise(reference, tests)
         target = self._averages.target
         # A linear predictor has no intercept, so it says nothing beside a ratio.
-        beside = compared is not None and kind.lower() != "difference"
+        beside = compared is not None and tests.kind != "difference"
         cells = (
             None
             if beside and (target.which == "linear" or target.refusal)
             else self.summary_frame(alpha)
         )
-        return shown.table(cells, compared, reference, kind.lower(), digits)
+        return shown.table(cells, compared, reference, tests, digits)
 
     def plot(
         self, *, labels: Mapping[Any, str] | None = None, alpha: float = 0.05, ax: Any = None
@@ -203,14 +218,16 @@ class Marginal:
         *,
         labels: Mapping[Any, str] | None = None,
         digits: int | None = None,
+        margin: float | None = None,
+        alternative: str = "two-sided",
         ax: Any = None,
     ) -> Figure:
         """Draw a forest plot of `pairwise`, with a row for each visit under each pair.
 
         Parameters
         ----------
-        reference, kind, adjust, alpha
-            As for `pairwise`.
+        reference, kind, adjust, alpha, margin, alternative
+            As for `pairwise`. A margin is drawn as a dotted line.
         labels
             As for `CPMGEEResults.table`.
         digits : int, optional
@@ -222,9 +239,10 @@ class Marginal:
         -------
         matplotlib.figure.Figure
         """
-        compared = self._averages.pairwise(reference, kind, adjust, alpha)
+        tests = Tests.read(kind, adjust, alpha, margin, alternative)
+        compared = self._averages.pairwise(reference, tests)
         shown = self._shown(labels, alpha)
-        return figures.forest(shown, compared, reference, kind.lower(), digits, ax)
+        return figures.forest(shown, compared, reference, tests, digits, ax)
 
     def _shown(self, labels: Any, alpha: float) -> Display:
         return Display(self._averages, Labels(labels), alpha)

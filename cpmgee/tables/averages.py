@@ -15,9 +15,15 @@ from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.table import Table
 from cpmgee.formats.text import heading, interval, level_words, p_value
 from cpmgee.questions.averages.comparisons import Averages
+from cpmgee.questions.averages.testing import Tests
 from cpmgee.questions.checks import cluster_size
 from cpmgee.tables import effects as journal
 from cpmgee.tables.labels import Labels, listed
+
+
+def level_of(tests: Tests) -> str:
+    """Name the intervals of some comparisons."""
+    return f"{'one-sided ' if tests.side else ''}{level_words(tests.alpha)}"
 
 
 @dataclass(frozen=True)
@@ -29,7 +35,7 @@ class Display:
     alpha: float
 
     def table(
-        self, cells: Table | None, compared: Table | None, reference: Any, kind: str, digits: int
+        self, cells: Table | None, compared: Table | None, reference: Any, tests: Tests, digits: int
     ) -> JournalTable:
         """Set each cell, if they are given, beside its comparison with the reference."""
         layout, level = self.averages.layout, f"({level_words(self.alpha)})"
@@ -47,7 +53,10 @@ class Display:
             effects, pvalues = np.full((2, len(keys)), [["Reference"], [""]], dtype=object)
             effects[others] = [interval(row, digits) for _, row in compared.iterrows()]
             pvalues[others] = list(map(p_value, compared["pvalue"]))
-            columns |= {f"{heading(kind)} {level}": list(effects), "P": list(pvalues)}
+            columns |= {
+                f"{heading(tests.kind)} ({level_of(tests)})": list(effects),
+                "P": list(pvalues),
+            }
             notes += compared.footnotes
         counts = "; ".join(
             f"{name}: {count}" for name, count in journal.counts(self.averages.fit).items()

@@ -4,9 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.special import logit
 
 from cpmgee import CPMGEEWarning, InputError, SizeLimitError, cpmgee
+from cpmgee.covariances.forms import Errors
+from cpmgee.inference.multiplicity import adjusted
 from tests.deaths.helpers import joined, trial
 from tests.helpers import fit, study
 from tests.pairings.by_hand import assert_drawn
@@ -108,3 +111,61 @@ def test_a_long_scale_and_an_unknown_level_are_refused(res):
         res.marginal("arm", which="prob")
     with pytest.raises(InputError, match="among the outcome's levels"):
         fit(graded()).get_margeff("prob", y=2.5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "margin", "forward", "end"),
+    [("difference", -0.1, np.positive, np.inf), ("ratio", 0.8, np.log, np.inf),
+     ("odds_ratio", 0.7, np.log, np.inf), ("probabilistic_index", 0.45, logit, 1)],
+)  # fmt: skip
+def test_a_one_sided_test_is_half_of_a_two_sided_one(res, kind, margin, forward, end):
+    found = res.marginal("arm", which="cdf", y=5)
+    both = found.pairwise("a", kind, None, 0.05)
+    above = found.pairwise("a", kind, None, 0.025, margin=margin, alternative="larger")
+    below = found.pairwise("a", kind, None, 0.025, margin=margin, alternative="smaller")
+    assert_allclose([above["ci_lower"], below["ci_upper"]], [both["ci_lower"], both["ci_upper"]])
+    assert (above["ci_upper"] == end).all()
+    se = (forward(both["ci_upper"]) - forward(both["estimate"])) / stats.norm.isf(0.025)
+    expected = stats.norm.sf((forward(both["estimate"]) - forward(margin)) / se)
+    assert_allclose([above["pvalue"], below["pvalue"]], [expected, 1 - expected])
+    assert f"being at most {margin}, and for its being larger" in " ".join(above.footnotes)
+    at_limit = found.pairwise("a", kind, None, margin=both["ci_lower"].iloc[0])
+    assert at_limit["pvalue"].iloc[0] == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize("df", [None, 8.0])
+@pytest.mark.parametrize("side", [1, -1])
+def test_one_sided_max_t_has_the_tail_of_the_largest_statistic(df, side):
+    rng, values = np.random.default_rng(0), np.array([2.1, 0.3, -0.9])
+    matrix = np.array([[1, 0.5, 0.2], [0.5, 1, -0.3], [0.2, -0.3, 1]])
+    largest = rng.multivariate_normal(np.zeros(3), matrix, 400_000).max(axis=1)
+    largest /= np.sqrt(rng.chisquare(df, len(largest)) / df) if df else 1
+    critical, pvalues = adjusted(values, Errors(np.ones(3), df), matrix.copy, "max-t", 0.05, side)
+    assert_allclose(pvalues, (largest > side * values[:, None]).mean(axis=1), atol=0.003)
+    assert_allclose(critical, np.quantile(largest, 0.95), rtol=0.01)
+
+
+def test_tables_and_figures_say_that_a_test_is_one_sided(res):
+    found, asked = res.marginal("arm"), {"margin": -1.5, "alternative": "larger"}
+    table = found.table(**asked)
+    assert "Difference (one-sided 95% CI)" in table and "both comparisons" in str(table)
+    assert_drawn(found.plot_pairwise(**asked), [-1.5, *found.pairwise(**asked)["ci_lower"]], "x")
+    one = found.contrast({"b": {"b": 1, "a": -1}}, **asked)
+    assert_allclose(one, found.pairwise("a", adjust=None, **asked)[:1])
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"alternative": "greater"}, "Unknown alternative"),
+        ({"margin": [1, 2]}, "one number"),
+        ({"margin": -0.2, "kind": "ratio"}, "must be over 0"),
+        ({"margin": 1.1, "kind": "probabilistic_index"}, "between 0 and 1"),
+        ({"alternative": "larger", "alpha": 0.95}, "under 0.5"),
+    ],
+)
+def test_a_bad_hypothesis_is_refused(res, options, reason):
+    with pytest.raises(InputError, match=reason):
+        res.marginal("arm").pairwise(**options)
+    with pytest.raises(InputError, match="no one-sided test"):
+        res.marginal("arm", which="median", discrete=True).pairwise(margin=1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,22 +17,17 @@ from cpmgee.inference import multiplicity
 from cpmgee.inference.discrete import of_levels
 from cpmgee.inference.estimates import AS_IS, LOG, LOGIT, Scale
 from cpmgee.inference.quantities import Quantile
-from cpmgee.questions.averages.cells import Cells, Linearised, pooled
+from cpmgee.questions.averages.cells import Cells, pooled
 from cpmgee.questions.averages.layout import Layout, check_size
 from cpmgee.questions.averages.other_patients import OtherPatients
 from cpmgee.questions.averages.population import Population
 from cpmgee.questions.averages.study import Study
+from cpmgee.questions.averages.testing import Tests
 from cpmgee.questions.predictions import at_rows
 from cpmgee.questions.predictions.contrasts import refuse_labels, warn_of_gaps
 from cpmgee.questions.predictions.targets import Target
 from cpmgee.questions.slopes.effects import effect_scale
 
-_NOTES = {
-    "max-t": "Intervals and p-values hold for all {} comparisons together (max-t).",
-    "bonferroni": "Intervals and p-values hold for all {} comparisons together (Bonferroni).",
-    "holm": "For all {} comparisons together, the p-values are Holm's and the intervals "
-    "Bonferroni's.",
-}
 _WIN_ODDS = (
     "A win is the higher outcome, and a tie is half a win. So win odds over 1 mean higher outcomes "
     "than under the value compared with."
@@ -83,9 +79,9 @@ class Averages:
         columns = at_rows.reported(self.fit, self.target, answers, alpha)
         return Table(self.target.decoded(self.fit, columns), self.layout.index())
 
-    def pairwise(self, reference: Any, kind: str, adjust: str | None, alpha: float) -> Table:
+    def pairwise(self, reference: Any, tests: Tests) -> Table:
         """Compare the variable's values with each other, or with one, in each panel."""
-        layout, chosen, adjust = self.layout, self._kind(kind, pairs=True), _read_adjust(adjust)
+        layout, chosen = self.layout, self._kind(tests.kind, pairs=True)
         names, (later, earlier) = layout.pairs(reference)
         index = layout.index(pd.Index(names, name="comparison"))
         check_size(self.fit, len(index))
@@ -96,17 +92,17 @@ class Averages:
             if self.target.column:
                 raise InputError("The probabilistic index has no q or y. Give one, not a list.")
             found = [one.probabilistic_index(pairs) for one in self._cells]
-            table = _tested(found, chosen, index, adjust, alpha)
+            table = tests.table(pooled(found, "comparison"), chosen.scale, index)
             table.footnotes += (_WIN_ODDS,) if chosen.scale is LOG else ()
             return table
         if self.target.discrete:
-            return self._of_levels(pairs, chosen, index, adjust, alpha)
+            return self._of_levels(pairs, chosen, index, tests)
         cells = np.eye(layout.panels * len(layout.values))
-        return self._combined(cells[later] - cells[earlier], chosen, index, adjust, alpha)
+        return self._combined(cells[later] - cells[earlier], chosen, index, tests)
 
-    def contrast(self, contrasts: Any, kind: str, adjust: str | None, alpha: float) -> Table:
+    def contrast(self, contrasts: Any, tests: Tests) -> Table:
         """Estimate named sums of the cells."""
-        chosen = self._kind(kind, pairs=False)
+        chosen = self._kind(tests.kind, pairs=False)
         if self.target.discrete:
             raise InputError(
                 "A discrete quantile has no standard error, so only pairwise() can compare them. "
@@ -114,7 +110,7 @@ class Averages:
             )
         weights, index = self.layout.weights(contrasts)
         check_size(self.fit, len(index))
-        return self._combined(weights, chosen, index, _read_adjust(adjust), alpha)
+        return self._combined(weights, chosen, index, tests)
 
     def _kind(self, name: str, pairs: bool) -> _Kind:
         scale, linear = effect_scale(self.fit), self.target.which == "linear"
@@ -151,10 +147,14 @@ class Averages:
         return _Kind(LOG, LOG) if name == "ratio" else _Kind()
 
     def _combined(
-        self, weights: Array, kind: _Kind, index: pd.Index, adjust: str | None, alpha: float
+        self,
+        weights: Array,
+        kind: _Kind,
+        index: pd.Index,
+        tests: Tests,
     ) -> Table:
         found = [one.combined(kind.sign * weights, kind.of_cells) for one in self._cells]
-        table = _tested(found, kind, index, adjust, alpha)
+        table = tests.table(pooled(found, "comparison"), kind.scale, index)
         cells = np.sum([one.linearised[0] for one in self._cells], axis=0)
         warn_of_gaps(self.target, np.where(weights != 0, cells, 0.0).sum(axis=1), table)
         if kind.of_cells is LOGIT:
@@ -162,11 +162,16 @@ class Averages:
         return table
 
     def _of_levels(
-        self, pairs: list[tuple[int, int]], kind: _Kind, index: pd.Index, adjust: Any, alpha: float
+        self, pairs: list[tuple[int, int]], kind: _Kind, index: pd.Index, tests: Tests
     ) -> Table:
         """Compare discrete quantiles, whose correlation is not known."""
-        options.check_fraction("alpha", alpha)
-        adjust = "bonferroni" if adjust == "max-t" else adjust
+        if tests.side or tests.margin is not None:
+            raise InputError(
+                "A discrete quantile has no standard error, and so no one-sided test or margin. "
+                "Hold its two-sided interval against the margin, or compare probabilities."
+            )
+        tests = replace(tests, adjust="bonferroni") if tests.adjust == "max-t" else tests
+        adjust, alpha = tests.adjust, tests.alpha
         (cells,), rows, known = self._cells, [], []
         for first, second in (map(cells.quantity, pair) for pair in pairs):
             assert isinstance(first, Quantile) and isinstance(second, Quantile)
@@ -178,7 +183,8 @@ class Averages:
         warn_of_gaps(self.target, np.array(known), table)
         if adjust:
             table["pvalue"] = multiplicity.stepped(table["pvalue"].to_numpy(), adjust)
-        return _noted(table, adjust, len(pairs))
+        table.footnotes = tuple(tests.family_note(len(pairs)))
+        return table
 
 
 def _populations(
@@ -201,21 +207,3 @@ def _populations(
             )
         parts.append(whole.subgroup(chosen))
     return whole, parts
-
-
-def _tested(
-    found: list[Linearised], kind: _Kind, index: pd.Index, adjust: str | None, alpha: float
-) -> Table:
-    """Pool the members' comparisons, adjust them as a family, and carry them back."""
-    estimates = pooled(found, "comparison")
-    table = Table(estimates.columns(alpha, kind.scale, adjust), index)
-    return _noted(table, adjust, int((estimates.errors.se > 0).sum()))
-
-
-def _read_adjust(adjust: Any) -> str | None:
-    return None if adjust is None else check_choice("adjust", adjust, multiplicity.ADJUSTMENTS)
-
-
-def _noted(table: Table, adjust: str | None, count: int) -> Table:
-    table.footnotes = (_NOTES[adjust].format(count),) if adjust and count > 1 else ()
-    return table
