@@ -14,6 +14,8 @@ from cpmgee import options
 
 #: The width to which notes are wrapped.
 WIDTH = 78
+#: The significant digits of a number in a table.
+DIGITS = 4
 Cells = Sequence[Sequence[Any]]
 #: What stands for a sign on a console that lacks it.
 _IN_ASCII = {"\u2264": "<=", "\u2265": ">=", "\u2212": "-", "\u00d7": "x"}
@@ -35,9 +37,27 @@ def one_line(text: Any) -> str:
     return " ".join(str(text).splitlines())
 
 
-def number(value: float) -> str:
-    """Write a number to four significant digits."""
-    return f"{value:.0f}" if 1000 <= abs(value) < 1e7 else f"{value:#.4g}"
+def number(value: float, digits: int = DIGITS) -> str:
+    """Write a number to some significant digits, or if it is in the thousands, to all its own."""
+    if 10 ** (digits - 1) <= abs(value) < 1e7:
+        return f"{value:.0f}"
+    return f"{value:#.{digits}g}".removesuffix(".")
+
+
+def roughly(value: Any, digits: int, gap: Any = None) -> str:
+    """Write a value that nobody chose, such as a quartile, to the few digits that a reader needs.
+
+    Those are enough to show that many digits of the ``gap`` to another value too.
+    """
+    if isinstance(value, pd.Timedelta):
+        day = pd.Timedelta(days=1)
+        return f"{roughly(value / day, digits, gap and gap / day)} days"
+    if isinstance(value, pd.Timestamp) and gap is not None and gap >= pd.Timedelta(days=10):
+        return str(value.date())
+    if not isinstance(value, float) or not value:
+        return short(value)
+    size = min(abs(value), gap or np.inf)
+    return f"{round(value, max(digits - 1 - int(np.floor(np.log10(size))), 0)):.15g}"
 
 
 def short(value: Any) -> str:
@@ -61,6 +81,11 @@ def exact(labels: Sequence[float]) -> list[str]:
     return texts if len(set(texts)) == len(set(whole)) else whole
 
 
+def counted(count: int, noun: str) -> str:
+    """Write "1 row" or "1,200 rows"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def heading(name: str) -> str:
     """Write a name such as "odds_ratio" as the heading of a column."""
     return name.replace("_", " ").capitalize()
@@ -71,10 +96,11 @@ def level_words(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}% CI"
 
 
-def interval(row: Any, digits: int) -> str:
+def interval(row: Any, digits: int, ratio: bool = False) -> str:
     """Write a row's estimate and limits as "1.23 (1.05 to 1.44)".
 
-    They get more decimals than ``digits`` if it takes more to tell them apart.
+    They get more decimals than ``digits`` if it takes more to tell them apart, or to tell a
+    ``ratio`` from 0.
     """
     options.check_count("digits", digits, 0)
     ends = [row[name] for name in ("estimate", "ci_lower", "ci_upper")]
@@ -82,7 +108,7 @@ def interval(row: Any, digits: int) -> str:
         return "Not estimable"
     if pd.isna(ends).any():
         return f"{_told_apart([ends[0], 0.0], digits)[0]} (no interval)"
-    return "{} ({} to {})".format(*_told_apart(ends, digits))
+    return "{} ({} to {})".format(*_told_apart([*ends, 0.0] if ratio else ends, digits))
 
 
 def p_value(value: float) -> str:
@@ -90,6 +116,19 @@ def p_value(value: float) -> str:
     if np.isnan(value):
         return ""
     return "<0.001" if value < 0.001 else ">0.999" if value > 0.999 else f"{value:.3f}"
+
+
+def p_is(value: float) -> str:
+    """Write a p-value within a sentence."""
+    text = p_value(value) or "NaN"
+    return f"p {text[0]} {text[1:]}" if text[0] in "<>" else f"p = {text}"
+
+
+def joint_test(statistic: float, df: float, df_denom: float | None, pvalue: float) -> str:
+    """Write an F test, or with no ``df_denom`` a chi-squared test."""
+    if df_denom is None:
+        return f"chi-squared = {number(statistic)} on {df:g} df, {p_is(pvalue)}"
+    return f"F({df:g}, {round(df_denom, 1):g}) = {number(statistic)}, {p_is(pvalue)}"
 
 
 def _is_whole(value: float) -> bool:

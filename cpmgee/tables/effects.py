@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from cpmgee.design.covariates import Covariates
 from cpmgee.exceptions import InputError
 from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.journal import JournalTable
-from cpmgee.formats.text import heading, interval, level_words, p_value
+from cpmgee.formats.text import heading, interval, level_words, p_value, roughly, short
 from cpmgee.questions.slopes import effects
 from cpmgee.questions.slopes.changes import Change, shared_out
 from cpmgee.questions.slopes.effects import Effect
@@ -22,6 +22,8 @@ from cpmgee.questions.slopes.yardsticks import Yardsticks
 from cpmgee.tables.labels import Labels
 
 PER_UNIT = "The effect of a numeric covariate is per unit, unless a change is given."
+_SPREADS = "The rows headed Spread are ratios of spreads."
+_SEPARATED = "An effect is not estimable if it orders some outcomes perfectly."
 
 
 def table(
@@ -32,20 +34,26 @@ def table(
 
     A single fit named None gets no heading.
     """
-    found, notes, topics, shared = {}, [PER_UNIT], dict[str, str](), Yardsticks(fits.values())
+    found, notes, topics, shared = {}, {}, dict[str, str](), Yardsticks(fits.values())
     shares = shared_out(fits, changes), shared_out(fits, at)
     for (name, fit), own, scene in zip(fits.items(), *shares, strict=True):
         overview = Overview(fit.centred, own, scene, shared)
         rows = [one for one in overview.effects if one.topic in changes or not only]
-        topics |= {labels.effect(row)[0]: row.topic for row in rows}
+        topics |= {named(row, labels)[0]: row.topic for row in rows}
         found[name] = _written(fit.centred, rows, labels, digits, alpha)
-        notes += footnotes(fit, overview, rows, labels)
+        notes[name] = [PER_UNIT] if any(_is_per_unit(fit, row, labels) for row in rows) else []
+        notes[name] += footnotes(fit, overview, rows, labels)
+        if any(effect == "Not estimable" for effect, _ in found[name].values()):
+            notes[name].append(_SEPARATED)
     keys = list(dict.fromkeys(key for cells in found.values() for key in cells))
     firsts = sorted(topics, key=lambda one: "\u00d7" in one)
     order = list(dict.fromkeys([*(topics[one] for one in firsts), *topics]))
     keys.sort(key=lambda key: (order.index(topics[key[0]]), order.index(key[0])))
-    totals = {name: counts(fit) for name, fit in fits.items()}
-    keys += [(what, "") for what in dict.fromkeys(k for own in totals.values() for k in own)]
+    totals = {name: labelled_counts(fit, labels) for name, fit in fits.items()}
+    for what in dict.fromkeys(what for own in totals.values() for what in own):
+        if what in topics:
+            raise _clash(what)
+        keys.append((what, ""))
     columns = {}
     for name, fit in fits.items():
         cells = found[name] | {(what, ""): (count, "") for what, count in totals[name].items()}
@@ -53,7 +61,8 @@ def table(
         for place, title in enumerate(titles):
             column = [cells.get(key, ("", ""))[place] for key in keys]
             columns[title if name is None else (name, title)] = column
-    return JournalTable.of(keys, columns, list(attributed(notes, fits)))
+    general = [PER_UNIT, _SPREADS, _SEPARATED, *map(_interaction_note, fits.values())]
+    return JournalTable.of(keys, columns, list(attributed(notes, general)))
 
 
 def counts(fit: Fitted) -> dict[str, str]:
@@ -67,6 +76,30 @@ def counts(fit: Fitted) -> dict[str, str]:
     return found | ({"Imputations": str(len(sizes))} if len(sizes) > 1 else {})
 
 
+def labelled_counts(fit: Fitted, labels: Labels) -> dict[str, str]:
+    """Return `counts` under the user's labels, as in ``{"Clusters": "Patients"}``."""
+    levels = fit.members[0].sample.clusters.names[1:]
+    usual = {f"Units of {name}": f"Units of {labels.name(name)}" for name in levels}
+    found = {}
+    for what, count in counts(fit).items():
+        label = usual.get(what, what) if labels.name(what) == what else labels.name(what)
+        if label in found:
+            raise _clash(label)
+        found[label] = count
+    return found
+
+
+def _clash(title: str) -> InputError:
+    return InputError(f"Two rows of the table would both be {title!r}. Change a label.")
+
+
+def _is_per_unit(fit: Fitted, effect: Effect, labels: Labels) -> bool:
+    """Say whether a row is of one unit of a covariate, and does not say so."""
+    if isinstance(effect.of, SlopeName):
+        return not effect.of.factors or any(one.category is None for one in effect.of.factors)
+    return isinstance(effect.of, Change) and not listed(fit.covariates, effect, labels)[1]
+
+
 def _written(
     fit: Fitted, rows: list[Effect], labels: Labels, digits: int, alpha: float
 ) -> dict[tuple[str, str], tuple[str, str]]:
@@ -75,26 +108,52 @@ def _written(
     for effect, (_, row) in zip(rows, effects.estimates(fit, rows, alpha).iterrows(), strict=True):
         title, category, reference = listed(fit.covariates, effect, labels)
         if (title, category) in cells or (reference and reference == category):
-            raise InputError(f"Two rows of the table would both be {title!r}. Change a label.")
+            raise _clash(title)
         if reference:
             cells[title, reference] = "Reference", ""
         if effect.design.ndim == 2:
             text = f"Joint test, {len(effect.design)} df"
         elif np.isnan(effect.design).any():
             text = f"No single {effects.effect_scale(fit).words}"
+        elif fit.is_separated(effect.design[None])[0]:
+            text = "Not estimable"
         else:
-            text = (
-                "Not estimable"
-                if fit.is_separated(effect.design[None])[0]
-                else interval(row, digits)
-            )
+            text = interval(row, digits, effect.is_spread or bool(effects.effect_scale(fit).sign))
         cells[title, category] = text, p_value(row["pvalue"])
     return cells
 
 
+def named(effect: Effect, labels: Labels) -> tuple[str, str]:
+    """Do as `Labels.effect`, but call a quartile or a median so, and give its value roughly."""
+    title, words = labels.effect(effect._replace(scene={}))
+    if isinstance(change := effect.of, Change) and change.span:
+        gap = change.ends[1] - change.ends[0]
+        start, end = (
+            labels.value(change.variable, one)
+            if labels.names_value(change.variable, one)
+            else roughly(one, 2, gap)
+            for one in change.ends
+        )
+        words = f"{change.span} ({end} vs {start})"
+    if effect.scene:
+        title += f", at {_settings(effect.scene, effect.medians, labels)}"
+    return title, words
+
+
+def _settings(scene: Mapping[str, Any], medians: Collection[str], labels: Labels) -> str:
+    """Say which value each variable has. A median that is no round number is named."""
+    parts = []
+    for name, value in scene.items():
+        if name in medians and roughly(value, 3) != short(value):
+            parts.append(f"median {labels.name(name)} ({roughly(value, 3)})")
+        else:
+            parts.append(labels.settings({name: value}))
+    return ", ".join(parts)
+
+
 def listed(covariates: Covariates, effect: Effect, labels: Labels) -> tuple[str, str, str]:
     """Return an effect's heading, its category, and any reference that is listed before it."""
-    title, words = labels.effect(effect)
+    title, words = named(effect, labels)
     if isinstance(change := effect.of, SlopeName):
         return title, labels.slope(change)[1], labels.reference(change)
     if not (isinstance(change, Change) and change.usual):
@@ -108,22 +167,27 @@ def listed(covariates: Covariates, effect: Effect, labels: Labels) -> tuple[str,
 def footnotes(fit: Fitted, overview: Overview, rows: list[Effect], labels: Labels) -> Iterator[str]:
     """Say how to read some of an overview's rows."""
     scale, covariates = effects.effect_scale(fit), fit.covariates
-    side = f"{'under' if scale.sign < 0 else 'over'} {abs(scale.sign)}"
-    yield f"{heading(scale.name)}s {side} mean higher values of {labels.name(fit.outcome.name)}."
+    yield effects.direction(fit, labels.name(fit.outcome.name))
     products = (isinstance(one.of, SlopeName) and len(one.of.factors) > 1 for one in rows)
     if overview.by_slope:
         yield from slope_notes(fit)
     elif scale.sign and any(products):
-        yield f"The row of an interaction (\u00d7) is a ratio of {scale.words}s."
+        yield _interaction_note(fit)
     if any(one.shift for one in rows):
         yield f"The effect of {labels.name(covariates.offset_name)} includes that of the offset."
     if covariates.scale_variables:
-        where = f"at {labels.settings(overview.spread)}" if overview.spread else ""
+        where = (
+            f"at {_settings(overview.spread, overview.medians, labels)}" if overview.spread else ""
+        )
         yield effects.spread_note(fit, "at the mean spread" if overview.by_slope else where)
     if any(one.is_spread for one in rows):
-        yield "The rows headed Spread are ratios of spreads."
+        yield _SPREADS
     if covariates.strata:
         yield f"Stratified by {labels.name(covariates.strata.name)}."
     yield from fit.footnotes
     if not all(one.converged for one in fit.members):
         yield "The fit did not converge, so its results are not reliable."
+
+
+def _interaction_note(fit: Fitted) -> str:
+    return f"The row of an interaction (\u00d7) is a ratio of {effects.effect_scale(fit).words}s."

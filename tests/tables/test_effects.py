@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from cpmgee import compare, cpmgee
-from tests.helpers import fit, study
+from cpmgee import InputError, compare, cpmgee
+from tests.helpers import extended, fit, study
 
 
 def effects(table):
@@ -61,7 +61,9 @@ def test_every_row_has_one_spread_and_a_note_names_it():
 def test_the_forest_has_the_rows_of_the_table(pbc):
     res = cpmgee("bili ~ trt * years + cr(age, df=4)", pbc, groups="id")
     figure, shown = res.plot_effects(), effects(res.table())
-    ages = "age: {:.4g} vs {:.4g}".format(*pbc["age"].quantile([0.75, 0.25]))
+    ages = "age: upper vs lower quartile ({:.0f} vs {:.0f})".format(
+        *pbc["age"].quantile([0.75, 0.25])
+    )
     rows = ["trt, at years = 0", "years, at trt = 0", ages, "trt \u00d7 years"]
     assert ticks(figure) == rows
     assert [one.get_text() for one in figure.axes[0].texts][::-1] == list(shown.values())[:4]
@@ -113,3 +115,46 @@ def test_a_covariate_that_is_the_offset_too_has_one_effect():
     assert_allclose([*found, np.exp(res.get_margeff("linear").margeff[-1])], expected, rtol=1e-6)
     assert effects(res.table())["x", ""].startswith(f"{expected:.2f}")
     assert "includes that of the offset" in res.odds_ratios().footnotes[0]
+
+
+def test_quartiles_and_medians_are_named_and_the_effect_is_at_their_exact_values(pbc):
+    res = cpmgee("bili ~ trt * albumin + trt * age + I(albumin**2)", pbc, groups="id")
+    found = effects(res.table({"age": "Age"}, digits=5))
+    exact = res.odds_ratios(albumin=tuple(pbc["albumin"].quantile([0.25, 0.75])), at={"trt": 0})
+    cell = found["albumin, at trt = 0", "upper vs lower quartile (3.7 vs 3.11)"]
+    assert cell.startswith(f"{exact.iloc[0, 0]:.5f}")
+    assert (f"trt, at albumin = 3.44, median Age ({pbc['age'].median():.1f})", "") in found
+    assert list(res.odds_ratios("albumin", at={"trt": 0}).index) == list(exact.index)
+    rare = study().assign(dose=lambda d: np.where(d["z"] > 1, d["z"] + 2000, 2000.0))
+    span = f"highest vs lowest ({rare['dose'].max():.1f} vs 2000)"
+    assert ("dose", span) in effects(fit(rare, "y ~ bs(dose, df=2, degree=2)").table())
+
+
+def test_the_counts_can_be_relabelled():
+    res = fit(extended(), "y ~ x", groups=["site", "id"])
+    labels = {"Observations": "Visits", "Clusters": "Sites", "Units of id": "Patients"}
+    for table in (res.table(labels), compare({"a": res, "b": res}, labels=labels)):
+        assert list(table.index.unique(0)) == ["x", "Visits", "Sites", "Patients"]
+        assert list(table.iloc[1:, 0]) == [str(res.nobs), "20", "60"]
+    assert ("Units of patient", "") in res.table({"id": "patient"}).index
+    for clash in ({"Clusters": "x"}, {"Clusters": "N", "Observations": "N"}):
+        with pytest.raises(InputError, match="Two rows"):
+            res.table(clash)
+
+
+def test_a_note_is_given_only_where_it_holds():
+    data = extended()
+    fits = {"plain": fit(data, "y ~ arm"), "by lab": fit(data, "y ~ arm", strata="lab")}
+    assert compare(fits, digits=2).footnotes == (
+        "Odds ratios over 1 mean higher values of y.",
+        "by lab: Stratified by lab.",
+    )
+    assert "per unit" in fit(data).table().footnotes[0]
+
+
+def test_no_ratio_is_shown_as_zero():
+    res = fit(study().eval("x = -x / 8"), "y ~ x")
+    ratios = res.odds_ratios().iloc[0, :3]
+    shown = res.table().iloc[0, 0].replace("(", "").replace(")", "").replace("to", "").split()
+    assert ratios.iloc[0] < 0.005
+    assert list(map(float, shown)) == pytest.approx(list(ratios), rel=0.5)

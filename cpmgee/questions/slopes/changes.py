@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from numbers import Real
 from typing import Any
@@ -38,6 +38,8 @@ class Change:
         Whether it is the change that the variable's bare name stands for.
     shift : float
         What it adds to the offset, if the variable is that too.
+    span : str
+        What its ends are, such as "upper vs lower quartile", if they were taken from the data.
     """
 
     variable: str
@@ -47,6 +49,7 @@ class Change:
     row: Array
     usual: bool
     shift: float
+    span: str = ""
 
 
 def requested(changes: Any, named: Mapping[str, Any]) -> dict[str, Any]:
@@ -96,9 +99,11 @@ def read_changes(
             )
         usual = {k: yardsticks.typical(covariates, k) for k in [name, *covariates.partners(name)]}
         scenes = read_scenes(usual | dict(at or {}))
+        span = yardsticks.span(covariates, name)[1] if given is None else ""
         for one in yardsticks.changes(fit, name) if given is None else _each_change(given):
             every = [_change(covariates, name, one, scene, given is None) for scene in scenes]
-            found += {(*one.ends, *one.scene.values()): one for one in every}.values()
+            distinct = {(*one.ends, *one.scene.values()): one for one in every}
+            found += [replace(one, span=span) for one in distinct.values()]
     return found
 
 

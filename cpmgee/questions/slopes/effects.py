@@ -18,7 +18,7 @@ from cpmgee.design.covariates import Covariates
 from cpmgee.exceptions import quoted
 from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.table import Table
-from cpmgee.formats.text import short
+from cpmgee.formats.text import heading, short
 from cpmgee.inference.estimates import AS_IS, LOG, Estimates
 from cpmgee.questions.slopes.changes import Change, read_changes
 from cpmgee.questions.slopes.names import SlopeName
@@ -65,6 +65,8 @@ class Effect(NamedTuple):
         The values of the other covariates on which it depends, as far as its name states them.
     shift : float
         What it adds to the offset.
+    medians : list of str
+        The covariates of the scene that are at their medians.
     """
 
     of: Any
@@ -72,6 +74,7 @@ class Effect(NamedTuple):
     topic: str
     scene: Mapping[str, Any] = {}
     shift: float = 0.0
+    medians: Sequence[str] = ()
 
     @property
     def is_spread(self) -> bool:
@@ -100,7 +103,17 @@ def of_changes(
 ) -> list[Effect]:
     """Return the effects of these changes."""
     found = read_changes(fit, changes, at, shared)
-    return [Effect(one, one.row, one.variable, one.scene, one.shift) for one in found]
+    return [
+        Effect(
+            one,
+            one.row,
+            one.variable,
+            one.scene,
+            one.shift,
+            shared.medians(fit.covariates, one.scene),
+        )
+        for one in found
+    ]
 
 
 def of_slopes(covariates: Covariates) -> list[Effect]:
@@ -145,6 +158,13 @@ def estimates(fit: Fitted, effects: Sequence[Effect], alpha: float, check: bool 
             test = joint_tests(fit, [(one.name, one.design, np.zeros(len(one.design)))])
             table.loc[place, "pvalue"] = test["pvalue"].iloc[0]
     return table.set_axis([one.name for one in effects])
+
+
+def direction(fit: Fitted, outcome: str) -> str:
+    """Say which way a fit's effects point."""
+    scale = effect_scale(fit)
+    side = f"{'under' if scale.sign < 0 else 'over'} {abs(scale.sign)}"
+    return f"{heading(scale.name)}s {side} mean higher values of {outcome}."
 
 
 def at_origin(covariates: Covariates) -> str:

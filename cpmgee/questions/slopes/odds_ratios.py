@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from cpmgee.design.likeness import unlike_terms
 from cpmgee.exceptions import quoted, warn
 from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.table import Table
+from cpmgee.formats.text import level_words
 from cpmgee.questions.slopes import effects
 from cpmgee.questions.slopes.changes import shared_out
 from cpmgee.questions.slopes.names import SlopeName
@@ -43,7 +44,10 @@ def odds_ratios(
         table.footnotes = (note := effects.spread_note(fit, where), *table.footnotes)
         if any(np.isnan(one.design).any() for one in found):
             warn(f"{note} Its rows are NaN: compare its values with marginal().")
-    table.footnotes += fit.footnotes
+    table.footnotes += (
+        f"{effects.direction(fit, fit.outcome.name)} The limits are {level_words(alpha)}s.",
+        *fit.footnotes,
+    )
     return table.rename(columns={"estimate": effects.effect_scale(fit).name})
 
 
@@ -85,16 +89,23 @@ def side_by_side(fits: Mapping[str, Fitted], changes: Any, at: Any, alpha: float
     joined = Table(
         pd.concat(tables, axis=1, sort=False).drop(columns=["pvalue", "variance"], level=1)
     )
-    notes = (note for one in tables.values() for note in one.footnotes)
-    joined.footnotes = tuple(attributed(dict.fromkeys(notes), fits))
+    notes = attributed({name: one.footnotes for name, one in tables.items() if len(one)})
+    joined.footnotes = (
+        *notes,
+        f"A variance ratio is a slope's variance over that in {str(first)!r}, so under 1 means "
+        "more precise.",
+    )
     return joined
 
 
-def attributed(notes: Iterable[str], fits: Mapping[Any, Fitted]) -> Iterator[str]:
-    """Yield a table's notes, naming the fits before one that is true of only some kinds."""
-    for note in notes:
-        names = [str(name) for name, fit in fits.items() if note in fit.footnotes]
-        yield f"{', '.join(names)}: {note}" if 0 < len(names) < len(fits) else note
+def attributed(notes: Mapping[Any, Sequence[str]], general: Collection[str] = ()) -> Iterator[str]:
+    """Yield each fit's notes once, naming the fits before one that is true of only some.
+
+    A ``general`` note is of the table's rows, whichever fit has them.
+    """
+    for note in dict.fromkeys(note for own in notes.values() for note in own):
+        names = [str(name) for name, own in notes.items() if note in own]
+        yield note if len(names) == len(notes) or note in general else f"{', '.join(names)}: {note}"
 
 
 def _told_apart(fits: Mapping[str, Fitted], name: str) -> dict[str, str]:

@@ -28,6 +28,8 @@ class Overview:
     effects : list of Effect
     spread : dict
         The values of the spread's covariates at which all of them are taken, unless one says.
+    medians : list of str
+        Those of them that are at their medians.
     by_slope : bool
         Whether they are only the slopes, since the formula cannot be taken to new rows.
     """
@@ -38,6 +40,7 @@ class Overview:
         covariates, slopes = fit.covariates, of_slopes(fit.covariates)
         self._fit, self._changes, self._given, self._shared = fit, changes, at, shared
         self.effects, self.spread, self.by_slope = slopes, dict[str, Any](), False
+        self.medians: list[str] = []
         try:
             covariates.design_rows(covariates.grid({}))
         except InputError:
@@ -51,6 +54,7 @@ class Overview:
         self.spread = {
             k: self._at[k] for k in covariates.scale_variables if not np.ndim(self._at[k])
         }
+        self.medians = shared.medians(covariates, self.spread)
         formula = covariates.formula
         written = [term for name, term in formula.named.items() if name in covariates.terms]
         self._terms = with_margins(term for term in formula.terms if term in written)
@@ -112,7 +116,8 @@ class Overview:
                 design = signs @ exog
                 spreads = set(names) & set(covariates.scale_variables)
                 design[width:] = np.nan if spreads else exog[0, width:]
-                yield Effect(self._slope(term, chosen), design, self._name(term), scene)
+                slope, medians = self._slope(term, chosen), self._shared.medians(covariates, scene)
+                yield Effect(slope, design, self._name(term), scene, medians=medians)
 
     def _steps(self, code: str) -> list[Any]:
         """Return a factor's changes, each as its two values: from its reference, or by one unit."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from cpmgee.design.covariates import Covariates
@@ -23,13 +23,25 @@ class Yardsticks:
         if covariates.is_discrete(name) or covariates.is_indicator(name):
             start = self.reference(covariates, name)
             return [(start, value) for value in in_order(fit, name) if value != start]
-        if not (
-            bent := [one for one in self._like(covariates, name) if not is_straight(one, name)]
-        ):
-            return [1]
+        return [self.span(covariates, name)[0] or 1]
+
+    def span(self, covariates: Covariates, name: str) -> tuple[tuple[Any, ...], str]:
+        """Return the two values that sum up a nonlinear effect, and what they are; else nothing."""
+        if covariates.is_discrete(name) or covariates.is_indicator(name):
+            return (), ""
+        bent = [one for one in self._like(covariates, name) if not is_straight(one, name)]
+        if not bent:
+            return (), ""
         column = bent[0].variables[name].dropna()
-        ends = tuple(column.quantile([0.25, 0.75]))
-        return [ends if ends[0] < ends[1] else (column.min(), column.max())]
+        lower, upper = column.quantile([0.25, 0.75])
+        if lower < upper:
+            return (lower, upper), "upper vs lower quartile"
+        return (column.min(), column.max()), "highest vs lowest"
+
+    def medians(self, covariates: Covariates, scene: Mapping[str, Any]) -> list[str]:
+        """Return the covariates that a scene has at their medians."""
+        numeric = (k for k in scene if k in covariates.variables and not covariates.is_discrete(k))
+        return [name for name in numeric if scene[name] == self.typical(covariates, name)]
 
     def is_curved(self, covariates: Covariates, name: str) -> bool:
         """Say whether any of the fits has a spline or a polynomial of this variable."""
