@@ -55,7 +55,9 @@ class Caution(NamedTuple):
 
 
 #: The warnings given so far in this thread's call, if it gives each only once.
-_GIVEN: ContextVar[set[str] | None] = ContextVar("given", default=None)
+_GIVEN: ContextVar[set[Any] | None] = ContextVar("given", default=None)
+#: The warnings that this thread has held back, if it is showing a result.
+_HELD: ContextVar[list[Caution] | None] = ContextVar("held", default=None)
 
 
 @contextmanager
@@ -68,13 +70,35 @@ def warning_once() -> Iterator[None]:
         _GIVEN.reset(token)
 
 
+@contextmanager
+def held_warnings() -> Iterator[list[Caution]]:
+    """Collect this thread's warnings in a list, and issue none."""
+    held: list[Caution] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
+def gist(message: str) -> tuple[str, frozenset[str]]:
+    """Return what makes two messages the same: their words less any numbers, and their names."""
+    name = r"(?<!\w)'[^']*'"
+    return re.sub(rf"{name}|-?\d[\d.,]*(e[-+]\d+)?", "", message), frozenset(
+        re.findall(name, message)
+    )
+
+
 def warn(message: str, category: type[Warning] = CPMGEEWarning) -> None:
     """Issue a warning that points at the first caller outside this package."""
+    if (held := _HELD.get()) is not None:
+        if all(gist(one.text) != gist(message) for one in held):
+            held.append(Caution(message, category))
+        return
     if (given := _GIVEN.get()) is not None:
-        gist = re.sub(r"('[^']*')|\d[\d.,]*", lambda found: found[1] or "", message)
-        if gist in given:
+        if gist(message) in given:
             return
-        given.add(gist)
+        given.add(gist(message))
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("cpmgee", "functools"):
         frame, level = frame.f_back, level + 1

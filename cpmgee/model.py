@@ -28,12 +28,14 @@ from cpmgee.exceptions import warn
 from cpmgee.fits.deaths import JoinedFit
 from cpmgee.fits.gee import Fit
 from cpmgee.fits.mixed import MixedFit
+from cpmgee.formats.view import View
 from cpmgee.questions.checks.cautions import outdated
 from cpmgee.results.deaths import DeathResults
 from cpmgee.results.mixed import CPMMResults
 from cpmgee.results.results import CPMGEEResults, announce
 from cpmgee.results.single import ModelData, SingleResults
 from cpmgee.storage import container, fields, kinds
+from cpmgee.tables import views
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -331,6 +333,14 @@ class CPMGEE(ModelData):
             self.link, self.cov_struct, self._sample, given.censored is not None
         )
         self.method = estimators.choose_method(method, self._features)
+
+    def _view(self) -> View:
+        facts = [
+            views.formula(self._design),
+            f"{self.link.capitalize()} link; {self.cov_struct.name} working correlation",
+            views.rows(self._design, self._sample),
+        ]
+        return View("Cumulative probability model (GEE), before fitting", facts, see="fit()")
 
     def __copy__(self, memo: Any = None) -> CPMGEE:
         model = type(self).__new__(type(self))

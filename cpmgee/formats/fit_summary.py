@@ -10,7 +10,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from cpmgee.formats.csv import csv_text
-from cpmgee.formats.html import tagged
+from cpmgee.formats.html import for_notebook, tagged
 from cpmgee.formats.latex import latex, tabular
 from cpmgee.formats.text import WIDTH, Cells, one_line, printable
 
@@ -46,7 +46,7 @@ class SummaryTable(SimpleTable):
         return f"\\begin{{center}}\n{text}\n\\end{{center}}" if center else text
 
     def _repr_html_(self, **fmt_dict: Any) -> str:
-        return self.as_html()
+        return for_notebook(self.as_html())
 
     def _repr_latex_(self, center: bool = True, **fmt_dict: Any) -> str:
         return self.as_latex_tabular(center)
@@ -100,6 +100,9 @@ class FitSummary(Summary):
         """Return the summary as HTML."""
         notes = (tagged([note], ["p"]) for note in self._lines())
         return "\n".join([*map(SummaryTable.as_html, self.tables), *notes])
+
+    def _repr_html_(self) -> str:
+        return for_notebook("\n".join(map(SummaryTable.as_html, self.tables)), self._lines())
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX, which needs the ``booktabs`` package."""

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from cpmgee.formats.csv import csv_text
-from cpmgee.formats.html import escaped
+from cpmgee.formats.html import escaped, for_notebook
 from cpmgee.formats.latex import latex, tabular
 from cpmgee.formats.table import Table
 from cpmgee.formats.text import Cells, one_line
@@ -46,7 +46,7 @@ class JournalTable(Table):
         return self.as_text()
 
     def _repr_html_(self) -> str:
-        return self.as_html()
+        return for_notebook(self.as_html())
 
     def as_csv(self) -> str:
         """Return the table as CSV, with its footnotes in rows of their own."""
@@ -102,7 +102,7 @@ class JournalTable(Table):
         text = tabular(heads, [cells(row, False) for row in body], "l" + "c" * self.shape[1], str)
         return text + self._latex_notes()
 
-    def _cells(self, numbers: bool = False) -> tuple[Cells, Cells]:
+    def _cells(self, for_programs: bool = False, numbers: bool = False) -> tuple[Cells, Cells]:
         """Give each heading a row of its own, and indent its categories under it."""
         heads, body = super()._cells()
         depth, rows = self.index.nlevels, []

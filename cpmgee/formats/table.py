@@ -3,31 +3,36 @@
 from __future__ import annotations
 
 import os
+import shutil
 import textwrap
 from collections.abc import Callable
 from itertools import repeat
 from pathlib import Path
 from typing import Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
-from cpmgee.exceptions import check_choice
+from cpmgee.exceptions import InputError, check_choice
+from cpmgee.formats.columns import writers
 from cpmgee.formats.csv import csv_text
 from cpmgee.formats.excel import keep_as_text, storable, workbook
-from cpmgee.formats.html import page, tagged
+from cpmgee.formats.html import for_notebook, page, tagged
 from cpmgee.formats.latex import latex, tabular
 from cpmgee.formats.text import WIDTH, Cells, exact, number, printable
 
 #: The keywords of ``to_excel`` that say how to open the file.
 _OPENING = {"engine", "engine_kwargs", "storage_options"}
+_WORD = (".docx", ".doc", ".rtf")
+#: The columns that a terminal shows. It wraps them, where pandas would hide those that do not fit.
+_MOST_COLUMNS = 20
 
 
 class Table(pd.DataFrame):
     """A DataFrame that also renders itself for a report.
 
-    Numbers have four significant digits, unless they have been rounded. The LaTeX needs the
-    ``booktabs`` package.
+    Numbers have four significant digits, or more if an interval's limits need them to differ, and
+    p-values have three decimals. Numbers that have been rounded keep their decimals. The LaTeX
+    needs the ``booktabs`` package.
 
     Attributes
     ----------
@@ -35,19 +40,28 @@ class Table(pd.DataFrame):
         What is shown under the table, when it is printed too. They stay with any part of it.
     """
 
-    _metadata: ClassVar[list[str]] = ["footnotes"]
+    _metadata: ClassVar[list[str]] = ["footnotes", "_statistic"]
     footnotes: tuple[str, ...] = ()
+    #: The distribution of the column "statistic", which its heading then names.
+    _statistic = ""
 
     @property
     def _constructor(self) -> type[Table]:
         return Table
 
     def __repr__(self) -> str:
-        return self._for_console(lambda table: table._noted(pd.DataFrame.__repr__(table)))
+        return self._for_console(Table._shown_text)
 
     def _repr_html_(self) -> str | None:
-        html = super()._repr_html_()
-        return html and html + tagged(self.footnotes, repeat("p"))
+        if not pd.get_option("display.notebook_repr_html"):
+            return None
+        if _pandas_is_set():
+            return for_notebook(pd.DataFrame._repr_html_(self._headed()) or "", self.footnotes)
+        limits, formats = self._limits(), writers(self._ends())
+        html = self._headed().to_html(
+            formatters=formats, float_format=number, notebook=True, **limits
+        )
+        return for_notebook(html, self.footnotes)
 
     def as_text(self) -> str:
         """Return the table as text, with any sign that the console lacks spelt out or escaped."""
@@ -56,11 +70,12 @@ class Table(pd.DataFrame):
     def as_html(self) -> str:
         """Return the table as HTML."""
         notes = tagged(self.footnotes, repeat("p"))
-        return self._exact().to_html(formatters=self._writers(), float_format=number) + notes
+        table = self._exact()._headed()
+        return table.to_html(formatters=writers(self), float_format=number) + notes
 
     def as_csv(self) -> str:
         """Return the table as CSV, in which no label is a formula to a spreadsheet."""
-        return csv_text([row for part in self._cells() for row in part])
+        return csv_text([row for part in self._cells(for_programs=True) for row in part])
 
     def as_latex(self) -> str:
         """Return the table as a LaTeX ``tabular``."""
@@ -78,6 +93,11 @@ class Table(pd.DataFrame):
             not plain ASCII starts with the byte-order mark that Excel needs.
         """
         path = Path(path)
+        if path.suffix.lower() in _WORD:
+            raise InputError(
+                f"A table cannot be saved as {path.suffix}, but Word opens .html and keeps the "
+                f"layout. Save it as {path.with_suffix('.html').name!r}, and open that in Word."
+            )
         texts = {
             ".tex": self.as_latex,
             ".html": lambda: page(path.stem, self.as_html()),
@@ -85,7 +105,7 @@ class Table(pd.DataFrame):
             ".txt": self._text,
         }
         if check_choice("suffix", path.suffix, [*texts, ".xlsx"]) == ".xlsx":
-            workbook(*self._cells(numbers=True), self.footnotes).save(path)
+            workbook(*self._cells(for_programs=True, numbers=True), self.footnotes).save(path)
             return
         text = texts[path.suffix.lower()]().rstrip("\n") + "\n"
         if path.suffix.lower() == ".csv" and not text.isascii():
@@ -129,7 +149,54 @@ class Table(pd.DataFrame):
         return table.to_latex(*args, escape=False, **{"multirow": False, **keywords})
 
     def _text(self) -> str:
-        return self._noted(self._exact().to_string(formatters=self._writers(), float_format=number))
+        return self._noted(self._exact()._spaced(writers(self)))
+
+    def _shown_text(self) -> str:
+        """Return the text, cut to the size that pandas' options ask for."""
+        if _pandas_is_set():
+            return self._noted(pd.DataFrame.__repr__(self._headed()))
+        width = pd.get_option("display.width")
+        if not width or pd.get_option("display.max_columns") == 0:
+            width = shutil.get_terminal_size().columns
+        text = self._spaced(
+            writers(self._ends()),
+            line_width=width if pd.get_option("display.expand_frame_repr") else None,
+            max_colwidth=pd.get_option("display.max_colwidth"),
+            **self._limits(),
+        )
+        return self._noted(text)
+
+    def _limits(self) -> dict[str, Any]:
+        """Return the rows and columns to show, as keywords of ``to_string`` and ``to_html``."""
+        rows, fewer, columns, dimensions = (
+            pd.get_option(f"display.{name}")
+            for name in ("max_rows", "min_rows", "max_columns", "show_dimensions")
+        )
+        if rows and fewer and len(self) > rows:
+            rows = min(rows, fewer)
+        columns = _MOST_COLUMNS if columns == 0 else columns
+        return {"max_rows": rows, "max_cols": columns, "show_dimensions": dimensions}
+
+    def _ends(self) -> Table:
+        """Return the first and last rows, among which are all that are shown."""
+        rows = self._limits()["max_rows"]
+        return self.iloc[[*range(rows), *range(-rows, 0)]] if rows and len(self) > rows else self
+
+    def _spaced(self, formats: list[Any], **limits: Any) -> str:
+        """Write the columns two spaces apart. Given formats, pandas would leave one."""
+        table = self._headed()
+        return table.to_string(
+            formatters=[write and _after_space(write) for write in formats],
+            float_format=_after_space(number),
+            col_space=[len(str(name)) + 1 for name in table.columns.get_level_values(-1)],
+            **limits,
+        )
+
+    def _headed(self) -> Table:
+        """Return the table with the headings that a reader sees."""
+        if not self._statistic:
+            return self
+        return self.rename(columns={"statistic": f"statistic ({self._statistic})"})
 
     def _for_console(self, write: Callable[[Any], str]) -> str:
         """Write the table, with signs replaced first so that its columns still line up."""
@@ -164,73 +231,54 @@ class Table(pd.DataFrame):
         notes = " ".join(map(latex, self.footnotes))
         return f"\n\n\\smallskip\\noindent{{\\footnotesize {notes}\\par}}" if notes else ""
 
-    def _writers(self) -> list[Any]:
-        """Return the format of each column of floats that has been rounded, and else None."""
-        floats = np.flatnonzero(self.dtypes == np.float64)
-        common, writers = _decimals(self.iloc[:, floats].to_numpy()), []
-        for place in range(self.shape[1]):
-            decimals = _decimals(self.iloc[:, place].to_numpy()) if place in floats else None
-            digits = decimals if common is None else common
-            writers.append(None if decimals is None else f"{{:.{digits}f}}".format)
-        return writers
+    def _cells(self, for_programs: bool = False, numbers: bool = False) -> tuple[Cells, Cells]:
+        """Return the rows of the head and of the body, with ``numbers`` left unwritten if asked.
 
-    def _cells(self, numbers: bool = False) -> tuple[Cells, Cells]:
-        """Return the rows of the head and of the body, with ``numbers`` left unwritten if asked."""
-        depth, columns = self.index.nlevels, self.columns
+        ``for_programs``, columns keep their names, and the empty corner names any statistic.
+        """
+        depth, columns = self.index.nlevels, (self if for_programs else self._headed()).columns
         heads = [
             [""] * depth + _first_of_runs(columns.get_level_values(level))
             for level in range(columns.nlevels - 1)
         ]
         heads.append([*(name or "" for name in self.index.names), *columns.get_level_values(-1)])
+        if self._statistic and "statistic" in heads[-1] and not heads[-1][0]:
+            heads[-1][0] = f"{self._statistic} test"
         labels = zip(*_levels(self._exact().index), strict=True)
         stubs = (
             [exact([one])[0] if isinstance(one, float) else one for one in row] for row in labels
         )
-        writers = [float if numbers else writer or number for writer in self._writers()]
+        formats = [float if numbers else write or number for write in writers(self, for_programs)]
         body = (
             [
                 write(cell) if isinstance(cell, float) else cell
-                for write, cell in zip(writers, row, strict=True)
+                for write, cell in zip(formats, row, strict=True)
             ]
             for row in self.itertuples(index=False)
         )
         return heads, [[*stub, *cells] for stub, cells in zip(stubs, body, strict=True)]
 
 
-class TableReport:
-    """A result that renders as its ``table``, and any ``note`` under it."""
-
-    table: Table
-    note = ""
-
-    def as_text(self) -> str:
-        """Return the table as text."""
-        return self._with_note().as_text()
-
-    def as_html(self) -> str:
-        """Return the table as HTML."""
-        return self._with_note().as_html()
-
-    def as_latex(self) -> str:
-        """Return the table as LaTeX."""
-        return self._with_note().as_latex()
-
-    def _with_note(self) -> Table:
-        table = self.table.copy()
-        if self.note:
-            table.footnotes = (*table.footnotes, self.note)
-        return table
-
-    _repr_html_ = as_html
+def noted(table: Table, *notes: str) -> Table:
+    """Put notes before a table's other footnotes, and return it."""
+    table.footnotes = (*notes, *table.footnotes)
+    return table
 
 
-def _decimals(values: Any) -> int | None:
-    """Return the decimals to which numbers have been rounded, or None if they have not been."""
-    known = values[np.isfinite(values)]
-    if (known == np.rint(known)).all() and np.abs(known).max(initial=0.0) <= 2**53:
-        return 0  # They may be ids, which need all their digits.
-    rounded = (digits for digits in range(7) if (np.round(known, digits) == known).all())
-    return next(rounded, None) if np.abs(known).max(initial=0.0) < 1e7 else None
+def of_tests(table: Table, statistic: str) -> Table:
+    """Have every rendering of a table name its ``statistic``, such as "F", and return it."""
+    table._statistic = statistic
+    return table
+
+
+def _pandas_is_set() -> bool:
+    """Say whether the user has told pandas how to show numbers or large tables."""
+    usual = {"float_format": None, "precision": 6, "large_repr": "truncate"}
+    return any(pd.get_option(f"display.{name}") != value for name, value in usual.items())
+
+
+def _after_space(write: Callable[[Any], str]) -> Callable[[Any], str]:
+    return lambda value: f" {write(value)}"
 
 
 def _levels(labels: pd.Index) -> list[pd.Index]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,21 @@ from cpmgee.exceptions import Caution, CPMGEEWarning, InputError
 from cpmgee.fits.pooled import PooledFit
 from cpmgee.formats.fit_summary import FitSummary
 from cpmgee.formats.table import Table
-from cpmgee.formats.text import printable
+from cpmgee.formats.view import View, Viewable
 from cpmgee.inference import rubin
 from cpmgee.questions.slopes import coefficients
 from cpmgee.results.base import Reporting
+from cpmgee.results.calls import one_call
 from cpmgee.results.single import SingleResults
+from cpmgee.tables import views
+from cpmgee.tables.notes import of_fit
+from cpmgee.tables.summary import summary
 
 #: The most Monte Carlo error that an estimate should have, as a share of its standard error.
 _MOST_NOISE = 0.1
 
 
-class PooledResults(Reporting):
+class PooledResults(Reporting, Viewable):
     """Fits to imputed data sets, joined by Rubin's rules, as `pool` returns them.
 
     Every estimate is the mean of the fits' own, and has a t interval with Barnard and Rubin's
@@ -40,8 +45,13 @@ class PooledResults(Reporting):
     _fit: PooledFit
 
     def __init__(
-        self, results: Sequence[SingleResults], notes: Sequence[Caution] = (), assumed: str = ""
+        self,
+        results: Sequence[SingleResults],
+        notes: Sequence[Caution] = (),
+        assumed: str = "",
+        visits_imputed: bool = False,
     ) -> None:
+        self._visits_imputed = visits_imputed
         self._fit, self._notes = (
             PooledFit([one._fit for one in results], assumed=assumed),
             tuple(notes),
@@ -105,9 +115,13 @@ class PooledResults(Reporting):
         table["mc_error"] = np.hypot.reduce(deviations, axis=0) / np.sqrt(count * (count - 1))
         table["share"] = table["mc_error"] / table["se"]
         table["m_needed"] = np.ceil(count * (table["share"] / _MOST_NOISE) ** 2).clip(lower=2)
-        table.footnotes = (f"From {count} imputations.",)
+        table.footnotes = (
+            f"The Monte Carlo error of {count} imputations, its share of the standard error, and "
+            "the imputations that would make that share a tenth.",
+        )
         return table
 
+    @one_call
     def summary(
         self,
         yname: str | None = None,
@@ -126,7 +140,7 @@ class PooledResults(Reporting):
         -------
         statsmodels.iolib.summary.Summary
         """
-        found = super().summary(yname, xname, title, alpha)
+        found = summary(self._fit, yname, xname, title, alpha, self._visits_imputed)
         found.add_extra_txt(note.line for note in self._cautions())
         return found
 
@@ -155,13 +169,15 @@ class PooledResults(Reporting):
         return self.results[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PooledResults, (self.results, self._notes, self._fit.assumed)
+        return PooledResults, (self.results, self._notes, self._fit.assumed, self._visits_imputed)
 
-    def __repr__(self) -> str:
-        model = self.results[0].model
-        return printable(
-            f"<PooledResults: {model.formula or model.endog_names}; {len(self.results)} fits>"
-        )
+    @cached_property
+    def _shown_cautions(self) -> list[Caution]:
+        of_members = of_fit(self._fit, refit=False, visits_imputed=self._visits_imputed)
+        return [*of_members, *self._cautions()]
+
+    def _view(self) -> View:
+        return views.of_fit(self._fit, self._shown_cautions)
 
 
 def pool(results: Iterable[SingleResults]) -> PooledResults:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,8 +23,9 @@ from cpmgee.design.expression import expression
 from cpmgee.design.formula import Formula, caller_names
 from cpmgee.design.frame import Frame
 from cpmgee.estimators.base import Estimate, Specification
-from cpmgee.exceptions import InputError, warn
+from cpmgee.exceptions import Caution, CPMGEEWarning, InputError, warn, warn_of
 from cpmgee.formats.table import Table
+from cpmgee.formats.view import View, Viewable
 from cpmgee.missing.planned import PlannedVisits
 
 _STAYED = "(stayed)"
@@ -35,7 +36,7 @@ _PERFECT = (
 
 
 @dataclass(frozen=True, repr=False)
-class DropoutWeights:
+class DropoutWeights(Viewable):
     """The result of `dropout_weights`. Print it to see the weights' range.
 
     Attributes
@@ -57,11 +58,22 @@ class DropoutWeights:
     model: Any
     table: Table
 
-    def __repr__(self) -> str:
+    def _view(self) -> View:
         used = self.weights[self.weights > 0]
-        return (
+        title = (
             f"Dropout weights from {used.min():.3g} to {used.max():.3g}, on {len(used):,} of "
-            f"{len(self.weights):,} planned visits\n{self.table.as_text()}"
+            f"{len(self.weights):,} planned visits"
+        )
+        return View(title, table=self.table, cautions=list(_cautions(used)))
+
+
+def _cautions(used: Array) -> Iterator[Caution]:
+    """Warn if a few of the observed rows' weights dwarf the rest."""
+    if used.max() > 20 * used.mean():
+        yield Caution(
+            f"The largest dropout weight is {used.max():.3g}, so a few rows will dominate the "
+            "fit. Simplify the dropout model, or end the study earlier.",
+            CPMGEEWarning,
         )
 
 
@@ -136,14 +148,14 @@ def dropout_weights(
     if leaving[:, 0].any():
         staying[:, 0] = _starting(parsed, planned, caller)
     weights = np.divide(1, np.cumprod(staying, axis=1), out=np.zeros(seen.shape), where=seen)
-    if weights.max() > 20 * weights[seen].mean():
-        warn(
-            f"The largest dropout weight is {weights.max():.3g}, so a few rows will dominate the "
-            "fit. Simplify the dropout model, or end the study earlier."
-        )
+    warn_of(_cautions(weights[seen]))
     used = pd.DataFrame(np.where(seen, weights, np.nan))
     counts = Table({"observed": seen.sum(axis=0), "dropouts": leaving.sum(axis=0)})
     table = counts.assign(min=used.min(), median=used.median(), max=used.max())
+    table.footnotes = (
+        "At each visit: the rows observed, the clusters that have just left, and the range of the "
+        "observed rows' weights.",
+    )
     weighted = planned.data.assign(**{name: weights.ravel()})
     return DropoutWeights(weighted, weighted[name], model, table.set_axis(planned.visits))
 

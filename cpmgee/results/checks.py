@@ -5,9 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from cpmgee.exceptions import quoted
 from cpmgee.figures import slopes as figures
 from cpmgee.fits.gee import Fit
-from cpmgee.formats.table import TableReport
+from cpmgee.formats.table import Table, noted, of_tests
+from cpmgee.formats.text import joint_test
+from cpmgee.formats.view import TableReport
 from cpmgee.questions.checks.agreement import working_correlation_test
 from cpmgee.questions.checks.proportional_odds import proportional_odds
 from cpmgee.questions.slopes.names import SlopeName
@@ -33,14 +36,16 @@ class ProportionalOddsTest(TableReport):
     """
 
     _names: Sequence[SlopeName] = ()  # A pickle of the first release has none.
+    _title = "Test that the slopes are the same at every cut point"
 
     def __init__(self, fit: Fit, cuts: Any) -> None:
         self.table, self.slopes, self._common, self.note = proportional_odds(fit, cuts)
+        noted(
+            of_tests(self.table, "F"),
+            "A small p-value says that a term's slopes differ between the cut points.",
+        )
         self.statistic, self.pvalue = self.table[["statistic", "pvalue"]].iloc[0]
         self._outcome, self._names = fit.outcome.name, SlopeName.of(fit.covariates)
-
-    def __repr__(self) -> str:
-        return self.as_text()
 
     def plot(self, ax: Any = None, *, labels: Mapping[Any, str] | None = None) -> Figure:
         """Plot each slope across the cuts, with 95% intervals, against its one value.
@@ -78,14 +83,16 @@ class WorkingCorrelationTest(TableReport):
         The terms whose difference is both clear and large beside their standard errors.
     """
 
+    _title = "Test that the slopes agree with those of the independence fit"
+
     def __init__(self, fit: Fit) -> None:
         self.table, overall, self.disagreeing = working_correlation_test(fit.centred)
         if fit.centred is not fit:  # Show the user's own slopes beside those tests.
             self.table = working_correlation_test(fit).table.assign(pvalue=self.table["pvalue"])
         self.statistic, self.df_num, self.df_denom, self.pvalue = overall.row
 
-    def __repr__(self) -> str:
-        overall = (
-            f"F({self.df_num}, {self.df_denom:.4g}) = {self.statistic:.4g}, p = {self.pvalue:.3g}"
-        )
-        return f"{self.as_text()}\nOverall: {overall}"
+    def _with_note(self) -> Table:
+        notes = [f"Overall: {joint_test(self.statistic, self.df_num, self.df_denom, self.pvalue)}."]
+        if self.disagreeing:
+            notes.append(f"The two fits clearly disagree about {quoted(self.disagreeing, 12)}.")
+        return noted(super()._with_note(), *notes)

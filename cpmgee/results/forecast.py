@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cpmgee.exceptions import quoted
 from cpmgee.figures.fan import fan
 from cpmgee.formats.table import Table
-from cpmgee.formats.text import printable
+from cpmgee.formats.text import counted
+from cpmgee.formats.view import View, Viewable
 from cpmgee.questions.predictions.targets import read_target
 from cpmgee.questions.random_effects import forecasts, variances
 from cpmgee.questions.random_effects.forecasts import History, Request
 from cpmgee.results.calls import each_one_call
+from cpmgee.tables import views
 from cpmgee.tables.labels import Labels
 
 if TYPE_CHECKING:
@@ -24,7 +27,7 @@ if TYPE_CHECKING:
 
 
 @each_one_call
-class Forecast:
+class Forecast(Viewable):
     """Each patient's own distribution at new rows, as `CPMMResults.given` returns it.
 
     There are two kinds of interval, and they answer different questions. `predict_range` says where
@@ -215,8 +218,15 @@ class Forecast:
         target = read_target(self._results._fit, which, q, y, discrete)
         return forecasts.with_intervals(self._request(new, offset), target, alpha)
 
-    def __repr__(self) -> str:
-        return printable(
-            f"<Forecast: {self._results.model.formula}; given {len(self._history.values)} rows of "
-            f"{len(self._history.labels)} clusters>"
+    def _view(self) -> View:
+        rows, labels = len(self._history.values), self._history.labels
+        facts = [
+            views.formula(self._results._fit.design),
+            f"Given {counted(rows, 'row')} of {counted(len(labels), 'cluster')}: {quoted(labels)}",
+        ]
+        return View(
+            "Forecasts for clusters whose rows so far are known",
+            facts,
+            cautions=[one for one in self._results._shown_cautions if one.category],
+            see="predict_range() for where a future value will fall, predict_mean() and plot()",
         )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,26 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from cpmgee.arrays import Array
 from cpmgee.covariances.effective_df import slope_directions
-from cpmgee.exceptions import FewClustersWarning, InputError, quoted, warn
+from cpmgee.exceptions import (
+    Caution,
+    FewClustersWarning,
+    InputError,
+    held_warnings,
+    quoted,
+    warn_of,
+)
 from cpmgee.fits.protocol import Fitted
-from cpmgee.formats.table import TableReport
-from cpmgee.formats.text import printable
+from cpmgee.formats.table import Table, of_tests
+from cpmgee.formats.text import joint_test, short
+from cpmgee.formats.view import TableReport, View, Viewable
 from cpmgee.questions.slopes.smaller import with_margins
 from cpmgee.questions.slopes.wald import is_free_of_units, joint_tests, wald
 
+#: The most constraints that a joint test spells out.
+_MOST_LISTED = 12
 
-class TermTests(WaldTestResults, TableReport):
+
+class TermTests(TableReport, WaldTestResults):
     """statsmodels' table of joint tests, which also renders as text, HTML and LaTeX.
 
     Attributes
@@ -30,23 +43,50 @@ class TermTests(WaldTestResults, TableReport):
         Which rows, if any, are only an effect at a reference level. Every rendering shows it.
     """
 
-    def __str__(self) -> str:
-        return printable("\n".join(filter(None, [super().__str__(), self.note])))
+    _title = "Tests of each term of the formula"
+
+
+class ConstraintTests(Viewable, ContrastResults):
+    """statsmodels' tests of constraints on the slopes, which show what was tested."""
+
+    def __init__(self, constraints: list[str], cautions: list[Caution], **found: Any) -> None:
+        super().__init__(**found)
+        self._constraints, self._cautions = constraints, cautions
+
+    def _view(self) -> View:
+        if self.effect is None:
+            # For a chi-squared, statsmodels calls the only degrees of freedom df_denom.
+            is_f = self.distribution == "F"
+            df, df_denom = (self.df_num, self.df_denom) if is_f else (self.df_denom, None)
+            tested = "; ".join(self._constraints[:_MOST_LISTED])
+            if len(self._constraints) > _MOST_LISTED:
+                tested += f"; and {len(self._constraints) - _MOST_LISTED} more"
+            facts = [f"Hypothesis: {tested}", joint_test(self.statistic, df, df_denom, self.pvalue)]
+            return View("Joint Wald test", facts, cautions=self._cautions)
+        lower, upper = self.conf_int().T
+        columns = {"estimate": self.effect, "se": self.sd, "ci_lower": lower, "ci_upper": upper}
+        columns["statistic"] = self.statistic
+        if self.distribution == "t":
+            columns["df"] = self.df_denom
+        table = Table(columns | {"pvalue": np.atleast_1d(self.pvalue)}, self._constraints)
+        table.footnotes = ("The estimate and its 95% CI are of the left side of each hypothesis.",)
+        of_tests(table, "t" if self.distribution == "t" else "z")
+        return View("Wald test of each hypothesis", table=table, cautions=self._cautions)
 
 
 def t_test(fit: Fitted, constraints: Any) -> ContrastResults:
     """Test each constraint on its own."""
     rows, values = _read_constraints(fit, constraints)
-    if fit.few_clusters:
-        fit.few_clusters.warn_of_intervals("constraint", slope_directions(rows))
+    with held_warnings() as doubts:
+        if fit.few_clusters:
+            fit.few_clusters.warn_of_intervals("constraint", slope_directions(rows))
+    result = _reporter(fit, constraints, doubts)
     effect, errors = (found := fit.estimates(rows)).values, found.errors
     centred, free = fit.centred.estimates(rows), is_free_of_units(fit, rows, values)
     statistic = np.where(free, centred.values / centred.errors.se, (effect - values) / errors.se)
     if errors.df is None:
-        return ContrastResults(
-            effect=effect, statistic=statistic, sd=errors.se, distribution="norm"
-        )
-    test = ContrastResults(effect=effect, t=statistic, sd=errors.se, df_denom=errors.df)
+        return result(effect=effect, statistic=statistic, sd=errors.se, distribution="norm")
+    test = result(effect=effect, t=statistic, sd=errors.se, df_denom=errors.df)
     test.pvalue = np.where(free, centred.errors.p_values(centred.values), test.pvalue).squeeze()
     return test
 
@@ -55,16 +95,31 @@ def wald_test(fit: Fitted, constraints: Any, use_f: bool | None) -> ContrastResu
     """Test constraints jointly."""
     test, doubt = wald(fit, "this joint test", *_read_constraints(fit, constraints))
     statistic, count, df = test
-    if doubt:
-        warn(doubt, FewClustersWarning)
+    result = _reporter(fit, constraints, [Caution(doubt, FewClustersWarning)] if doubt else [])
     if fit.coefficients.errors.uses_t if use_f is None else use_f:
         df = df if fit.coefficients.errors.uses_t else len(fit.members[0].design.group_labels) - 1
-        return ContrastResults(F=statistic / count, df_denom=df, df_num=count)
+        return result(F=statistic / count, df_denom=df, df_num=count)
     if fit.coefficients.errors.own_df:  # The chi-squared that has the F test's p-value.
         statistic = special.chdtri(count, test.pvalue)
-    return ContrastResults(
-        statistic=statistic, distribution="chi2", dist_args=(count,), df_denom=count
-    )
+    return result(statistic=statistic, distribution="chi2", dist_args=(count,), df_denom=count)
+
+
+def _reporter(fit: Fitted, given: Any, doubts: list[Caution]) -> Callable[..., ConstraintTests]:
+    """Warn of any doubts, and return what makes the result from statsmodels' keywords."""
+    warn_of(doubts)
+    names, constraint = fit.covariates.slope_names, _parsed(fit, given)
+    rows = zip(constraint.coefs, constraint.constants[:, 0], strict=True)
+    equations = [f"{_sum_of(row, names)} = {short(value + 0.0)}" for row, value in rows]
+    return partial(ConstraintTests, equations, [*doubts, *map(Caution, fit.footnotes)])
+
+
+def _sum_of(weights: Array, names: list[str]) -> str:
+    """Write a combination of the slopes, such as "trt - 2 * years"."""
+    text = ""
+    for place in np.flatnonzero(weights):
+        times = "" if abs(weights[place]) == 1 else f"{short(abs(weights[place]))} * "
+        text += f" {'-' if weights[place] < 0 else '+'} {times}{names[place]}"
+    return text.removeprefix(" +").strip()
 
 
 def term_tests(fit: Fitted, skip_single: bool, extra: Any, combined: list[str] | None) -> TermTests:
@@ -116,6 +171,12 @@ def _terms_with(fit: Fitted, part: str) -> list[str]:
 
 def _read_constraints(fit: Fitted, given: Any) -> tuple[Array, Array]:
     """Return R (m, p) on the solver's scale, and q (m,), for the constraints R slopes = q."""
+    constraint = _parsed(fit, given)
+    return constraint.coefs @ fit.covariates.transform, constraint.constants[:, 0]
+
+
+def _parsed(fit: Fitted, given: Any) -> patsy.LinearConstraint:
+    """Return constraints in the user's units."""
     names = fit.covariates.slope_names
     try:
         constraint = patsy.DesignInfo(names).linear_constraint(given)
@@ -126,4 +187,4 @@ def _read_constraints(fit: Fitted, given: Any) -> tuple[Array, Array]:
         ) from None
     if not constraint.coefs.any(axis=1).all():
         raise InputError("A constraint involves no slope.")
-    return constraint.coefs @ fit.covariates.transform, constraint.constants[:, 0]
+    return constraint

@@ -14,7 +14,6 @@ from cpmgee.exceptions import warn_of
 from cpmgee.figures import diagnostics
 from cpmgee.fits.mixed import MixedFit, read_cov_type
 from cpmgee.formats.table import Table
-from cpmgee.formats.text import printable
 from cpmgee.questions.random_effects import simulation, variances
 from cpmgee.questions.random_effects.cautions import cautions
 from cpmgee.questions.random_effects.forecasts import History
@@ -253,13 +252,6 @@ class CPMMResults(SingleResults):
         return CPMMResults(self._fit)
 
     __copy__ = __deepcopy__
-
-    def __repr__(self) -> str:
-        return printable(
-            f"<CPMMResults: {self.model.formula}; {self.link}, random "
-            f"{' and '.join(self._fit.effects.names)}, {self.nobs} rows in "
-            f"{self.n_groups} clusters>"
-        )
 
 
 @one_call

@@ -6,17 +6,24 @@ from typing import TYPE_CHECKING
 
 from cpmgee.arrays import Array
 from cpmgee.design.covariates import DesignRows
+from cpmgee.fits.single import SingleFit
 from cpmgee.formats.table import Table
+from cpmgee.formats.text import counted
+from cpmgee.formats.view import View, Viewable
 from cpmgee.questions.predictions.at_rows import with_intervals
 from cpmgee.questions.predictions.targets import Target
 from cpmgee.results.calls import each_one_call
+from cpmgee.tables.labels import Labels
 
 if TYPE_CHECKING:
     from cpmgee.results.predicting import Predicting
 
+#: Predictions show all their rows if those are few, and otherwise work out only the first.
+_FEW_ROWS, _FIRST_ROWS = 60, 10
+
 
 @each_one_call
-class PredictionResults:
+class PredictionResults(Viewable):
     """Predictions with their uncertainty, as statsmodels' ``get_prediction`` returns them."""
 
     def __init__(self, results: Predicting, rows: DesignRows | None, target: Target) -> None:
@@ -64,3 +71,20 @@ class PredictionResults:
 
     predicted_mean = predicted
     se_mean = se
+
+    def _view(self) -> View:
+        fit, rows, target = self._target.view(self._results._fit), self._rows, self._target
+        if rows is None and isinstance(fit, SingleFit):
+            rows = fit.own_rows()
+        count = len(fit.members[0].design.rows if rows is None else rows.index)
+        where = "averaged over" if target.average else "at"
+        title = f"Predictions: {Labels().quantity(fit, target)}, {where} {counted(count, 'row')}"
+        if count <= _FEW_ROWS:
+            return View(title, ["With 95% confidence intervals"], self.summary_frame())
+        if rows is None or target.average:
+            return View(title, see="summary_frame(), which works them out")
+        complete = rows.complete[:_FIRST_ROWS]
+        first = rows.picked(rows.index[:_FIRST_ROWS], complete, slice(complete.sum()))
+        facts = [f"The first {_FIRST_ROWS}, with 95% confidence intervals"]
+        table = with_intervals(fit, first, target, 0.05)
+        return View(title, facts, table, see="summary_frame() for all of them")

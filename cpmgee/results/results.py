@@ -14,8 +14,8 @@ from cpmgee.covariances import Bootstrap, read_cov_type
 from cpmgee.exceptions import warn_of
 from cpmgee.figures import diagnostics
 from cpmgee.fits.gee import Fit
-from cpmgee.formats.table import Table
-from cpmgee.formats.text import printable
+from cpmgee.formats.table import Table, noted
+from cpmgee.formats.text import level_words
 from cpmgee.questions.checks import criteria, influence, residuals
 from cpmgee.questions.checks.cautions import cautions
 from cpmgee.questions.slopes import coefficients
@@ -75,6 +75,7 @@ class CPMGEEResults(SingleResults):
         """The within-cluster correlation of the score residuals, at the independence fit.
 
         Under AR1 it is that of neighbours at the median gap, and otherwise that of all pairs.
+        It is not the intraclass correlation of the outcome: `rank_icc` gives that.
         """
         return self._fit.estimate.residual_correlation
 
@@ -117,7 +118,11 @@ class CPMGEEResults(SingleResults):
             For each lag: ``mean_gap``, ``pairs``, ``correlation``, ``se``, ``ci_lower`` and
             ``ci_upper``. It is empty if no cluster has two rows.
         """
-        return residuals.correlation_by_lag(self._fit, max_lag, alpha)
+        return noted(
+            residuals.correlation_by_lag(self._fit, max_lag, alpha),
+            f"The correlation of two residuals of one cluster, with its {level_words(alpha)}. "
+            "A lag is the time between them, in median gaps.",
+        )
 
     def test_proportional_odds(self, cuts: Any = 4) -> ProportionalOddsTest:
         """Test whether the slopes are the same at every cut point of the outcome.
@@ -171,7 +176,11 @@ class CPMGEEResults(SingleResults):
             over clusters. A difference under two standard errors is no reason to switch. A link
             whose fit fails has NaN. Weights are scaled to average 1.
         """
-        return criteria.compare_links(self._fit, links)
+        return noted(
+            criteria.compare_links(self._fit, links),
+            "Each link's log-likelihood under independence, and its difference from the best. One "
+            "under two standard errors is no reason to switch.",
+        )
 
     def qic(self) -> pd.Series:
         """Return Pan's QIC and Hin and Wang's CIC. Smaller is better.
@@ -202,7 +211,11 @@ class CPMGEEResults(SingleResults):
             A row for each cluster: for each slope, about how much higher it is with the cluster
             than without; then ``cooks_distance``, which sums that up over the slopes.
         """
-        return influence.cluster_influence(self._fit, standardized)
+        units = ", in standard errors" if standardized else ""
+        return noted(
+            influence.cluster_influence(self._fit, standardized),
+            f"About how much higher each slope is with the cluster than without it{units}.",
+        )
 
     def plot_diagnostics(
         self, ax: Any = None, *, labels: Mapping[Any, str] | None = None
@@ -306,12 +319,6 @@ class CPMGEEResults(SingleResults):
 
     __copy__ = __deepcopy__
 
-    def __repr__(self) -> str:
-        return printable(
-            f"<CPMGEEResults: {self.model.formula or self.model.endog_names}; {self.link}, "
-            f"{self.model.cov_struct.name}, {self.nobs} rows in {self.n_groups} clusters>"
-        )
-
 
 @one_call
 def announce(model: CPMGEE, fit: Fit) -> CPMGEEResults:
@@ -346,6 +353,7 @@ def compare(
     labels, digits : optional
         Give either to get the form of `CPMGEEResults.table`, with two columns for each fit. A dict
         of `changes` then says how to show those variables, and a name or a list shows only those.
+        The counts have labels too, as in ``{"Clusters": "Patients"}``.
 
     Returns
     -------

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,21 +13,25 @@ import pandas as pd
 from cpmgee.arrays import Array
 from cpmgee.core.sample import Sample
 from cpmgee.design.record import Design
+from cpmgee.exceptions import Caution
 from cpmgee.figures import diagnostics
 from cpmgee.fits.single import SingleFit
-from cpmgee.formats.table import Table
+from cpmgee.formats.table import Table, noted
+from cpmgee.formats.text import level_words
+from cpmgee.formats.view import View, Viewable
 from cpmgee.questions.checks import calibration, residuals
 from cpmgee.questions.slopes import coefficients
 from cpmgee.results.base import Reporting
 from cpmgee.results.calls import each_one_call
 from cpmgee.storage import container
+from cpmgee.tables import notes, views
 from cpmgee.tables.labels import Labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class ModelData:
+class ModelData(Viewable):
     """The names and the rows of a model, under statsmodels' names for them."""
 
     def __init__(self, design: Design, sample: Sample) -> None:
@@ -63,9 +68,13 @@ class ModelData:
         """The clusters of the rows used; if they are nested, the outermost."""
         return self._design.group_labels.to_numpy()[self._sample.clusters.index[self._design.rows]]
 
+    def _view(self) -> View:
+        facts = [views.formula(self._design), views.rows(self._design, self._sample)]
+        return View("The data of a cumulative probability model", facts)
+
 
 @each_one_call
-class SingleResults(Reporting):
+class SingleResults(Reporting, Viewable):
     """The intercepts, residuals and checks of a fit to one data set, and its file."""
 
     model: ModelData
@@ -175,7 +184,11 @@ class SingleResults(Reporting):
             For each cut and group: ``rows``; the ``observed`` share, with the limits ``ci_lower``
             and ``ci_upper`` that allow for the clusters; and the mean ``fitted`` probability.
         """
-        return calibration.table(self._fit, by, cuts, bins, alpha)
+        return noted(
+            calibration.table(self._fit, by, cuts, bins, alpha),
+            f"The observed share of rows with {self.model.endog_names} over each cut, with its "
+            f"{level_words(alpha)}, beside the mean fitted probability.",
+        )
 
     def plot_transformation(
         self, alpha: float = 0.05, ax: Any = None, *, labels: Mapping[Any, str] | None = None
@@ -239,3 +252,10 @@ class SingleResults(Reporting):
             The file, which is replaced whole or not at all.
         """
         container.save(self._fit, path)
+
+    @cached_property
+    def _shown_cautions(self) -> list[Caution]:
+        return notes.of_fit(self._fit, refit=False)
+
+    def _view(self) -> View:
+        return views.of_fit(self._fit, self._shown_cautions)

@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from contextlib import suppress
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
 from cpmgee.core.levels import ABOVE, BELOW
-from cpmgee.exceptions import Caution, InputError, NoSolutionError
+from cpmgee.exceptions import Caution, InputError
 from cpmgee.fits.gee import Fit
 from cpmgee.fits.mixed import MixedFit
 from cpmgee.fits.pooled import PooledFit
 from cpmgee.fits.protocol import Fitted
 from cpmgee.fits.single import SingleFit
 from cpmgee.formats.fit_summary import FitSummary
-from cpmgee.questions.checks import agreement, cluster_size, dropout
-from cpmgee.questions.checks.cautions import cautions
-from cpmgee.questions.random_effects import cautions as mixed
 from cpmgee.questions.random_effects import variances
 from cpmgee.questions.slopes.coefficients import slope_table
+from cpmgee.tables import notes
 from cpmgee.tables.effects import counts
 
 #: The facts that a pooled fit's members share.
@@ -31,28 +28,19 @@ _SHARED = (
 
 
 def summary(
-    fit: SingleFit | PooledFit, yname: Any, xname: Any, title: Any, alpha: float
-) -> FitSummary:
+    fit: SingleFit | PooledFit, yname: Any, xname: Any, title: Any, alpha: float,
+    visits_imputed: bool = False,
+) -> FitSummary:  # fmt: skip
     """Return the model's description, the slopes and the notes."""
     first = fit.members[0]
-    usual = f"Cumulative Probability Model ({'GEE' if isinstance(first, Fit) else 'mixed'})"
+    usual = f"Cumulative Probability Model ({notes.kind(first)})"
     model = {"Dep. Variable": str(yname or fit.outcome.name), **_model_facts(first)}
     if isinstance(fit, SingleFit):
-        sides, found = (model, _data_facts(fit)), _cautions(fit)
-        if isinstance(fit, Fit):
-            found += agreement.cautions(fit.centred)
-            with suppress(NoSolutionError):  # A fit that has no residuals still has its slopes.
-                found += [*cluster_size.cautions(fit), *dropout.cautions(fit)]
-    else:  # Show what the fits share, and each note once.
+        sides = model, _data_facts(fit)
+    else:  # Show what the fits share.
         shared = {name: model[name] for name in _SHARED if name in model}
-        sides, usual = (shared | _mean_spreads(fit), counts(fit)), f"{usual}, pooled"
-        notes_of = (note for one in fit.members[::-1] for note in _cautions(one))
-        found = [*{note.text[:40]: note for note in notes_of}.values()]
-        if (
-            len(fit.slopes)
-            and not np.ptp([one.coefficients.values for one in fit.members], 0).any()
-        ):
-            found.append(Caution("The fits have the same slopes, so nothing in them was imputed."))
+        sides, usual = (shared | mean_spreads(fit), counts(fit)), f"{usual}, pooled"
+    found = notes.of_fit(fit, refit=True, visits_imputed=visits_imputed)
     header, slopes = slope_cells(fit, xname, alpha)
     if isinstance(fit, MixedFit):
         slopes += _variance_rows(fit, alpha)
@@ -82,15 +70,7 @@ def laid_out(
     """Set two dicts of facts side by side, over the slopes and the notes."""
     cells = ([[f"{name}:", value] for name, value in side.items()] for side in sides)
     facts = [left + right for left, right in zip_longest(*cells, fillvalue=["", ""])]
-    notes = [note.line for note in found]
-    return FitSummary(title, facts, header, slopes, notes)
-
-
-def _cautions(fit: SingleFit) -> list[Caution]:
-    if isinstance(fit, MixedFit):
-        return list(mixed.cautions(fit))
-    assert isinstance(fit, Fit)
-    return list(cautions(fit))
+    return FitSummary(title, facts, header, slopes, [note.line for note in found])
 
 
 def _model_facts(fit: SingleFit) -> dict[str, str]:
@@ -127,7 +107,7 @@ def _variance_rows(fit: MixedFit, alpha: float) -> list[list[str]]:
     return rows
 
 
-def _mean_spreads(fit: PooledFit) -> dict[str, str]:
+def mean_spreads(fit: SingleFit | PooledFit) -> dict[str, str]:
     """Return the standard deviation of any random effect, from its mean variance over the fits."""
     each = [variances.covariance(one) for one in fit.members if isinstance(one, MixedFit)]
     return {

@@ -65,7 +65,7 @@ def test_ids_are_saved_whole(first, in_index, tmp_path):
     table.save(tmp_path / "saved.xlsx")
     table.to_excel(tmp_path / "pandas.xlsx")
     for name in ("saved", "pandas"):
-        cells = [row[0 if in_index else 1] for row in sheet(tmp_path / f"{name}.xlsx")[1:]]
+        cells = [row[0 if in_index else 1] for row in sheet(tmp_path / f"{name}.xlsx")[1:61]]
         assert [str(cell.value) for cell in cells] == texts
         assert first < 10**15 or {cell.data_type for cell in cells} == {"s"}
     assert short(20240001.0) == "20240001"

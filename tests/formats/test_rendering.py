@@ -85,4 +85,4 @@ def test_footnotes_are_printed_and_stay_with_any_part(res, part):
     table = res.summary_frame()
     table.footnotes = ("Patients <65.",)
     assert str(part(table)).endswith("\nPatients <65.")
-    assert part(table)._repr_html_().endswith("<p>Patients &lt;65.</p>")
+    assert part(table)._repr_html_().endswith(">Patients &lt;65.</p></div>")

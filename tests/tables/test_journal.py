@@ -87,7 +87,7 @@ def test_files(res, tmp_path):
         res.params.iloc[0]
     )
     with pytest.raises(InputError, match="Unknown suffix"):
-        table.save(tmp_path / "table.docx")
+        table.save(tmp_path / "table.pdf")
 
 
 def test_marginal_table(res):

@@ -25,6 +25,7 @@ from cpmgee.exceptions import (
 )
 from cpmgee.figures import imputation as figures
 from cpmgee.formats.table import Table
+from cpmgee.formats.view import View, Viewable
 from cpmgee.missing.imputation import analysis as analysing
 from cpmgee.missing.imputation import tipping
 from cpmgee.missing.imputation.assumptions import Assumptions, Chosen
@@ -153,7 +154,7 @@ def impute_visits(
     return imputed
 
 
-class ImputedVisits:
+class ImputedVisits(Viewable):
     """Imputations of missed visits, as `impute_visits` returns them.
 
     Print it to see how many values were imputed, and on what assumptions. Pickle it to save it.
@@ -173,11 +174,10 @@ class ImputedVisits:
     def __reduce__(self) -> tuple[Any, ...]:
         return ImputedVisits, (self._trial, self._sampler, self._draws, self._assumed)
 
-    def __repr__(self) -> str:
-        return self.summary_frame().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary_frame().as_html()
+    def _view(self) -> View:
+        title = f"Imputed visits: the patients with {self._trial.outcome.name} observed or imputed"
+        cautions = [*self._model_cautions(), *self._values.cautions()]
+        return View(title, (), self._counts(), cautions, "fit(), assuming() and plot()")
 
     @cached_property
     def datasets(self) -> list[pd.DataFrame]:
@@ -203,12 +203,17 @@ class ImputedVisits:
             ``after_leaving``; any ``past_until``; and the shares of the imputed values that are
             ``at_smallest`` and ``at_largest`` of the values seen.
         """
+        table, cautions = self._counts(), (*self._model_cautions(), *self._values.cautions())
+        table.footnotes += tuple(f"Warning: {caution.text}" for caution in cautions)
+        return table
+
+    def _counts(self) -> Table:
         table, trial = self._values.table(), self._trial
-        cautions = (*self._model_cautions(), *self._values.cautions())
         table.footnotes = (
             f"{self.m} imputations of {len(trial.rank):,} patients, from {trial.formula} under the "
             f"{self._sampler.link_name} link. {self._assumption}",
-            *(f"Warning: {caution.text}" for caution in cautions),
+            "at_smallest and at_largest are the shares of the imputed values that equal the ends "
+            "of those seen.",
         )
         return table
 
@@ -236,7 +241,8 @@ class ImputedVisits:
         caller = caller_names(options.pop("eval_env", 0))
         shifted = bool(self._assumed.rule.any() or self._assumed.delta.any())
         fits, cautions = analysing.fit_each(self._values, formula, options, caller, shifted)
-        pooled = PooledResults(fits, [*self._notes(shifted), *cautions], self._assumption * shifted)
+        notes, assumed = [*self._notes(shifted), *cautions], self._assumption if shifted else ""
+        pooled = PooledResults(fits, notes, assumed, visits_imputed=True)
         warn_of(pooled._cautions())
         return pooled
 

@@ -14,6 +14,7 @@ from cpmgee.arrays import Array
 from cpmgee.exceptions import InputError
 from cpmgee.figures import imputation as figures
 from cpmgee.formats.table import Table
+from cpmgee.formats.view import View, Viewable
 from cpmgee.missing.imputation.values import Values
 from cpmgee.tables.labels import Labels
 
@@ -26,7 +27,7 @@ _MOST_GUESSES = 5
 _NULLS: dict[float, Callable[[Array], Array]] = {0.0: np.asarray, 1.0: np.log, 0.5: special.logit}
 
 
-class TippingPoint:
+class TippingPoint(Viewable):
     """The result of `ImputedVisits.tipping_point`. Print it to see the table.
 
     Attributes
@@ -57,11 +58,11 @@ class TippingPoint:
             self.median, self.shift = at_tip["median"], at_tip.get("shift", np.nan)
         self._table.footnotes = (meaning.words("shift" in table), self._conclusion())
 
-    def __repr__(self) -> str:
-        return self._table.as_text()
-
-    def _repr_html_(self) -> str:
-        return self._table.as_html()
+    def _view(self) -> View:
+        found = (
+            "none among the deltas tried" if np.isnan(self.delta) else f"delta = {self.delta:.3g}"
+        )
+        return View(f"Tipping point: {found}", table=self._table)
 
     def summary_frame(self) -> Table:
         """Return the analysis at each delta.

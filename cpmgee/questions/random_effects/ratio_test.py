@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,15 +10,23 @@ from scipy import special
 
 from cpmgee.arrays import Array
 from cpmgee.core.levels import MEASURED
-from cpmgee.exceptions import InputError, warn
+from cpmgee.exceptions import Caution, CPMGEEWarning, InputError, warn_of
 from cpmgee.fits.gee import Fit
 from cpmgee.fits.mixed import MixedFit
 from cpmgee.fits.single import SingleFit
+from cpmgee.formats.text import joint_test
+from cpmgee.formats.view import View, Viewable
 from cpmgee.inference import diagnostics
 from cpmgee.mixed.posterior import root_entries
 
 
-class RatioTest(NamedTuple):
+class _Numbers(NamedTuple):
+    statistic: float
+    pvalue: float
+    df: int
+
+
+class RatioTest(Viewable, _Numbers):
     """A likelihood-ratio test. It unpacks as statsmodels' does.
 
     Attributes
@@ -29,12 +38,12 @@ class RatioTest(NamedTuple):
         How many more parameters the larger model has.
     """
 
-    statistic: float
-    pvalue: float
-    df: int
+    _models: Sequence[str] = ()
+    _cautions: Sequence[Caution] = ()
 
-    def __repr__(self) -> str:
-        return f"Likelihood ratio: {self.statistic:.4g} on {self.df} df, p = {self.pvalue:.3g}"
+    def _view(self) -> View:
+        facts = [*self._models, joint_test(self.statistic, self.df, None, self.pvalue)]
+        return View("Likelihood-ratio test", facts, cautions=self._cautions)
 
 
 def ratio_test(fit: MixedFit, smaller: SingleFit | None) -> RatioTest:
@@ -55,16 +64,32 @@ def ratio_test(fit: MixedFit, smaller: SingleFit | None) -> RatioTest:
     df = len(fit.slopes) - slopes + _n_variances(len(fit.root)) - _n_variances(effects)
     if not df:
         raise InputError("The two fits are of the same model, so there is nothing to test.")
+    cautions = []
     if not (fit.converged and (smaller is None or smaller.converged)):
-        warn("A fit did not converge, so the likelihood ratio is not reliable.")
+        text = "A fit did not converge, so the likelihood ratio is not reliable."
+        cautions.append(Caution(text, CPMGEEWarning))
     if fit.compares_clusters:
-        warn("A likelihood ratio trusts the model. For a test with robust errors, use anova.")
+        text = "A likelihood ratio trusts the model. For a test with robust errors, use anova."
+        cautions.append(Caution(text, CPMGEEWarning))
+    warn_of(cautions)
     statistic = max(2 * (fit.maximum.loglike - loglike), 0.0)
     pvalue = special.chdtrc(df, statistic)
     if effects < len(fit.root):  # A variance of 0 is on the boundary: half the time it costs no df.
         fewer = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic < 1e-6)
         pvalue = (pvalue + fewer) / 2
-    return RatioTest(float(statistic), float(pvalue), df)
+        mixture = f"the mean of those on {df} and {df - 1} df" if df > 1 else "halved"
+        cautions.append(Caution(f"A variance of 0 is on the boundary, so p is {mixture}."))
+    test = RatioTest(float(statistic), float(pvalue), df)
+    test._models = f"Larger: {_model(fit, fit)}", f"Smaller: {_model(smaller or fit, smaller)}"
+    test._cautions = cautions
+    return test
+
+
+def _model(slopes: SingleFit, effects: SingleFit | None) -> str:
+    """Name the model that has one fit's formula and another's random effects."""
+    names = " and ".join(effects.effects.names) if isinstance(effects, MixedFit) else ""
+    formula = slopes.covariates.formula.text or slopes.outcome.name
+    return f"{formula}, with {f'random {names}' if names else 'no random effects'}"
 
 
 def _n_variances(effects: int) -> int:

@@ -9,6 +9,7 @@ from cpmgee.arrays import Array
 from cpmgee.core.links import ERROR_VARIANCES
 from cpmgee.fits.mixed import MixedFit
 from cpmgee.formats.table import Table
+from cpmgee.formats.text import level_words
 from cpmgee.mixed.maximum import ZERO_SD
 from cpmgee.mixed.panels import Layout
 from cpmgee.mixed.posterior import effect_moments, root_entries
@@ -63,7 +64,10 @@ def components(fit: MixedFit, alpha: float) -> Table:
         found[f"Var({name})"] = np.array([variance, se, lower, upper]) * size**2
         sd = np.sqrt(variance)
         found[f"SD({name})"] = np.array([sd, se / (2 * sd or 1), lower**0.5, upper**0.5]) * size
-    notes = ["On the latent scale, on which the error has the link's own distribution."]
+    notes = [
+        f"The random effects' spread, with {level_words(alpha)}s, on the latent scale, on which "
+        "the error has the link's own distribution."
+    ]
     if len(fit.root) > 1:
         found[f"Corr({', '.join(fit.effects.names)})"] = _correlation(fit, critical)
         notes.append(

@@ -35,4 +35,8 @@ def anova(fit: Fitted) -> Table:
         rows.append(("all scale", smaller.without_scale()))
     rows.append(("total", covariates.transform))
     table = joint_tests(fit, [(name, one, np.zeros(len(one))) for name, one in rows], _SUMS)
+    if interactions:
+        table.footnotes += (
+            "A variable's row tests every term that uses it, interactions included.",
+        )
     return table[["statistic", *table.columns.drop(["statistic", "pvalue"]), "pvalue"]]

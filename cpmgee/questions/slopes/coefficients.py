@@ -16,6 +16,7 @@ from cpmgee.fits.gee import Fit
 from cpmgee.fits.protocol import Fitted
 from cpmgee.fits.single import SingleFit
 from cpmgee.formats.table import Table
+from cpmgee.formats.text import level_words
 
 
 def by_slope(fit: Fitted, values: Any) -> pd.Series:
@@ -28,7 +29,13 @@ def slope_table(fit: Fitted, alpha: float = 0.05) -> Table:
     table = Table(fit.coefficients.with_statistics(alpha), fit.covariates.slope_names)
     tests = fit.centred.coefficients.with_statistics(alpha)
     table = table.assign(statistic=tests["statistic"], pvalue=tests["pvalue"])
-    table.footnotes = fit.footnotes
+    note = (
+        f"Slopes on the {fit.link.name} scale, with {level_words(alpha)}s. Over 0 means higher "
+        f"values of {fit.outcome.name}"
+    )
+    if fit.covariates.scale_variables:
+        note += ", or in the rows named 'scale:', a wider spread"
+    table.footnotes = (f"{note}.", *fit.footnotes)
     return table if fit.coefficients.fmi is None else table.assign(fmi=fit.coefficients.fmi)
 
 

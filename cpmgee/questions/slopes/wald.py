@@ -11,7 +11,7 @@ from cpmgee.arrays import Array
 from cpmgee.covariances.effective_df import slope_directions
 from cpmgee.exceptions import FewClustersWarning, InputError, SizeLimitError, quoted, warn
 from cpmgee.fits.protocol import Fitted
-from cpmgee.formats.table import Table
+from cpmgee.formats.table import Table, of_tests
 from cpmgee.inference.estimates import JointTest
 from cpmgee.inference.few_clusters import REMEDY
 
@@ -39,11 +39,15 @@ def joint_tests(fit: Fitted, rows: list[tuple[str, Array, Array]], unasked: Any 
     if doubts:
         note = f"The clusters are too few for a sound test of {quoted(doubts, 12)}."
         table.footnotes = (f"{note} {REMEDY}" if fit.few_clusters else note,)
-    table.footnotes += fit.footnotes
+    statistic = "F" if fit.coefficients.errors.uses_t else "chi-squared"
+    table.footnotes += (
+        f"Wald {statistic} tests, in the model of {fit.outcome.name}.",
+        *fit.footnotes,
+    )
     if asked := [name for name in doubts if name not in unasked]:
         also = f" The same goes for {quoted(asked[1:])}." if asked[1:] else ""
         warn(doubts[asked[0]] + also, FewClustersWarning)
-    return table
+    return of_tests(table, statistic)
 
 
 def wald(fit: Fitted, what: str, rows: Array, values: Array) -> tuple[JointTest, str]:
