@@ -12,7 +12,6 @@ import pandas as pd
 from cpmgee.exceptions import InputError
 from cpmgee.figures import marks
 from cpmgee.formats.table import Table
-from cpmgee.formats.text import heading
 from cpmgee.questions.averages.testing import Tests
 from cpmgee.tables.averages import Display, level_of
 
@@ -72,14 +71,10 @@ def forest(
     pairs = [f"{words[a]} vs {words[b]}" for a, b in layout.pairs(reference)[1].T]
     rows = np.arange(len(compared)).reshape(-1, len(pairs)).T.ravel()
     names = list(product(pairs, shown.headings(layout.outer)))
-    of = shown.labels.name(shown.averages.fit.outcome.name)
-    if kind in ("difference", "ratio"):
-        of = shown.quantity
-        of = of if of.startswith("P(") else of[0].lower() + of[1:]
-    link = {"difference": "in", "ratio": "of"}.get(kind, "for")
+    what = shown.labels.comparison(shown.averages.fit, shown.averages.target, kind)
     return marks.forest(
         compared.iloc[rows], names, _NO_EFFECT.get(kind, 1.0),
-        f"{heading(kind)} {link} {of} ({level_of(tests)})", digits,
+        f"{what} ({level_of(tests)})", digits,
         " ".join([shown.averaged, *compared.footnotes]), ax, tests.margin,
     )  # fmt: skip
 

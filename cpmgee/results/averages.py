@@ -158,6 +158,7 @@ class Marginal:
         alpha: float = 0.05,
         margin: float | None = None,
         alternative: str = "two-sided",
+        wide: bool = False,
     ) -> JournalTable:
         """Return a journal's table of the averages, each compared with a reference.
 
@@ -169,6 +170,10 @@ class Marginal:
             By default, the variable's reference level.
         kind, adjust, alpha, margin, alternative
             As for `pairwise`.
+        wide : bool
+            Give each value of the variable its own columns, as a trial's report does its arms, with
+            the number of patients observed in each cell. Visits that have no schedule count towards
+            the nearest time, within a reach that the footnote states.
 
         Returns
         -------
@@ -187,7 +192,9 @@ class Marginal:
             if beside and (target.which == "linear" or target.refusal)
             else self.summary_frame(alpha)
         )
-        return shown.table(cells, compared, reference, tests, digits)
+        return (shown.wide_table if wide else shown.table)(
+            cells, compared, reference, tests, digits
+        )
 
     def plot(
         self, *, labels: Mapping[Any, str] | None = None, alpha: float = 0.05, ax: Any = None

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cpmgee.arrays import Array
+from cpmgee.exceptions import InputError, quoted
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.table import Table
@@ -17,13 +20,22 @@ from cpmgee.formats.text import heading, interval, level_words, p_value
 from cpmgee.questions.averages.comparisons import Averages
 from cpmgee.questions.averages.testing import Tests
 from cpmgee.questions.checks import cluster_size
+from cpmgee.questions.observed import Observed
 from cpmgee.tables import effects as journal
-from cpmgee.tables.labels import Labels, listed
+from cpmgee.tables.labels import Labels, listed, statistic_of
 
 
 def level_of(tests: Tests) -> str:
     """Name the intervals of some comparisons."""
     return f"{'one-sided ' if tests.side else ''}{level_words(tests.alpha)}"
+
+
+def _title(tests: Tests) -> str:
+    return f"{heading(tests.kind)} ({level_of(tests)})"
+
+
+def _written(table: Table, digits: int) -> list[str]:
+    return [row.get("bound") or interval(row, digits) for _, row in table.iterrows()]
 
 
 @dataclass(frozen=True)
@@ -38,7 +50,7 @@ class Display:
         self, cells: Table | None, compared: Table | None, reference: Any, tests: Tests, digits: int
     ) -> JournalTable:
         """Set each cell, if they are given, beside its comparison with the reference."""
-        layout, level = self.averages.layout, f"({level_words(self.alpha)})"
+        layout = self.averages.layout
         names = [self.labels.value(layout.values.name, one) for one in layout.values]
         headings = self.headings(layout.outer)
         keys = list(product(headings, names if layout.values.name else [""]))
@@ -46,22 +58,45 @@ class Display:
             keys = [(self.labels.name(layout.values.name or "Average"), name) for _, name in keys]
         columns, notes = {}, [self.averaged]
         if cells is not None:
-            shown = [row.get("bound") or interval(row, digits) for _, row in cells.iterrows()]
-            columns[f"{self.quantity} {level}"] = shown
+            title = self.labels.quantity(self.averages.fit, self.averages.target, self.level)
+            columns[title] = _written(cells, digits)
         if compared is not None:
             others = np.tile(np.arange(len(names)) != layout.place(reference), len(headings))
             effects, pvalues = np.full((2, len(keys)), [["Reference"], [""]], dtype=object)
-            effects[others] = [interval(row, digits) for _, row in compared.iterrows()]
+            effects[others] = _written(compared, digits)
             pvalues[others] = list(map(p_value, compared["pvalue"]))
-            columns |= {
-                f"{heading(tests.kind)} ({level_of(tests)})": list(effects),
-                "P": list(pvalues),
-            }
+            columns |= {_title(tests): list(effects), "P": list(pvalues)}
             notes += compared.footnotes
-        counts = "; ".join(
-            f"{name}: {count}" for name, count in journal.counts(self.averages.fit).items()
-        )
-        return JournalTable.of(keys, columns, [*notes, f"{counts}."])
+        return JournalTable.of(keys, columns, [*notes, self._totals])
+
+    def wide_table(
+        self, cells: Table | None, compared: Table | None, reference: Any, tests: Tests, digits: int
+    ) -> JournalTable:
+        """Do the same with a column for each arm, and the number observed beside each cell."""
+        layout, target = self.averages.layout, self.averages.target
+        arms = [self.labels.arm(layout.values.name, one) for one in layout.values]
+        if len(set(arms)) < len(arms):
+            raise InputError(f"Two columns would have one heading: {quoted(arms)}. Change a label.")
+        counts, note = self._observed()
+        columns: dict[Any, list[str]] = {}
+        for place, arm in enumerate(arms):
+            columns[arm, "n"] = [f"{one:,}" for one in counts[place :: len(arms)]]
+            if cells is not None:
+                title = f"{statistic_of(target)} ({self.level})"
+                columns[arm, title] = _written(cells.iloc[place :: len(arms)], digits)
+        if compared is not None:
+            base = arms.pop(layout.place(reference))
+            for place, arm in enumerate(arms):
+                own = compared.iloc[place :: len(arms)]
+                columns[f"{arm} vs {base}", _title(tests)] = _written(own, digits)
+                columns[f"{arm} vs {base}", "P"] = list(map(p_value, own["pvalue"]))
+        notes = [self.averaged, *(() if compared is None else compared.footnotes)]
+        return JournalTable.of(self._wide_rows(), columns, [note, *notes, self._totals])
+
+    @property
+    def level(self) -> str:
+        """The name of the cells' intervals."""
+        return level_words(self.alpha)
 
     @property
     def quantity(self) -> str:
@@ -82,6 +117,46 @@ class Display:
         if isinstance(first, Fit) and first.estimate.estimator.uses_correlation:
             notes += [one.text for one in cluster_size.cautions(first)]
         return " ".join([*notes, *self.averages.fit.footnotes])
+
+    @property
+    def _totals(self) -> str:
+        counts = journal.counts(self.averages.fit)
+        return "; ".join(f"{self.labels.name(k)}: {count}" for k, count in counts.items()) + "."
+
+    def _wide_rows(self) -> list[tuple[str, str]]:
+        """Head the rows by what they are of, and list the last thing that varies under that."""
+        fit, layout, target = self.averages.fit, self.averages.layout, self.averages.target
+        subject = self.labels.subject(fit, target)
+        texts = [self.headings([level]) for level in layout.outer]
+        if target.column:
+            own = [replace(target.at_one(k), column=None) for k in range(len(target.values))]
+            subject, place = self.labels.name(fit.outcome.name), len(layout.within)
+            if target.which == "quantile":
+                texts[place] = list(map(statistic_of, own))
+            elif target.which == "level":
+                texts[place] = [self.labels.value(fit.outcome.name, v) for v in layout.asked[0]]
+            else:
+                texts[place] = [self.labels.subject(fit, one) for one in own]
+                subject = "" if layout.by else subject
+        rows = ((subject, *one) if one else (subject, "") for one in product(*texts))
+        return [(", ".join(filter(None, heads)), last) for *heads, last in rows]
+
+    def _observed(self) -> tuple[Array, str]:
+        """Return the number observed in each cell, and what that counts."""
+        fit, layout, target = self.averages.fit, self.averages.layout, self.averages.target
+        seen = Observed.of(fit)
+        cell, reaches = seen.cells(layout)
+        shape = prod(map(len, layout.subgroups)), 1, len(layout.settings)
+        counts = seen.counts(cell, prod(shape)).reshape(shape).repeat(len(target.values), axis=1)
+        units = self.labels.counted("Observations")
+        if seen.are_visits:
+            units = self.labels.units(self.averages.whom.level)
+        note = f"n is the number of {units} in the study with an outcome observed"
+        if reaches:
+            note += f" at that {self.labels.nearness(reaches)}"
+        if len(fit.members) > 1:
+            note += ", and not imputed"
+        return counts.ravel(), f"{note}{', so it leaves out the dead' if target.death else ''}."
 
     def _subgroup_notes(self) -> Iterator[str]:
         """Say how large the subgroups are, and what the model assumes of them."""

@@ -8,6 +8,7 @@ from typing import Any
 
 from cpmgee.exceptions import InputError
 from cpmgee.fits.protocol import Fitted
+from cpmgee.formats.text import heading as titled
 from cpmgee.formats.text import short
 from cpmgee.questions.averages.population import Whom
 from cpmgee.questions.predictions.levels import DEAD_LABEL
@@ -51,34 +52,78 @@ class Labels:
             for name, one in values.items()
         )
 
-    def quantity(self, fit: Fitted, target: Target) -> str:
-        """Name a quantity, for an axis or a column."""
-        outcome, value = self.name(fit.outcome.name), target.values[0]
+    def arm(self, name: str | None, value: Any) -> str:
+        """Head the column of a variable's value. Only a bare number needs the variable's name."""
+        if name is None:
+            return "All"
+        return self.value(name, value) if isinstance(value, str) else self.settings({name: value})
+
+    def nearness(self, reaches: Mapping[str, Any]) -> str:
+        """Say how far from their variables' values some observations may lie."""
+        return listed([f"{self.name(k)} \u00b1 {short(reach)}" for k, reach in reaches.items()])
+
+    def quantity(self, fit: Fitted, target: Target, level: str = "") -> str:
+        """Name a quantity for an axis or a column, with any ``level`` of its intervals."""
+        subject, statistic = self.subject(fit, target), statistic_of(target)
+        if target.which == "linear" or (target.which == "level" and target.column):
+            text = statistic
+        elif self._is_heading(fit.outcome.name) and not target.is_share_dead:
+            text = f"{subject}, {statistic.lower()}"
+        else:
+            text = f"P({subject})" if target.is_probability else f"{statistic} of {subject}"
+        return f"{text} ({level})" if level else text
+
+    def comparison(self, fit: Fitted, target: Target, kind: str) -> str:
+        """Name a kind of comparison of that quantity."""
+        of_quantity = kind in ("difference", "ratio") or (
+            kind == "odds_ratio" and target.is_probability
+        )
+        subject = self.subject(fit, target) if of_quantity else self.name(fit.outcome.name)
+        link = {"difference": "in", "ratio": "of"}.get(kind, "for")
+        if self._is_heading(fit.outcome.name) and target.which != "linear":
+            words = titled(kind).lower()
+            if kind in ("difference", "ratio"):
+                plural = "probabilities" if target.is_probability else f"{statistic_of(target)}s"
+                words += f" {link} {plural.lower()}"
+            return f"{subject}, {words}"
+        if kind in ("difference", "ratio"):
+            subject = self.quantity(fit, target)
+            subject = subject if subject.startswith("P(") else subject[0].lower() + subject[1:]
+        return f"{titled(kind)} {link} {subject}"
+
+    def subject(self, fit: Fitted, target: Target) -> str:
+        """Name what a quantity is of: the outcome, or for a probability an event."""
+        outcome = self.name(fit.outcome.name)
+        if not target.is_probability or (target.which == "level" and target.column):
+            return outcome
         if target.is_share_dead:
-            return "P(dead)"
-        cut = "y" if target.column else short(target.shown(fit.outcome)[0])
+            return DEAD_LABEL
+        cut = "y" if target.column else self.value(fit.outcome.name, target.shown(fit.outcome)[0])
         if target.which == "level":
-            return (
-                "P(dead)" if target.death and cut == DEAD_LABEL else f"P({_equation(outcome, cut)})"
-            )
-        if target.is_probability:
-            sign = "\u2264" if target.which == "cdf" else ">"
-            with_dead = (target.death > 0) == (target.which == "exceedance")
-            whom = "" if not target.death else "dead or " if with_dead else "alive and "
-            return f"P({whom}{outcome} {sign} {cut})"
-        if target.which == "quantile":
-            name = "Median" if value == 0.5 else f"{value:g} quantile"
-            return f"{'Quantile' if target.column else name} of {outcome}"
-        if target.which == "mean":
-            return f"Mean of {outcome}"
-        return "Linear predictor"  # It has no intercept, so it is no log odds.
+            return cut if target.death and cut == DEAD_LABEL else _equation(outcome, cut)
+        with_dead = (target.death > 0) == (target.which == "exceedance")
+        whom = "" if not target.death else "dead or " if with_dead else "alive and "
+        sign = "\u2264" if target.which == "cdf" else ">"
+        return f"{whom}{outcome} {sign} {cut}"
+
+    def counted(self, word: str, usual: str = "") -> str:
+        """Return the label of what a table counts, such as "Clusters", within a sentence."""
+        text = self.name(word) if word in self._given else usual or word
+        return text if text[:2].isupper() else text[:1].lower() + text[1:]
+
+    def units(self, level: str | None) -> str:
+        """Do that for the innermost clusters, which have a ``level`` if they are nested."""
+        if level:
+            return self.counted(f"Units of {level}", f"units of {self.name(level)}")
+        return self.counted("Clusters")
 
     def population(self, whom: Whom, given: Sequence[str] = (), held: Any = None) -> str:
         """Say whom an average is over, with the variables ``given`` each value, and those held."""
-        units = f"units of {self.name(whom.level)}" if whom.level else "clusters"
+        units = self.units(whom.level)
         counted = units if whom.over == "clusters" else "rows"
         if whom.of_study:
-            counted = "visits attended" if whom.over == "rows" and whom.time else counted
+            if whom.over == "rows":
+                counted = self.counted("Observations", "visits attended" if whom.time else "rows")
             text = f"the study's {whom.size:,} {counted}"
         else:
             text = f"the {whom.size:,} {counted} of the population given"
@@ -139,6 +184,11 @@ class Labels:
         heading, category = self.slope(slope)
         return heading, " vs ".join(filter(None, [category, self.reference(slope)]))
 
+    def _is_heading(self, name: str) -> bool:
+        """Say whether a label would read badly within a phrase, as "Bilirubin (mg/dl)" would."""
+        text = str(self._given.get(name, ""))
+        return text[:1].isupper() or "(" in text
+
     def _factor(self, factor: FactorName) -> str:
         """Return the label of a factor such as ``np.log(age)``."""
         if factor.code in self._given or factor.variable:
@@ -153,6 +203,15 @@ class Labels:
         if found is None and isinstance(value, str):
             found = self._given.get(value)
         return None if found is None else str(found)
+
+
+def statistic_of(target: Target) -> str:
+    """Name a quantity, without what it is of."""
+    if target.which == "quantile" and not target.column:
+        return "Median" if target.values[0] == 0.5 else f"{target.values[0]:g} quantile"
+    if target.which == "linear":
+        return "Linear predictor"  # It has no intercept, so it is no log odds.
+    return "Probability" if target.is_probability else target.which.capitalize()
 
 
 def _equation(name: str, value: str) -> str:

@@ -102,7 +102,7 @@ def test_labels_held_covariates_letters_and_one_legend(pbc_fit):
     which, at = ["mean", "exceedance"], {"age": 60, "trt": 1}
     figure = pbc_fit.plot_conditional("years", "sex", which, y=2, at=at, labels=labels)
     shown = texts(figure)
-    assert {"A", "B", "Years", "Men", "Mean of Bilirubin", "P(Bilirubin > 2)"} <= set(shown)
+    assert {"A", "B", "Years", "Men", "Bilirubin, mean", "Bilirubin > 2, probability"} <= set(shown)
     assert sum("Age = 60, Drug" in text for text in shown) == len(legends(figure)) == 1
     figure, axes = pyplot.subplots(1, 2)
     for axis, one in zip(axes, ("mean", "median"), strict=True):

@@ -409,6 +409,10 @@ def marginal_table(model):
     shown = found.table().to_numpy()
     assert cell_text(found.summary_frame()[INTERVAL].iloc[2]) == shown[2, 0]
     assert cell_text(found.pairwise("a")[INTERVAL].iloc[1]) == shown[2, 1]
+    wide, ys = found.table(wide=True), np.array([res.model.endog for res in model.fits])
+    assert list(wide["c vs a"].iloc[0]) == list(shown[2, 1:])
+    seen = model.row_sets[0][(ys == ys[0]).all(axis=0)]
+    assert wide["c", "n"].item() == str(len(seen.query("arm == 'c' and t == 1")))
 
 
 @question(

@@ -46,8 +46,9 @@ class Target:
     values : (k,)
         The probabilities q or the outcomes y at which it is taken; one dummy for a mean. For
         "level", they are places on the ``scale``.
-    column : {"q", "y"} or None
-        The column that shows those values, if a list of them was given.
+    column : str or None
+        The column that shows those values, if there is a list of them: "q", "y", or for levels the
+        outcome's name.
     discrete : bool
         Whether a quantile is a level, and not interpolated between levels.
     average : bool
@@ -216,7 +217,8 @@ def read_target(
     if (which := check_choice("which", which, known)) == "prob" and (death or "prob" not in also):
         if not (q is None and discrete is None):
             raise InputError('which="prob" does not take q or discrete.')
-        scale, column = ShortScale.of(fit, death), "y" if y is None or np.ndim(y) else None
+        scale = ShortScale.of(fit, death)
+        column = fit.outcome.name if y is None or np.ndim(y) else None
         return Target("level", scale.places(y), column, average=average, death=death, scale=scale)
     if not death:
         return _read_target(fit, which, q, y, discrete, average, also)

@@ -1,0 +1,152 @@
+"""The raw data behind a fitted quantity: who was seen at each setting, and what they showed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cpmgee.arrays import Array
+from cpmgee.core.levels import ABOVE, BELOW
+from cpmgee.core.ties import count_at_or_below
+from cpmgee.design import columns as tidying
+from cpmgee.exceptions import InputError
+from cpmgee.fits.protocol import Fitted, Member
+from cpmgee.questions.averages.layout import Layout
+from cpmgee.questions.predictions.targets import Target
+
+#: A value of a measurement takes in at most about this share of its range on either side.
+_REACH = 0.1
+#: What stands for an outcome that is far beyond its limit.
+_FAR = 1e300
+
+
+class Match(NamedTuple):
+    """Each row's place among some values, or -1; and how far from one it may lie, if at all."""
+
+    places: Array
+    reach: Any = None
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The m rows whose outcomes were seen, and not imputed.
+
+    Attributes
+    ----------
+    fit : Fitted
+    columns : dict of pandas.Series
+    unit : (m,) int
+        What a count is of: the patient if the rows are visits, and else the row.
+    are_visits : bool
+    values, status : (m,)
+        The outcomes or their limits, and the side on which they are censored.
+    weights : (m,) or None
+    """
+
+    fit: Fitted
+    columns: dict[Any, pd.Series]
+    unit: Array
+    are_visits: bool
+    values: Array
+    status: Array
+    weights: Array | None
+
+    @classmethod
+    def of(cls, fit: Fitted) -> Observed:
+        """Take the rows of a fit; of a pooled one, those with one outcome in every data set."""
+        first, every = fit.members[0], list(map(_outcomes, fit.members))
+        if len({len(one) for one in every}) > 1:
+            raise InputError(
+                "The pooled fits have different rows, so it is unknown which were seen."
+            )
+        rows, roster = np.flatnonzero((np.array(every) == every[0]).all(axis=0)), first.roster
+        return cls(
+            fit,
+            {name: tidying.take(column, rows) for name, column in roster.columns.items()},
+            roster.patient[rows] if roster.visits else rows,
+            bool(roster.visits),
+            every[0][rows],
+            first.sample.status[first.sample.observed][rows],
+            None if roster.weights is None else roster.weights[rows],
+        )
+
+    def match(self, name: str, values: Any) -> Match:
+        """Sort the rows by a covariate: by its value, or if that is a measurement by the nearest.
+
+        A row that is far from all the values has none.
+        """
+        column, values = self.columns[name], pd.Series(values)
+        exact = tidying.places_among(values, column)
+        if self.fit.covariates.is_discrete(name) or column.nunique() <= tidying.MOST_CODES:
+            return Match(exact)
+        own, wanted = tidying.floats(column), tidying.floats(values)
+        order = np.argsort(wanted)
+        gaps = np.diff(wanted[order])
+        reach = float((gaps / 2).min(initial=float(f"{_REACH * np.ptp(own):.1g}")))
+        nearest = order[np.searchsorted(wanted[order][1:] - gaps / 2, own)]
+        places = np.where(np.abs(own - wanted[nearest]) <= reach, nearest, -1)
+        return Match(places, pd.Timedelta(days=reach) if column.dtype.kind in "mM" else reach)
+
+    def cells(self, layout: Layout) -> tuple[Array, dict[str, Any]]:
+        """Return each row's subgroup and setting as one place, or -1; and any variable's reach."""
+        held = [pd.Index([value], name=name) for name, value in layout.held.items()]
+        axes = [
+            one
+            for one in (*held, *layout.by, layout.values)
+            if one.name in self.columns and one.name
+        ]
+        matches = {str(axis.name): self.match(str(axis.name), axis) for axis in axes}
+        places = [one.find(self.columns[one.name]) for one in layout.within]
+        places += [one.places for one in matches.values()]
+        cell = np.zeros(len(self.values), np.intp)
+        for axis, own in zip([*layout.subgroups, *axes], places, strict=True):
+            cell = np.where((cell < 0) | (own < 0), -1, cell * len(axis) + own)
+        return cell, {name: one.reach for name, one in matches.items() if one.reach is not None}
+
+    def counts(self, cell: Array, size: int) -> Array:
+        """Return how many units have a row in each of some cells, given each row's or -1."""
+        pairs = np.unique((self.unit * size + cell)[cell >= 0])
+        return np.bincount(pairs % size, minlength=size)
+
+    def quantity(self, rows: Array, target: Target) -> Array:
+        """Return the raw quantity of some rows at each q or y; NaN where limits hide it."""
+        if not len(rows):
+            return np.full(len(target.values), np.nan)
+        values, status = self.values[rows], self.status[rows]
+        weights = np.ones(len(rows)) if self.weights is None else self.weights[rows]
+        # The least and the most that each outcome can be. What both give is known.
+        low = np.select(
+            [status == BELOW, status == ABOVE], [-_FAR, np.nextafter(values, _FAR)], values
+        )
+        high = np.select(
+            [status == ABOVE, status == BELOW], [_FAR, np.nextafter(values, -_FAR)], values
+        )
+        least, most = (_raw(one, weights / weights.sum(), target) for one in (low, high))
+        return np.where(np.isclose(least, most, 1e-9, 1e-12 * target.is_probability), least, np.nan)
+
+
+def _outcomes(fit: Member) -> Array:
+    return fit.outcome.values[fit.sample.rank[fit.sample.observed]]
+
+
+def _raw(values: Array, weights: Array, target: Target) -> Array:
+    """Return a quantity of the distribution that puts these weights on these values."""
+    if target.which == "mean":
+        return np.atleast_1d(weights @ values)
+    order = np.argsort(values)
+    values, cdf = values[order], np.append(0.0, np.cumsum(weights[order]))
+    if target.which == "quantile":  # Where the CDF rests at q, it is halfway to the next value.
+        first, last = (
+            values[(np.searchsorted(cdf, target.values + slack) - 1).clip(0, len(values) - 1)]
+            for slack in (-1e-12, 1e-12)
+        )
+        return first if target.discrete else first / 2 + last / 2
+    if target.scale:
+        levels = target.scale.living
+        tops = np.where(levels.hidden, np.nextafter(levels.high, -np.inf), levels.high)
+        return np.diff(cdf[np.searchsorted(values, tops, "right")], prepend=0.0)[target.values]
+    under = cdf[count_at_or_below(values, target.values)]
+    return under if target.which == "cdf" else 1 - under
