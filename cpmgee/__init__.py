@@ -24,6 +24,7 @@ from cpmgee.missing.pooling import PooledResults, pool
 from cpmgee.missing.weights import dropout_weights
 from cpmgee.mixed_model import cpmm
 from cpmgee.model import CPMGEE, cpmgee, load
+from cpmgee.planning import solve_power
 from cpmgee.results.deaths import DeathResults
 from cpmgee.results.mixed import CPMMResults
 from cpmgee.results.results import CPMGEEResults, compare
@@ -58,6 +59,7 @@ __all__ = [
     "impute_visits",
     "load",
     "pool",
+    "solve_power",
 ]
 
 moved.register()
