@@ -70,7 +70,7 @@ class Levels:
             positions = 2 * np.flatnonzero(np.bincount(rank))
             return cls(positions, positions)
         seen = status != MISSED
-        opens, closes = (_keys(end, stratum)[seen] for end in _ranges(rank, status))
+        opens, closes = (_keys(end, stratum)[seen] for end in ranges(rank, status))
         opens = distinct(opens)
         closes = distinct(closes) if status.any() else opens
         close = closes[np.searchsorted(closes, opens)]
@@ -90,7 +90,7 @@ class Levels:
             level[self.last // 2] = np.arange(len(self))
             lower = level[rank]
             return lower, lower + 1
-        opens, closes = (_keys(end, stratum) for end in _ranges(rank, status))
+        opens, closes = (_keys(end, stratum) for end in ranges(rank, status))
         order = np.argsort(opens)  # A search is much faster for keys that are in order.
         lower, upper = np.empty((2, len(rank)), dtype=np.intp)
         lower[order] = np.searchsorted(_keys(self.first, self.stratum), opens[order])
@@ -133,7 +133,7 @@ class Levels:
 _SIDES: tuple[Literal["left"], Literal["right"]] = ("left", "right")
 
 
-def _ranges(rank: Array, status: Array) -> tuple[Array, Array]:
+def ranges(rank: Array, status: Array) -> tuple[Array, Array]:
     """Return the first and last position that each row's outcome may have."""
     position = 2 * rank.astype(np.int64) + status
     missed = status == MISSED

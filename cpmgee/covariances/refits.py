@@ -190,6 +190,11 @@ def bias_corrected(estimate: Estimate, known: CovType, labels: Any, **running: A
     return replace(estimate, corrected_slopes=corrected, saved_transformation=None)
 
 
+def refitted_slopes(estimate: Estimate, choices: list[Array]) -> Array:
+    """Return the slopes fitted to each choice of clusters, (count, p); NaN where a fit fails."""
+    return _refit_all(estimate, iter(choices), len(choices), progress=False, slopes_only=True)
+
+
 def _refit_all(
     estimate: Estimate,
     choices: Iterator[Array],
@@ -240,7 +245,7 @@ def _refit(
         part = sample.resample(chosen)
         centre = part.exog[part.observed].mean(axis=0)
         part = replace(part, exog=part.exog - centre)
-        if len(part.levels) < 2 or _is_collinear(part):
+        if len(part.levels) < 2 or is_collinear(part):
             continue
         near = guide and replace(guide, intercepts=guide.intercepts - centre @ guide.slopes)
         with suppress(NoSolutionError):
@@ -252,7 +257,7 @@ def _refit(
     return values
 
 
-def _is_collinear(sample: Sample) -> bool:
+def is_collinear(sample: Sample) -> bool:
     """Say whether a refit's rows have lost a direction of the design."""
     parts = (
         sample.within_strata(one) for one in (sample.exog, sample.scale_exog) if one is not None

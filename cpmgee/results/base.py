@@ -19,6 +19,8 @@ from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.table import Table
 from cpmgee.questions.deaths import joining
 from cpmgee.questions.deaths.cautions import cautions
+from cpmgee.questions.describing.concordance import concordance
+from cpmgee.questions.describing.rank_icc import rank_icc
 from cpmgee.questions.predictions.targets import read_target
 from cpmgee.questions.slopes import coefficients
 from cpmgee.questions.slopes.anova import anova
@@ -404,6 +406,81 @@ class Reporting(Predicting):
         """
         names = Labels(unless_covariates([self._fit], named, labels=labels).get("labels"))
         return forest(self._fit, requested(changes, named), at, names, alpha, ax)
+
+    def rank_icc(self, *, adjusted: bool = True, alpha: float = 0.05) -> Table:
+        """Return the rank intraclass correlation: how alike two rows of one cluster are.
+
+        It is the correlation of their probability-scale residuals, and with no covariates that of
+        their ranks. So it is the same on any scale of the outcome, and it is the ICC that
+        `solve_power` takes. Each cluster counts by its rows, or by their weights, and one with a
+        single row is left out. The interval compares the outermost clusters whatever the fit's
+        ``cov_type``, and allows for having estimated the distribution and the slopes.
+
+        Parameters
+        ----------
+        adjusted : bool
+            Give the ICC of what the fit's covariates and offset leave unexplained. If False, give
+            that of the outcome itself, which includes any difference between the arms.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        Table
+            ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``. Nested groups have a row for each
+            level: a site's is of two rows from different patients there.
+
+        Raises
+        ------
+        InputError
+            If too few clusters have two rows, or the weights change from visit to visit.
+
+        Examples
+        --------
+        >>> from cpmgee import cpmgee, datasets
+        >>> res = cpmgee("bili ~ 1", datasets.load_pbcseq(), groups="id")
+        >>> print("{estimate:.3f} ({se:.3f})".format(**res.rank_icc().iloc[0]))
+        0.777 (0.020)
+        """
+        return rank_icc(self._fit, adjusted, alpha)
+
+    def concordance(self, folds: int | None = None, *, rng: Any = 0, alpha: float = 0.05) -> Table:
+        """Say how well the linear predictor orders the outcomes: c, Somers' Dxy and Spearman's rho.
+
+        Of the pairs of rows whose outcomes are known to differ, c is the share that the predictor
+        puts in the right order, with its ties counted half. Dxy is 2c - 1. The predictor has any
+        offset, but no scale term and no random effects. With strata, rows are compared only within
+        them. The intervals compare the outermost clusters, and take the predictor as given.
+
+        Parameters
+        ----------
+        folds : int, optional
+            Cross-validate: deal the clusters into this many folds, and predict each fold from a fit
+            to the others. Without it the figures are of the fitted rows, and so flatter a model
+            that has many slopes for its clusters. Knots and bins stay those of the whole data.
+        rng : int or numpy.random.Generator
+            The seed of the folds.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        Table
+            ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``, in the rows "c", "dxy" and "rho".
+
+        Raises
+        ------
+        InputError
+            If the model has no covariates, or cannot be fitted without one of the folds.
+
+        Examples
+        --------
+        >>> from cpmgee import cpmgee, datasets
+        >>> res = cpmgee("bili ~ albumin + sex", datasets.load_pbcseq(), groups="id")
+        >>> list(res.concordance(folds=5).index)
+        ['c', 'dxy', 'rho']
+        """
+        return concordance(self._fit, folds, rng, alpha)
 
     def with_death(
         self,

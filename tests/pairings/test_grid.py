@@ -19,6 +19,7 @@ from itertools import combinations
 import pytest
 
 from cpmgee import CPMGEEResults, CPMMResults, InputError, PooledResults
+from tests.pairings import describing  # noqa: F401 (it adds its questions to the grid)
 from tests.pairings.models import MIXED, OPTIONS, REFUSED_PAIRS, model_of
 from tests.pairings.questions import NEW, QUESTIONS, with_death
 

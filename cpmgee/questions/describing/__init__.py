@@ -1,0 +1,1 @@
+"""Questions that describe a study by its ranks: the rank ICC, and concordance."""
