@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from cpmgee.exceptions import InputError
-from cpmgee.figures import marks
+from cpmgee.figures import marks, ticks
+from cpmgee.figures.forest import draw_forest
 from cpmgee.formats.table import Table
 from cpmgee.questions.averages.testing import Tests
 from cpmgee.tables.averages import Display, level_of
@@ -51,18 +52,18 @@ def plot(shown: Display, cells: Table, ax: Any) -> Figure:
             if layout.by:
                 marks.trace(axis, spots, part["estimate"], place, joined=True)
         if named:
-            marks.name_ticks(axis.xaxis, [shown.labels.value(along.name, v) for v in along])
+            ticks.name(axis.xaxis, [shown.labels.value(along.name, v) for v in along])
         elif len(x) <= 12 and x.dtype.kind == "f":
-            axis.set_xticks(x[order], [marks.plain(one) for one in x[order]])
-        if shown.averages.target.discrete and outcome.categories is not None:
-            marks.name_ticks(axis.yaxis, outcome.categories)
+            axis.set_xticks(x[order], [ticks.plain(one) for one in x[order]])
+        if shown.averages.target.discrete:
+            ticks.name_levels(axis.yaxis, outcome, shown.labels)
         name = marks.with_unit(shown.labels, along.name, along) if along.name else ""
         marks.label(axis, name, shown.quantity, title)
     note = f"{shown.averaged} Bars are {100 * (1 - shown.alpha):g}% confidence intervals."
     return marks.finish(figure, axes, note, own=ax is None)
 
 
-def forest(
+def comparisons(
     shown: Display, compared: Table, reference: Any, tests: Tests, digits: Any, ax: Any
 ) -> Figure:
     """Draw each pair's comparisons together, one for each value of `by`."""
@@ -72,7 +73,7 @@ def forest(
     rows = np.arange(len(compared)).reshape(-1, len(pairs)).T.ravel()
     names = list(product(pairs, shown.headings(layout.outer)))
     what = shown.labels.comparison(shown.averages.fit, shown.averages.target, kind)
-    return marks.forest(
+    return draw_forest(
         compared.iloc[rows], names, _NO_EFFECT.get(kind, 1.0),
         f"{what} ({level_of(tests)})", digits,
         " ".join([shown.averaged, *compared.footnotes]), ax, tests.margin,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cpmgee.exceptions import InputError
-from cpmgee.figures import marks
+from cpmgee.figures import marks, ticks
 from cpmgee.fits.protocol import Fitted
 from cpmgee.questions.ordering import in_order
 from cpmgee.questions.predictions import at_rows as predictions
@@ -79,9 +79,9 @@ def conditional(
             else:
                 marks.curve(axis, marks.along_axis(along), table, place, name, steps)
         if named:
-            marks.name_ticks(axis.xaxis, [labels.value(x, one) for one in along])
-        if outcome.categories is not None and target.discrete:
-            marks.name_ticks(axis.yaxis, outcome.categories)
+            ticks.name(axis.xaxis, [labels.value(x, one) for one in along])
+        if target.discrete:
+            ticks.name_levels(axis.yaxis, outcome, labels)
         name = labels.name(x) if named else marks.with_unit(labels, x, along)
         marks.label(axis, name, labels.quantity(fit, target))
     for axis in compress(axes, hidden):

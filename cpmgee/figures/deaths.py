@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpmgee.figures import marks
+from cpmgee.figures import marks, ticks
 from cpmgee.fits.deaths import JoinedFit
 from cpmgee.formats.table import Table
 from cpmgee.formats.text import level_words, short
@@ -38,11 +38,11 @@ def stacked(fit: JoinedFit, found: States, labels: Labels, ax: Any) -> Figure:
             else:
                 axis.fill_between(x[order], low, high, facecolor=colour, edgecolor="white", lw=0.6)
             # The legend lists lines, so a thick one stands for each area.
-            axis.plot([], [], c=colour, lw=9, solid_capstyle="butt", label=marks.plain(name))
+            axis.plot([], [], c=colour, lw=9, solid_capstyle="butt", label=ticks.plain(name))
         axis.set_ylim(0, 1)
         axis.margins(x=0)
         if named:
-            marks.name_ticks(axis.xaxis, [labels.value(times.name, one) for one in times])
+            ticks.name(axis.xaxis, [labels.value(times.name, one) for one in times])
         title = labels.settings({layout.values.name: arm}) if layout.values.name else ""
         marks.label(axis, marks.with_unit(labels, times.name, times), "Share of patients", title)
     given = [one.name for one in (layout.values, times) if one.name]
@@ -68,7 +68,7 @@ def calibration(fit: JoinedFit, table: Table, labels: Labels, alpha: float, ax: 
             marks.points(axis, spots, part.rename(columns={"observed": "estimate"}), place, name)
             marks.trace(axis, spots, part["fitted"], place, joined=not named and len(x) > 1)
         if named:
-            marks.name_ticks(axis.xaxis, [labels.value(time, one) for one in times])
+            ticks.name(axis.xaxis, [labels.value(time, one) for one in times])
         axis.set_ylim(-0.02, 1.02)
         title = labels.settings({by[0]: group}) if by else ""
         marks.label(axis, marks.with_unit(labels, time, times), "Share of patients", title)

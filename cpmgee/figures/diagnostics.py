@@ -13,7 +13,7 @@ from scipy import special
 from cpmgee.arrays import Array
 from cpmgee.covariances.effective_df import cut_directions
 from cpmgee.covariances.forms import Errors, standard_error
-from cpmgee.figures import marks
+from cpmgee.figures import marks, ticks
 from cpmgee.fits.gee import Fit
 from cpmgee.fits.mixed import MixedFit
 from cpmgee.fits.single import SingleFit
@@ -49,7 +49,7 @@ def overview(fit: Fit, labels: Labels, ax: Any) -> Figure:
     _lags(fit, axes[2])
     _cooks_distance(fit, axes[3])
     if fit.design.time_name:
-        axes[2].set_xlabel(marks.plain(f"Gap in {labels.name(fit.design.time_name)}"))
+        axes[2].set_xlabel(ticks.plain(f"Gap in {labels.name(fit.design.time_name)}"))
     return marks.finish(figure, axes)
 
 
@@ -115,7 +115,7 @@ def _cooks_distance(fit: Fit, axis: Axes) -> None:
     order = np.argsort(-distance.to_numpy())[:_DOTS_DRAWN]
     axis.vlines(order, 0, distance.iloc[order], color="black", linewidth=0.7)
     for place in order[: 3 if fit.slopes.size else 0]:
-        text, spot = marks.plain(distance.index[place]), (place, distance.iloc[place])
+        text, spot = ticks.plain(distance.index[place]), (place, distance.iloc[place])
         style: dict[str, Any] = {"ha": "center", "size": "small", "gid": marks.TAG}
         axis.annotate(text, spot, (0, 2), textcoords="offset points", **style)
     axis.margins(y=0.1)
@@ -144,7 +144,8 @@ def transformation(fit: SingleFit, labels: Labels, alpha: float, ax: Any) -> Fig
         else:
             marks.curve(axis, support.high[index], table, place, name, steps=True)
     if named:
-        marks.name_ticks(axis.xaxis, outcome.labels(fit.sample.levels)[cuts[first]])
+        levels = outcome.labels(fit.sample.levels)[cuts[first]]
+        ticks.name(axis.xaxis, [labels.value(outcome.name, one) for one in levels])
     scale = f"Transformed outcome ({fit.link.name} scale)"
     marks.label(axis, labels.name(outcome.name), scale)
     return marks.finish(figure, [axis], own=ax is None)
@@ -162,7 +163,7 @@ def calibration(found: pd.DataFrame, outcome: str, labels: Labels, ax: Any) -> F
         marks.points(axis, spots, part.rename(columns={"observed": "estimate"}), place, name)
         marks.trace(axis, spots, part["fitted"], place, joined=not named and len(x) > 1)
     if named:
-        marks.name_ticks(axis.xaxis, [labels.value(column, one) for one in groups])
+        ticks.name(axis.xaxis, [labels.value(column, one) for one in groups])
     axis.set_ylim(-0.02, 1.02)
     title = "Observed (points) and fitted (lines)"
     marks.label(axis, marks.with_unit(labels, column, groups), "Share of rows", title)

@@ -11,7 +11,7 @@ from cpmgee.arrays import Array
 from cpmgee.core.levels import ABOVE, BELOW, MEASURED
 from cpmgee.design import columns as tidying
 from cpmgee.exceptions import InputError, quoted
-from cpmgee.figures import marks
+from cpmgee.figures import marks, ticks
 from cpmgee.fits.mixed import MixedFit
 from cpmgee.inference.mixtures import Forecasts
 from cpmgee.inference.quantities import Quantile
@@ -89,9 +89,8 @@ def fan(
             values = history.values[own][chosen]
             axis.plot(spots(seen)[chosen], values, marker, c="black", ms=4.5, label=name)
     if named:
-        marks.name_ticks(axis.xaxis, [labels.value(x, one) for one in order])
-    if outcome.categories is not None:
-        marks.name_ticks(axis.yaxis, outcome.categories)
+        ticks.name(axis.xaxis, [labels.value(x, one) for one in order])
+    ticks.name_levels(axis.yaxis, outcome, labels)
     title = labels.settings({history.groups: patient})
     marks.label(axis, marks.with_unit(labels, x, seen), labels.name(outcome.name), title)
     note = "The ranges are where a future value will fall, and are not confidence intervals."

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cpmgee.arrays import Array
 from cpmgee.design.outcome import Outcome
-from cpmgee.figures import marks
+from cpmgee.figures import marks, ticks
 from cpmgee.tables.labels import Labels
 
 if TYPE_CHECKING:
@@ -43,9 +43,8 @@ def imputed_values(
             marks.points(axis, x, spread, series, kind)
             colour = axis.lines[-1].get_color()
             axis.vlines(x, lower, upper, color=colour, linewidth=7, alpha=0.3)
-        marks.name_ticks(axis.xaxis, [labels.value(visits.name, one) for one in visits])
-        if outcome.categories is not None:
-            marks.name_ticks(axis.yaxis, outcome.categories)
+        ticks.name(axis.xaxis, [labels.value(visits.name, one) for one in visits])
+        ticks.name_levels(axis.yaxis, outcome, labels)
         marks.label(axis, labels.name(visits.name), labels.name(outcome.name), title)
     note = f"Marks are medians, bars hold the middle half, and lines the middle 90%. {note}"
     return marks.finish(figure, axes, note, own=ax is None)
@@ -70,8 +69,8 @@ def tipping_point(
     column, words = ("shift", "Change in mean") if "shift" in table else ("median", "Median")
     texts = [one if isinstance(one, str) else f"{one:.3g}" for one in shown[column]]
     above = axis.secondary_xaxis("top")
-    above.set_xticks(shown.index, [marks.plain(text) for text in texts])
-    above.set_xlabel(marks.plain(f"{words} imputed {what}"), wrap=True)
+    above.set_xticks(shown.index, [ticks.plain(text) for text in texts])
+    above.set_xlabel(ticks.plain(f"{words} imputed {what}"), wrap=True)
     name = labels.name("estimate")
     marks.label(axis, "Delta (latent SDs)", name[:1].upper() + name[1:])
     return marks.finish(figure, [axis], note, own=ax is None)

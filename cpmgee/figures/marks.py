@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Iterable, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
 from string import ascii_uppercase
 from typing import TYPE_CHECKING, Any
 
@@ -13,14 +12,14 @@ import pandas as pd
 
 from cpmgee.arrays import Array
 from cpmgee.exceptions import InputError
-from cpmgee.formats.text import interval, short
+from cpmgee.figures import ticks
+from cpmgee.figures.ticks import plain
 from cpmgee.questions.predictions.levels import DEAD_LABEL
 from cpmgee.questions.predictions.targets import Target
 from cpmgee.tables.labels import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 #: Black, then Okabe and Ito's colours for colour-blind readers.
@@ -174,80 +173,6 @@ def with_unit(labels: Labels, name: str, values: Any) -> str:
     return f"{name} (days)" if pd.Index(values).dtype.kind == "m" and text == name else text
 
 
-def name_ticks(axis: Axis, names: Iterable[Any]) -> None:
-    """Put names at 0, 1, 2 and so on."""
-    labels = [plain(name) for name in names]
-    axis.set_ticks(range(len(labels)), labels)
-    axis.axes.set(**{f"{axis.axis_name}lim": (-0.5, len(labels) - 0.5)})  # type: ignore[attr-defined]
-
-
-def ratio_axis(axis: Axes) -> None:
-    """Make the horizontal axis logarithmic, with plain numbers at a readable spacing."""
-    from matplotlib import ticker
-
-    axis.set_xscale("log")
-    decades = np.ptp(np.log10(axis.get_xlim()))
-    marks = (1, 1.5, 2, 3, 5, 7) if decades < 1.2 else (1, 2, 5) if decades < 2.5 else (1,)
-    axis.xaxis.set_major_locator(
-        ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
-        if decades < 0.5
-        else ticker.LogLocator(subs=marks)
-    )
-    axis.xaxis.set_major_formatter("{x:g}")
-    axis.xaxis.set_minor_locator(ticker.NullLocator())
-
-
-def forest(
-    table: pd.DataFrame,
-    names: Sequence[tuple[str, str]],
-    null: float,
-    what: str,
-    digits: int | None,
-    note: str,
-    ax: Any,
-    margin: float | None = None,
-) -> Figure:
-    """Draw a row for each estimate, with its numbers. ``names`` are headings and categories."""
-    headings = [heading for heading, _ in names]
-    grouped = all(category and headings.count(heading) > 1 for heading, category in names)
-    ticks, places = list[tuple[str, bool]](), []
-    for at, (heading, category) in enumerate(names):
-        if grouped and (not at or heading != headings[at - 1]):
-            ticks.append((heading, True))
-        places.append(len(ticks))
-        ticks.append((category if grouped else ": ".join(filter(None, [heading, category])), False))
-    texts = [textwrap.fill(text, 45, max_lines=2) for text, _ in ticks]
-    widest = max(len(line) for text in texts for line in text.split("\n"))
-    height = 0.38 if any("\n" in text for text in texts) else 0.27
-    size = (5.4 + 0.085 * widest, 1.3 + 0.35 * bool(note) + height * len(ticks))
-    figure, (axis,) = panels(ax, size=size)
-    rows, table = len(ticks) - 1 - np.array(places)[::-1], table.iloc[::-1]
-    drawn = table[["estimate", "ci_lower", "ci_upper"]]
-    if null == 1:  # On a logarithmic axis, 0 is infinitely far.
-        drawn = drawn.mask(drawn == 0, -np.inf)
-    points(axis, rows, drawn, 0, across=True)
-    axis.axvline(null, **GUIDE)
-    if margin is not None:
-        axis.axvline(margin, **GUIDE | {"linestyle": ":", "color": "black"})
-        note += f" The dotted line is the margin, {margin:g}."
-    if null == 1:
-        ratio_axis(axis)
-    name_ticks(axis.yaxis, texts[::-1])
-    axis.tick_params("y", length=0)
-    for tick, (_, bold) in zip(axis.get_yticklabels(), ticks[::-1], strict=True):
-        tick.set_fontweight("bold" if bold else "normal")
-    if digits is None:
-        reach = table[["ci_lower", "ci_upper"]].sub(table["estimate"], axis=0).abs()
-        widths = 2 * reach.mask(np.isinf(reach)).mean(axis=1).to_numpy(float)
-        least = widths[widths > 0].min(initial=100.0)
-        digits = int(np.clip(np.ceil(1 - np.log10(least)), 2 if null else 0, 8))
-    for row, (_, values) in zip(rows, table.iterrows(), strict=True):
-        beside = axis.get_yaxis_transform()
-        axis.text(1.03, row, interval(values, digits), transform=beside, va="center", size="small")
-    label(axis, what, "")
-    return finish(figure, [axis], note, own=ax is None)
-
-
 def label(axis: Axes, x: str, y: str, title: str = "") -> None:
     """Label the axes."""
     height = 12 * axis.bbox.height / axis.figure.dpi  # In characters.
@@ -259,7 +184,7 @@ def label(axis: Axes, x: str, y: str, title: str = "") -> None:
 
 
 def finish(figure: Figure, axes: Sequence[Axes], note: str = "", own: bool = False) -> Figure:
-    """Give the figure one legend and any note, and keep its ticks and labels apart.
+    """Give the figure one legend and any note, and keep its ticks and tags apart.
 
     ``own`` says that the figure holds nothing else.
     """
@@ -278,7 +203,12 @@ def finish(figure: Figure, axes: Sequence[Axes], note: str = "", own: bool = Fal
             (0.5, 0), (0, -4), xycoords=axes[0].xaxis.label, textcoords="offset points",
             ha="center", va="top", size="small", color="0.25", gid=f"note: {note}",
         )  # fmt: skip
-    _keep_apart(figure, axes)
+    ticks.keep_apart(figure, axes, own)
+    for axis in axes:
+        tags = [one for one in axis.texts if one.get_gid() == TAG]
+        boxes = [one.get_window_extent() for one in tags]
+        for place, tag in enumerate(tags):
+            tag.set_visible(not boxes[place].count_overlaps(boxes[:place]))
     return figure
 
 
@@ -298,37 +228,6 @@ def _legend(figure: Figure, axes: Sequence[Axes], own: bool) -> None:
     else:  # Beside the axes it can hide nothing, and the figure widens to make room.
         axes[0].legend(loc="upper left", bbox_to_anchor=(1, 1), **style)
         figure.set_figwidth(figure.get_figwidth() + 0.5 + 0.08 * max(map(len, names)))
-
-
-def _keep_apart(figure: Figure, axes: Sequence[Axes]) -> None:
-    """Slant names, and thin numbers, that collide along an axis; and hide colliding tags."""
-    from matplotlib import dates, ticker
-
-    for axis in axes:
-        if isinstance(locator := axis.xaxis.get_major_locator(), dates.AutoDateLocator):
-            axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    figure.figure.draw_without_rendering()
-    for axis in axes:
-        low, high = sorted(axis.get_xlim())
-        ticks = [one for one in axis.get_xticklabels() if low <= one.get_position()[0] <= high]
-        boxes = [one.get_window_extent() for one in ticks]
-        room = min((b.x0 + b.x1 - a.x0 - a.x1 for a, b in pairwise(boxes)), default=np.inf) / 2
-        if any(a.x1 + 3 > b.x0 for a, b in pairwise(boxes)):
-            named = isinstance(axis.xaxis.get_major_locator(), ticker.FixedLocator)
-            needed = 1.6 * boxes[0].height if named else max(box.width for box in boxes) + 6
-            kept = ticks[:: int(np.ceil(needed / max(room, 1)))]
-            slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-            places, texts = [t.get_position()[0] for t in kept], [t.get_text() for t in kept]
-            axis.set_xticks(places, texts, **slant if named else {})
-        tags = [one for one in axis.texts if one.get_gid() == TAG]
-        boxes = [one.get_window_extent() for one in tags]
-        for place, tag in enumerate(tags):
-            tag.set_visible(not boxes[place].count_overlaps(boxes[:place]))
-
-
-def plain(value: Any) -> str:
-    """Write a value so that Matplotlib does not read it as mathematics."""
-    return short(value).replace("$", r"\$")
 
 
 def thinned(count: int, most: int) -> Array:

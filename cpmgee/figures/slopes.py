@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 from cpmgee.exceptions import InputError
-from cpmgee.figures import marks
+from cpmgee.figures import marks, ticks
+from cpmgee.figures.forest import draw_forest
 from cpmgee.fits.protocol import Fitted
-from cpmgee.formats.text import heading, level_words, p_value
+from cpmgee.formats.text import heading, level_words, p_is
 from cpmgee.questions.slopes import effects
 from cpmgee.questions.slopes.names import SlopeName
 from cpmgee.questions.slopes.overview import Overview
 from cpmgee.questions.slopes.yardsticks import Yardsticks
-from cpmgee.tables.effects import footnotes, listed
+from cpmgee.tables.effects import footnotes, listed, named
 from cpmgee.tables.labels import Labels
 
 if TYPE_CHECKING:
@@ -33,11 +34,11 @@ def forest(
         raise InputError("The model has no slopes to plot.")
     if changes:
         found = effects.of_changes(fit, changes, at, shared)
-        alone = [labels.effect(one._replace(scene={})) for one in found]
+        alone = [named(one._replace(scene={}), labels) for one in found]
         names = [  # A change that is shown in several scenes heads them.
             (": ".join(own), labels.settings(one.scene))
             if alone.count(own) > 1
-            else labels.effect(one)
+            else named(one, labels)
             for one, own in zip(found, alone, strict=True)
         ]
         notes = [effects.spread_note(fit)] if fit.covariates.scale_variables else []
@@ -51,11 +52,11 @@ def forest(
     table, drawn = effects.estimates(fit, found, alpha), [one.design.ndim == 1 for one in found]
     for (name, _), pvalue, is_drawn in zip(names, table["pvalue"], drawn, strict=True):
         if not is_drawn:
-            notes.append(f"{name} has no single {scale.words}; its joint test has {_p_is(pvalue)}.")
+            notes.append(f"{name} has no single {scale.words}; its joint test has {p_is(pvalue)}.")
     if table["estimate"].isna().all():
         raise InputError(f"{' '.join(notes)} Plot means or quantiles with marginal().")
     shown = table[drawn], list(compress(names, drawn)), abs(scale.sign)
-    return marks.forest(
+    return draw_forest(
         *shown, f"{heading(scale.name)} ({level_words(alpha)})", None, " ".join(notes), ax
     )
 
@@ -71,12 +72,7 @@ def across_cuts(
         rows = by_cut.loc[name]
         marks.points(axis, np.arange(len(rows)), rows, 0, "Binary fit at the cut, 95% CI")
         axis.axhline(value, label="Common slope of the independence fit", **marks.GUIDE)
-        marks.name_ticks(axis.xaxis, rows.index)
+        ticks.name(axis.xaxis, [labels.value(outcome, one) for one in rows.index])
         x = f"Cut point of {labels.name(outcome)}"
         marks.label(axis, x, "Slope", ": ".join(filter(None, title)))
     return marks.finish(figure, axes, own=ax is None)
-
-
-def _p_is(pvalue: float) -> str:
-    text = p_value(pvalue) or "NaN"
-    return f"P {text[0]} {text[1:]}" if text[0] in "<>" else f"P = {text}"

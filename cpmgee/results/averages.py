@@ -249,7 +249,7 @@ class Marginal:
         tests = Tests.read(kind, adjust, alpha, margin, alternative)
         compared = self._averages.pairwise(reference, tests)
         shown = self._shown(labels, alpha)
-        return figures.forest(shown, compared, reference, tests, digits, ax)
+        return figures.comparisons(shown, compared, reference, tests, digits, ax)
 
     def _shown(self, labels: Any, alpha: float) -> Display:
         return Display(self._averages, Labels(labels), alpha)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from cpmgee.figures import marks
+from cpmgee.figures.forest import draw_forest
 from tests.helpers import fit, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpmgee.DetectionLimitWarning")
@@ -58,7 +58,7 @@ def test_a_band_runs_to_the_edge_and_leaves_the_axis_alone(res, discrete):
 def test_a_forest_shows_open_ratios_missing_intervals_and_small_effects():
     rows = [[2, 1.5, np.inf], [0.5, 0, 3], [1.5, np.nan, np.nan], [1.003, 1.001, 1.005]]
     names = [(name, "") for name in "abcd"]
-    figure = marks.forest(pd.DataFrame(rows, columns=COLUMNS), names, 1, "Ratio", 2, "", None)
+    figure = draw_forest(pd.DataFrame(rows, columns=COLUMNS), names, 1, "Ratio", 2, "", None)
     (axis,) = figure.axes
     (left, to_left), (right, to_right) = arrows(axis)
     assert_allclose([left[0], right[0]], [0.5, 2])

@@ -141,3 +141,19 @@ def test_averages_and_the_forest_by_visit():
     assert_allclose(axis.lines[1].get_xdata()[::-1], table["estimate"])
     assert_allclose(axis.lines[0].get_xdata()[0], table["ci_lower"].iloc[-1])
     assert axis.get_xscale() == "log" and axis.get_xlabel() == "Ratio of mean of y (95% CI)"
+
+
+def test_long_ordered_labels_all_show_and_leave_the_panel_its_size(pbc):
+    names = [f"{word} disability despite some help" for word in ("No", "Slight", "Much", "Severe")]
+    res = cpmgee("y ~ age", pbc.assign(y=pd.qcut(pbc["bili"], 4, names)), groups="id")
+    for figure, along in (
+        (res.plot_conditional("age", which="median"), "y"),
+        (res.plot_conditional("y", which="cdf"), "x"),
+    ):
+        figure.draw_without_rendering()
+        (axis,) = figure.axes
+        ticks = getattr(axis, f"get_{along}ticklabels")()
+        assert [" ".join(one.get_text().split()) for one in ticks] == names
+        boxes = [one.get_window_extent() for one in ticks]
+        assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+        assert min(axis.bbox.width / 4.4, axis.bbox.height / 3) > figure.dpi
