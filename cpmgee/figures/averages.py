@@ -12,6 +12,7 @@ import pandas as pd
 from cpmgee.exceptions import InputError
 from cpmgee.figures import marks, ticks
 from cpmgee.figures.forest import draw_forest
+from cpmgee.figures.observed import RawData
 from cpmgee.formats.table import Table
 from cpmgee.questions.averages.testing import Tests
 from cpmgee.tables.averages import Display, level_of
@@ -23,13 +24,17 @@ if TYPE_CHECKING:
 _NO_EFFECT = {"difference": 0.0, "probabilistic_index": 0.5}
 
 
-def plot(shown: Display, cells: Table, ax: Any) -> Figure:
+def plot(shown: Display, cells: Table, observed: Any, log: bool, ax: Any) -> Figure:
     """Draw the cells against the first `by`, or else against the variable."""
     layout, outcome = shown.averages.layout, shown.averages.fit.outcome
-    cells = marks.plottable(cells, shown.averages.target)
+    target = shown.averages.target
+    cells = marks.plottable(cells, target)
+    cells = marks.on_log_scale(cells, target, outcome) if log else cells
+    if raw := RawData.read(shown.averages.fit, target, observed, log):
+        cell, reaches = raw.seen.cells(layout)
     if cells["estimate"].isna().all():
         raise InputError(
-            f"The detection limits leave the {shown.averages.target.which} undetermined in "
+            f"The detection limits leave the {target.which} undetermined in "
             "every cell. Plot a quantile or a probability within them."
         )
     along, series = (layout.by[0], layout.values) if layout.by else (layout.values, pd.Index([0]))
@@ -47,7 +52,14 @@ def plot(shown: Display, cells: Table, ax: Any) -> Figure:
     for axis, title, panel in zip(axes, titles, places, strict=True):
         for place, (value, rows) in enumerate(zip(series, panel, strict=True)):
             name = shown.labels.settings({series.name: value}) if series.name else ""
-            spots, part = marks.dodged(x[order], place, len(series)), cells.iloc[rows[order]]
+            spots = marks.dodged(x[order], place, len(series), bool(raw))
+            part = cells.iloc[rows[order]]
+            if raw:
+                subgroup, asked, setting = np.unravel_index(rows[order], shown.averages.shape)
+                groups = [
+                    np.flatnonzero(cell == k) for k in subgroup * len(layout.settings) + setting
+                ]
+                raw.beside(axis, spots, marks.lane(x, len(series), True), groups, asked[0], place)
             marks.points(axis, spots, part, place, name)
             if layout.by:
                 marks.trace(axis, spots, part["estimate"], place, joined=True)
@@ -55,11 +67,15 @@ def plot(shown: Display, cells: Table, ax: Any) -> Figure:
             ticks.name(axis.xaxis, [shown.labels.value(along.name, v) for v in along])
         elif len(x) <= 12 and x.dtype.kind == "f":
             axis.set_xticks(x[order], [ticks.plain(one) for one in x[order]])
-        if shown.averages.target.discrete:
+        if target.discrete:
             ticks.name_levels(axis.yaxis, outcome, shown.labels)
         name = marks.with_unit(shown.labels, along.name, along) if along.name else ""
         marks.label(axis, name, shown.quantity, title)
     note = f"{shown.averaged} Bars are {100 * (1 - shown.alpha):g}% confidence intervals."
+    if raw:
+        note += f" {raw.note(shown.labels, reaches)}"
+    for axis in axes if log else ():
+        ticks.logarithmic(axis.yaxis)
     return marks.finish(figure, axes, note, own=ax is None)
 
 

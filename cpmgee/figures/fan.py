@@ -32,7 +32,7 @@ _SEEN = {
 
 def fan(
     fit: MixedFit, history: History, patient: Any, x: str, coverage: Any, at: Any, labels: Labels,
-    ax: Any,
+    log: bool, ax: Any,
 ) -> Figure:  # fmt: skip
     """Draw a patient's history, and then the median and the ranges of a future value."""
     covariates, outcome, at = fit.covariates, fit.outcome, dict(at or {})
@@ -73,6 +73,8 @@ def fan(
     lower, median, upper = np.split(
         request.gathered(len(target.values), quantiles).T, [len(shares), -len(shares)]
     )
+    if log and (outcome.categories is not None or min(lower.min(), *history.values[own]) <= 0):
+        raise InputError("A log axis needs outcomes that are positive numbers. Leave log= out.")
     figure, (axis,) = marks.panels(ax)
     ahead = spots(new[x])[rows.complete]
     axis.plot(ahead, median[0], "-" if len(ahead) > 1 else "s", c=_COLOUR, lw=1.8, label="Median")
@@ -91,6 +93,8 @@ def fan(
     if named:
         ticks.name(axis.xaxis, [labels.value(x, one) for one in order])
     ticks.name_levels(axis.yaxis, outcome, labels)
+    if log:
+        ticks.logarithmic(axis.yaxis)
     title = labels.settings({history.groups: patient})
     marks.label(axis, marks.with_unit(labels, x, seen), labels.name(outcome.name), title)
     note = "The ranges are where a future value will fall, and are not confidence intervals."

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cpmgee.arrays import Array
+from cpmgee.design.outcome import Outcome
 from cpmgee.exceptions import InputError
 from cpmgee.figures import ticks
 from cpmgee.figures.ticks import plain
@@ -71,17 +72,36 @@ def plottable(table: pd.DataFrame, target: Target) -> pd.DataFrame:
     return pd.DataFrame(numbers, table.index, table.columns)
 
 
-def dodged(x: Array, series: int, count: int) -> Array:
+def on_log_scale(table: pd.DataFrame, target: Target, outcome: Outcome) -> pd.DataFrame:
+    """Return such a table for a logarithmic axis, on which a limit of 0 or less is unbounded."""
+    if target.discrete and outcome.categories is not None:
+        raise InputError("Ordered labels have no logarithm. Leave log= out.")
+    if (np.isfinite(table["estimate"]) & (table["estimate"] <= 0)).any():
+        raise InputError("A log axis needs positive estimates, and some are not. Leave log= out.")
+    return table.mask(table <= 0, -np.inf)
+
+
+def colour_of(series: int) -> str:
+    """Return the colour of a series."""
+    return _COLOURS[series % len(_COLOURS)]
+
+
+def dodged(x: Array, series: int, count: int, wide: bool = False) -> Array:
     """Move a series sideways, so that the intervals of ``count`` of them do not overlap."""
+    return x + lane(x, count, wide) * (series - (count - 1) / 2)
+
+
+def lane(x: Array, count: int, wide: bool) -> Any:
+    """Return the distance between those series, which is ``wide`` to hold the raw data too."""
     gap = np.diff(np.sort(x)).min() if len(x) > 1 else (x - x + 1)[0] * (x.dtype.kind != "M")
-    return x + gap * (series - (count - 1) / 2) * min(0.12, 0.5 / count)
+    return gap * (0.6 / count if wide else min(0.12, 0.5 / count))
 
 
 def curve(
     axis: Axes, x: Any, table: pd.DataFrame, series: int, name: str = "", steps: bool = False
 ) -> None:
     """Draw a table's estimates as a line, in its band."""
-    colour, dash = _COLOURS[series % len(_COLOURS)], _DASHES[series % len(_DASHES)]
+    colour, dash = colour_of(series), _DASHES[series % len(_DASHES)]
     estimate, ends, unbounded = _limits(table)
     style: dict[str, Any] = {"linestyle": dash, "drawstyle": "steps-post" if steps else "default"}
     axis.plot(x, estimate, c=colour, lw=1.8, label=plain(name), **style)
@@ -107,7 +127,7 @@ def points(
     axis: Axes, x: Any, table: pd.DataFrame, series: int, name: str = "", across: bool = False
 ) -> None:
     """Draw a table's estimates as markers on their intervals, which run across if asked."""
-    colour, marker = _COLOURS[series % len(_COLOURS)], _MARKERS[series % len(_MARKERS)]
+    colour, marker = colour_of(series), _MARKERS[series % len(_MARKERS)]
     x = np.asarray(x)
     estimate, ends, unbounded = _limits(table)
     # One broken line, not a collection, so that the legend keeps clear of it.
@@ -154,7 +174,7 @@ def _limits(table: pd.DataFrame) -> tuple[Array, Array, Array]:
 
 def trace(axis: Axes, x: Any, values: Any, series: int, joined: bool) -> None:
     """Draw values with no interval as a thin line, or as a dash at each place."""
-    colour, dash = _COLOURS[series % len(_COLOURS)], _DASHES[series % len(_DASHES)]
+    colour, dash = colour_of(series), _DASHES[series % len(_DASHES)]
     style: dict[str, Any] = {"ls": dash} if joined else {"ls": "", "marker": "_", "ms": 22}
     axis.plot(x, np.asarray(values), color=colour, linewidth=1.3, **style)
 

@@ -24,6 +24,8 @@ _LINE = 24
 _BESIDE, _UNDER = 0.5, 0.3
 #: A panel grows to at most this many times its width, so that its names need not slant.
 _STRETCH = 1.8
+#: The ticks in each decade of a log axis that spans fewer decades than this.
+_LOG_MARKS = ((1.2, (1, 1.5, 2, 3, 5, 7)), (2.5, (1, 2, 5)), (4, (1, 3)), (np.inf, (1,)))
 
 
 def plain(value: Any) -> str:
@@ -50,7 +52,7 @@ def logarithmic(axis: Axis) -> None:
 
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
     decades = np.ptp(np.log10(axis.get_view_interval()))
-    marks = (1, 1.5, 2, 3, 5, 7) if decades < 1.2 else (1, 2, 5) if decades < 2.5 else (1,)
+    marks = next(marks for most, marks in _LOG_MARKS if decades < most)
     axis.set_major_locator(
         ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
         if decades < 0.5

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -90,21 +91,27 @@ class Observed:
         places = np.where(np.abs(own - wanted[nearest]) <= reach, nearest, -1)
         return Match(places, pd.Timedelta(days=reach) if column.dtype.kind in "mM" else reach)
 
+    def sorted_by(self, axes: Sequence[pd.Index]) -> tuple[Array, dict[str, Any]]:
+        """Return each row's place among the combinations of some covariates' values, or -1.
+
+        With it comes the reach of each that has one. An axis that names no covariate is skipped.
+        """
+        cell, reaches = np.zeros(len(self.values), np.intp), {}
+        for axis in axes:
+            if axis.name and axis.name in self.columns:
+                places, reaches[axis.name] = self.match(axis.name, axis)
+                cell = np.where((cell < 0) | (places < 0), -1, cell * len(axis) + places)
+        return cell, {name: one for name, one in reaches.items() if one is not None}
+
     def cells(self, layout: Layout) -> tuple[Array, dict[str, Any]]:
-        """Return each row's subgroup and setting as one place, or -1; and any variable's reach."""
+        """Do that for a layout's subgroups and settings."""
         held = [pd.Index([value], name=name) for name, value in layout.held.items()]
-        axes = [
-            one
-            for one in (*held, *layout.by, layout.values)
-            if one.name in self.columns and one.name
-        ]
-        matches = {str(axis.name): self.match(str(axis.name), axis) for axis in axes}
-        places = [one.find(self.columns[one.name]) for one in layout.within]
-        places += [one.places for one in matches.values()]
-        cell = np.zeros(len(self.values), np.intp)
-        for axis, own in zip([*layout.subgroups, *axes], places, strict=True):
-            cell = np.where((cell < 0) | (own < 0), -1, cell * len(axis) + own)
-        return cell, {name: one.reach for name, one in matches.items() if one.reach is not None}
+        cell, reaches = self.sorted_by([*held, *layout.by, layout.values])
+        size = len(layout.settings)
+        for one in layout.within[::-1]:
+            cell = np.where(cell < 0, -1, cell + size * one.find(self.columns[one.name]))
+            size *= len(one.labels)
+        return cell, reaches
 
     def counts(self, cell: Array, size: int) -> Array:
         """Return how many units have a row in each of some cells, given each row's or -1."""

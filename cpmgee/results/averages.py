@@ -197,7 +197,13 @@ class Marginal:
         )
 
     def plot(
-        self, *, labels: Mapping[Any, str] | None = None, alpha: float = 0.05, ax: Any = None
+        self,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        observed: bool | str = False,
+        log: bool = False,
     ) -> Figure:
         """Plot the averages against `by`, a line for each value of the variable.
 
@@ -209,12 +215,20 @@ class Marginal:
             One minus the confidence level. The intervals are each cell's own.
         ax : Axes or sequence of Axes, optional
             Where to draw. Subgroups, a list of ``q`` or ``y``, and any further `by` make panels.
+        observed : bool or {"points", "summary"}
+            Show the raw data too: each outcome as a dot, and the raw mean, quantile or share as a
+            cross. True gives both, or for a probability the crosses. They are not adjusted for
+            the other covariates or for dropout, so they need not match the fit.
+        log : bool
+            Make the axis of the outcome, or of the quantity, logarithmic.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return figures.plot(self._shown(labels, alpha), self.summary_frame(alpha), ax)
+        return figures.plot(
+            self._shown(labels, alpha), self.summary_frame(alpha), observed, log, ax
+        )
 
     def plot_pairwise(
         self,

@@ -177,6 +177,7 @@ class Forecast(Viewable):
         at: Mapping[str, Any] | None = None,
         ax: Any = None,
         labels: Mapping[Any, str] | None = None,
+        log: bool = False,
     ) -> Figure:
         """Draw a fan chart: a patient's values so far, and the ranges of those to come.
 
@@ -195,12 +196,16 @@ class Forecast(Viewable):
             Where to draw.
         labels : dict, optional
             As for `CPMMResults.table`.
+        log : bool
+            Make the outcome's axis logarithmic.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return fan(self._results._fit, self._history, patient, x, coverage, at, Labels(labels), ax)
+        return fan(
+            self._results._fit, self._history, patient, x, coverage, at, Labels(labels), log, ax
+        )
 
     def _request(self, new: Any, offset: Any) -> Request:
         return Request.read(self._results._fit, self._history, new, offset)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from cpmgee.exceptions import InputError
-from cpmgee.figures.conditional import conditional
+from cpmgee.figures.conditional import Scene, conditional
 from cpmgee.formats.table import Table
 from cpmgee.questions.averages.layout import Layout
 from cpmgee.questions.averages.other_patients import OtherPatients
@@ -364,6 +364,8 @@ class Predicting:
         alpha: float = 0.05,
         ax: Any = None,
         labels: Mapping[Any, str] | None = None,
+        observed: bool | str = False,
+        log: bool = False,
     ) -> Figure:
         """Plot a conditional quantity against a covariate, with a pointwise band.
 
@@ -391,10 +393,17 @@ class Predicting:
             Where to draw.
         labels : dict, optional
             As for `table`.
+        observed : bool or {"points", "summary"}
+            Show the raw data too: each outcome as a dot, and the raw mean, quantile or share as a
+            cross. True gives both, or for a probability the crosses. They are not adjusted for
+            the other covariates or for dropout, so they need not match the fit.
+        log : bool
+            Make the axis of the outcome, or of the quantity, logarithmic.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         asked = {"q": q, "y": y, "discrete": discrete}
-        return conditional(self._fit, x, by, which, asked, at, Labels(labels), alpha, ax)
+        scene = Scene.read(self._fit, x, by, which, at)
+        return conditional(scene, asked, Labels(labels), alpha, observed, log, ax)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -146,8 +145,8 @@ class Display:
         fit, layout, target = self.averages.fit, self.averages.layout, self.averages.target
         seen = Observed.of(fit)
         cell, reaches = seen.cells(layout)
-        shape = prod(map(len, layout.subgroups)), 1, len(layout.settings)
-        counts = seen.counts(cell, prod(shape)).reshape(shape).repeat(len(target.values), axis=1)
+        subgroups, asked, settings = self.averages.shape
+        counts = np.tile(seen.counts(cell, subgroups * settings).reshape(subgroups, -1), asked)
         units = self.labels.counted("Observations")
         if seen.are_visits:
             units = self.labels.units(self.averages.whom.level)

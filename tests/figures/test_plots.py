@@ -6,7 +6,7 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
-from cpmgee import DetectionLimitWarning, InputError
+from cpmgee import DetectionLimitWarning, InputError, cpmgee
 from tests.helpers import every_estimator, fit, study
 
 
@@ -118,7 +118,7 @@ def test_ticks_do_not_collide():
         big=data["z"] * 1e5, day=pd.Timestamp("2020") + pd.to_timedelta(data["t"] * 90, "D")
     )
     res = fit(data, "y ~ site + big + day", groups=None)
-    ticks = draws(res.plot_conditional("site")).get_xticklabels()
+    ticks = draws(res.plot_conditional("site", ax=pyplot.subplots()[1])).get_xticklabels()
     assert len(ticks) == 12 and ticks[0].get_rotation() == 45
     for name in ("big", "day"):
         axis = draws(res.plot_conditional(name, ax=pyplot.subplots(figsize=(2.5, 2))[1]))

@@ -759,7 +759,12 @@ def effects_plot(model):
 @question("Marginal.plot Marginal.plot_pairwise", share=0.1)
 def marginal_plots(model):
     found = exceedances(model)
-    assert_drawn(found.plot(), found.summary_frame()[INTERVAL], "y")
+    assert_drawn(
+        figure := found.plot(observed=True, log=True), found.summary_frame()[INTERVAL], "y"
+    )
+    if "pooled" not in model:
+        rows = model.rows.assign(above=is_above(model)).query("arm == 'c' and t == 2")
+        assert_drawn(figure, np.average(rows["above"], weights=rows["w"]), "y")
     assert_drawn(found.plot_pairwise(adjust=None), found.pairwise(adjust=None)[INTERVAL], "x")
 
 

@@ -71,14 +71,14 @@ class Cells:
     ) -> None:
         self.fit, self._settings, self._target = fit, settings, target
         self._populations = populations
-        self._shape = len(populations), len(target.values), len(settings)
-        self._count = prod(self._shape)
+        self.shape = len(populations), len(target.values), len(settings)
+        self._count = prod(self.shape)
         self._small = len(settings) * sum(map(len, populations)) * (len(fit.slopes) + 8) <= _KEPT
         self._averages, self._quantities = dict[tuple[int, int], Average](), dict[int, Quantity]()
 
     def average(self, cell: int) -> Average:
         """Return the average distribution of a cell's subgroup under its setting."""
-        group, _, place = map(int, np.unravel_index(cell, self._shape))
+        group, _, place = map(int, np.unravel_index(cell, self.shape))
         if (group, place) in self._averages:
             return self._averages[group, place]
         size = len(population := self._populations[group])
@@ -93,7 +93,7 @@ class Cells:
         """Return the quantity in a cell."""
         if cell in self._quantities:
             return self._quantities[cell]
-        fit, target = self.fit, self._target.at_one(int(np.unravel_index(cell, self._shape)[1]))
+        fit, target = self.fit, self._target.at_one(int(np.unravel_index(cell, self.shape)[1]))
         if self._target.which == "linear":
             shift = fit.covariates.offset_centre - float(fit.covariates.origin @ fit.slopes)
             found: Quantity = LinearPredictor(self.average(cell), fit.covariates.origin, shift)

@@ -68,6 +68,8 @@ class Averages:
             Cells(member, parts, layout.settings, target)
             for member, (_, parts) in zip(fit.members, each, strict=True)
         ]
+        #: The cells stand in the order of an array of this shape: (subgroups, q or y, settings).
+        self.shape = self._cells[0].shape
         self.whom = each[0][0].whom
         #: How many each subgroup has in each data set, (members, subgroups).
         self.sizes = np.array([[one.whom.size for one in parts] for _, parts in each])
