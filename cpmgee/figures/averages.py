@@ -21,9 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_NO_EFFECT = {"difference": 0.0, "probabilistic_index": 0.5}
-
-
 def plot(shown: Display, cells: Table, observed: Any, log: bool, ax: Any) -> Figure:
     """Draw the cells against the first `by`, or else against the variable."""
     layout, outcome = shown.averages.layout, shown.averages.fit.outcome
@@ -83,15 +80,14 @@ def comparisons(
     shown: Display, compared: Table, reference: Any, tests: Tests, digits: Any, ax: Any
 ) -> Figure:
     """Draw each pair's comparisons together, one for each value of `by`."""
-    layout, kind = shown.averages.layout, tests.kind
+    layout = shown.averages.layout
     words = [shown.labels.value(layout.values.name, one) for one in layout.values]
     pairs = [f"{words[a]} vs {words[b]}" for a, b in layout.pairs(reference)[1].T]
     rows = np.arange(len(compared)).reshape(-1, len(pairs)).T.ravel()
     names = list(product(pairs, shown.headings(layout.outer)))
-    what = shown.labels.comparison(shown.averages.fit, shown.averages.target, kind)
     return draw_forest(
-        compared.iloc[rows], names, _NO_EFFECT.get(kind, 1.0),
-        f"{what} ({level_of(tests)})", digits,
+        compared.iloc[rows], names, tests.no_effect,
+        f"{shown.comparison(tests)} ({level_of(tests)})", digits,
         " ".join([shown.averaged, *compared.footnotes]), ax, tests.margin,
     )  # fmt: skip
 

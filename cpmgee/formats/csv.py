@@ -10,7 +10,7 @@ from typing import Any
 
 from cpmgee.formats.text import Cells
 
-_NUMBER = r"[-+]?([\d.]+(e[-+]?\d+)?|inf)"
+_NUMBER = r"[-+]?([\d.]+(e[-+]?\d+)?|inf|\u221e)"
 #: A number, or an estimate with its interval. These may start with a sign, and can call nothing.
 _HARMLESS = re.compile(rf" *{_NUMBER}( \(({_NUMBER} to {_NUMBER}|no interval)\))?")
 _FORMULA = re.compile(r"^( *)(?=[-+=@\t\r\n])")

@@ -21,6 +21,8 @@ _LATEX = {
     "\u2265": r"\ensuremath{\ge}",
     "\u2212": r"\ensuremath{-}",
     "\u00d7": r"\ensuremath{\times}",
+    "\u00b1": r"\ensuremath{\pm}",
+    "\u221e": r"\ensuremath{\infty}",
     "\u0394": r"\ensuremath{\Delta}",
     **{
         letter: rf"\ensuremath{{\{unicodedata.name(letter).split()[-1].lower()}}}".replace(

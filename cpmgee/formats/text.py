@@ -18,8 +18,16 @@ WIDTH = 78
 DIGITS = 4
 Cells = Sequence[Sequence[Any]]
 #: What stands for a sign on a console that lacks it.
-_IN_ASCII = {"\u2264": "<=", "\u2265": ">=", "\u2212": "-", "\u00d7": "x"}
-#: Where an interval needs more decimals, a number under this is written with an exponent.
+_IN_ASCII = {
+    "\u2264": "<=",
+    "\u2265": ">=",
+    "\u2212": "-",
+    "\u00d7": "x",
+    "\u221e": "inf",
+    "\u00b1": "+/-",
+}
+#: Where an interval needs more decimals, a number under this has an exponent, unless the interval
+#: reaches well past it on both sides of 0.
 _TINY = 1e-5
 
 
@@ -96,6 +104,11 @@ def level_words(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}% CI"
 
 
+def of_estimates(what: str, alpha: float) -> str:
+    """Write the footnote that says what a table of numbers holds."""
+    return f"{what}, with {100 * (1 - alpha):g}% confidence intervals."
+
+
 def interval(row: Any, digits: int, ratio: bool = False) -> str:
     """Write a row's estimate and limits as "1.23 (1.05 to 1.44)".
 
@@ -143,17 +156,22 @@ def _told_apart(values: Sequence[Any], digits: int) -> list[str]:
     pairs = combinations(range(len(values)), 2)
     unlike = [(a, b) for a, b in pairs if not np.isclose(values[a], values[b], 1e-12, 0.0)]
     texts = [_decimal(one, digits) for one in values]
+    about_zero = min(values) < -_TINY and max(values) > _TINY
     for decimals in range(digits + 1, 16):
         if all(texts[a] != texts[b] for a, b in unlike):
             break
         texts = [
-            f"{one:.{decimals - digits}e}" if 0 < abs(one) < _TINY else _decimal(one, decimals)
+            f"{one:.{decimals - digits}e}"
+            if not about_zero and 0 < abs(one) < _TINY
+            else _decimal(one, decimals)
             for one in values
         ]
     return texts
 
 
 def _decimal(value: float, digits: int) -> str:
+    if np.isinf(value):
+        return "\u221e" if value > 0 else "-\u221e"
     return (
         f"{value:.{digits}e}" if abs(value) >= 1e9 else f"{round(value, digits) + 0.0:.{digits}f}"
     )

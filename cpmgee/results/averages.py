@@ -9,7 +9,8 @@ from cpmgee.arrays import Array
 from cpmgee.figures import averages as figures
 from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.journal import JournalTable
-from cpmgee.formats.table import Table
+from cpmgee.formats.table import Table, noted
+from cpmgee.formats.view import View, Viewable
 from cpmgee.inference.estimates import Estimates
 from cpmgee.questions.averages.comparisons import Averages
 from cpmgee.questions.averages.derivatives import marginal_effects
@@ -17,6 +18,7 @@ from cpmgee.questions.averages.layout import Layout
 from cpmgee.questions.averages.testing import Tests
 from cpmgee.questions.predictions.targets import Target
 from cpmgee.results.calls import each_one_call
+from cpmgee.tables import views
 from cpmgee.tables.averages import Display
 from cpmgee.tables.labels import Labels
 
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 
 
 @each_one_call
-class Marginal:
+class Marginal(Viewable):
     """Population averages, as `CPMGEEResults.marginal` returns them.
 
     Print it, or ask it for tables and plots. Every interval allows for the uncertainty of the fit
@@ -43,11 +45,14 @@ class Marginal:
     def __reduce__(self) -> tuple[Any, ...]:
         return Marginal, self._asked
 
-    def __repr__(self) -> str:
-        return self._averages.target.refusal or self.summary_frame().as_text()
-
-    def _repr_html_(self) -> str | None:
-        return None if self._averages.target.refusal else self.summary_frame().as_html()
+    def _view(self) -> View:
+        averages, shown = self._averages, self._shown(None, 0.05)
+        facts = [views.formula(averages.fit.members[0].design)]
+        if averages.target.refusal:
+            return View("Population averages", [*facts, averages.target.refusal], see="pairwise()")
+        title = f"Population averages: {shown.quantity}, with 95% intervals"
+        table = noted(averages.table(0.05), shown.averaged)
+        return View(title, facts, table, see="pairwise(), table() and plot()")
 
     def summary_frame(self, alpha: float = 0.05) -> Table:
         """Return the average in each cell, with its own interval.
@@ -63,7 +68,8 @@ class Marginal:
             Indexed by any list of ``q`` or ``y``, then `by`, then the variable. The columns are
             those of `CPMGEEResults.predict_mean`.
         """
-        return self._shown(None, alpha).noted(self._averages.table(alpha))
+        shown = self._shown(None, alpha)
+        return shown.noted(self._averages.table(alpha), shown.quantity)
 
     def pairwise(
         self,
@@ -111,7 +117,8 @@ class Marginal:
             ``pvalue``.
         """
         tests = Tests.read(kind, adjust, alpha, margin, alternative)
-        return self._shown(None, alpha).noted(self._averages.pairwise(reference, tests))
+        shown = self._shown(None, alpha)
+        return shown.noted(self._averages.pairwise(reference, tests), shown.comparison(tests))
 
     def contrast(
         self,
@@ -145,7 +152,8 @@ class Marginal:
             As for `pairwise`, with a row for each name.
         """
         tests = Tests.read(kind, adjust, alpha, margin, alternative)
-        return self._shown(None, alpha).noted(self._averages.contrast(contrasts, tests))
+        shown = self._shown(None, alpha)
+        return shown.noted(self._averages.contrast(contrasts, tests), shown.comparison(tests))
 
     def table(
         self,
@@ -269,7 +277,7 @@ class Marginal:
         return Display(self._averages, Labels(labels), alpha)
 
 
-class MarginalEffects:
+class MarginalEffects(Viewable):
     """Average marginal effects, as `CPMGEEResults.get_margeff` returns them.
 
     Attributes
@@ -286,8 +294,8 @@ class MarginalEffects:
             0.05
         ).values()
 
-    def __repr__(self) -> str:
-        return self.summary_frame().as_text()
+    def _view(self) -> View:
+        return View("Average marginal effects, with 95% intervals", table=self.summary_frame())
 
     def summary_frame(self, alpha: float = 0.05) -> Table:
         """Return the effects with their tests and intervals.

@@ -10,7 +10,7 @@ from cpmgee.figures import deaths as figures
 from cpmgee.fits.deaths import JoinedFit
 from cpmgee.formats.fit_summary import FitSummary
 from cpmgee.formats.table import Table
-from cpmgee.formats.text import printable
+from cpmgee.formats.view import View, Viewable
 from cpmgee.questions.deaths import calibration
 from cpmgee.questions.deaths.cautions import warn_of_one_sided
 from cpmgee.questions.deaths.states import states
@@ -18,7 +18,7 @@ from cpmgee.results.averages import Marginal
 from cpmgee.results.calls import each_one_call
 from cpmgee.results.predicting import Predicting
 from cpmgee.storage import container
-from cpmgee.tables.deaths import summary
+from cpmgee.tables.deaths import summary, view
 from cpmgee.tables.labels import Labels
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @each_one_call
-class DeathResults(Predicting):
+class DeathResults(Predicting, Viewable):
     """A model in which death is the worst outcome, as `CPMGEEResults.with_death` returns it.
 
     It has `marginal`, `grid`, `contrast`, `plot_conditional` and the ``predict`` methods of any
@@ -220,8 +220,5 @@ class DeathResults(Predicting):
         """
         container.save(self._fit, path)
 
-    def __repr__(self) -> str:
-        died = self._fit.study.died
-        return printable(
-            f"<DeathResults: {self._fit.outcome.name}; {died.sum():,} of {len(died):,} died>"
-        )
+    def _view(self) -> View:
+        return view(self._fit)

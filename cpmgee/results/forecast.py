@@ -10,8 +10,8 @@ import pandas as pd
 
 from cpmgee.exceptions import quoted
 from cpmgee.figures.fan import fan
-from cpmgee.formats.table import Table
-from cpmgee.formats.text import counted
+from cpmgee.formats.table import Table, noted
+from cpmgee.formats.text import counted, of_estimates
 from cpmgee.formats.view import View, Viewable
 from cpmgee.questions.predictions.targets import read_target
 from cpmgee.questions.random_effects import forecasts, variances
@@ -221,7 +221,8 @@ class Forecast(Viewable):
         discrete: bool | None = None,
     ) -> Table:
         target = read_target(self._results._fit, which, q, y, discrete)
-        return forecasts.with_intervals(self._request(new, offset), target, alpha)
+        table = forecasts.with_intervals(self._request(new, offset), target, alpha)
+        return noted(table, of_estimates(Labels().quantity(self._results._fit, target), alpha))
 
     def _view(self) -> View:
         rows, labels = len(self._history.values), self._history.labels

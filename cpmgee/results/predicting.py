@@ -9,7 +9,8 @@ import pandas as pd
 
 from cpmgee.exceptions import InputError
 from cpmgee.figures.conditional import Scene, conditional
-from cpmgee.formats.table import Table
+from cpmgee.formats.table import Table, noted
+from cpmgee.formats.text import of_estimates
 from cpmgee.questions.averages.layout import Layout
 from cpmgee.questions.averages.other_patients import OtherPatients
 from cpmgee.questions.predictions import at_rows as predictions
@@ -268,7 +269,9 @@ class Predicting:
             ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and ``pvalue``, with the index of `a`.
         """
         target = read_target(self._fit, which, q, y, discrete, average, also=())
-        return contrasts.contrast(self._fit.centred, a, b, target, kind, alpha)
+        table = contrasts.contrast(self._fit.centred, a, b, target, kind, alpha)
+        what = Labels().comparison(self._fit, target, kind.lower())
+        return noted(table, of_estimates(f"{what}, a against b", alpha))
 
     def marginal(
         self,

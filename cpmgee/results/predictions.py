@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from cpmgee.arrays import Array
 from cpmgee.design.covariates import DesignRows
 from cpmgee.fits.single import SingleFit
-from cpmgee.formats.table import Table
-from cpmgee.formats.text import counted
+from cpmgee.formats.table import Table, noted
+from cpmgee.formats.text import counted, of_estimates
 from cpmgee.formats.view import View, Viewable
 from cpmgee.questions.predictions.at_rows import with_intervals
 from cpmgee.questions.predictions.targets import Target
@@ -42,7 +42,10 @@ class PredictionResults(Viewable):
         Table
         """
         fit = self._target.view(self._results._fit)
-        return with_intervals(fit, self._rows, self._target, alpha)
+        what = Labels().quantity(fit, self._target)
+        return noted(
+            with_intervals(fit, self._rows, self._target, alpha), of_estimates(what, alpha)
+        )
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return the confidence limits.
@@ -80,7 +83,11 @@ class PredictionResults(Viewable):
         where = "averaged over" if target.average else "at"
         title = f"Predictions: {Labels().quantity(fit, target)}, {where} {counted(count, 'row')}"
         if count <= _FEW_ROWS:
-            return View(title, ["With 95% confidence intervals"], self.summary_frame())
+            return View(
+                title,
+                ["With 95% confidence intervals"],
+                with_intervals(fit, self._rows, target, 0.05),
+            )
         if rows is None or target.average:
             return View(title, see="summary_frame(), which works them out")
         complete = rows.complete[:_FIRST_ROWS]

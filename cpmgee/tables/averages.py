@@ -14,8 +14,8 @@ from cpmgee.arrays import Array
 from cpmgee.exceptions import InputError, quoted
 from cpmgee.fits.gee import Fit
 from cpmgee.formats.journal import JournalTable
-from cpmgee.formats.table import Table
-from cpmgee.formats.text import heading, interval, level_words, p_value
+from cpmgee.formats.table import Table, noted
+from cpmgee.formats.text import heading, interval, level_words, of_estimates, p_value
 from cpmgee.questions.averages.comparisons import Averages
 from cpmgee.questions.averages.testing import Tests
 from cpmgee.questions.checks import cluster_size
@@ -33,8 +33,8 @@ def _title(tests: Tests) -> str:
     return f"{heading(tests.kind)} ({level_of(tests)})"
 
 
-def _written(table: Table, digits: int) -> list[str]:
-    return [row.get("bound") or interval(row, digits) for _, row in table.iterrows()]
+def _written(table: Table, digits: int, ratio: bool = False) -> list[str]:
+    return [row.get("bound") or interval(row, digits, ratio) for _, row in table.iterrows()]
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Display:
         if compared is not None:
             others = np.tile(np.arange(len(names)) != layout.place(reference), len(headings))
             effects, pvalues = np.full((2, len(keys)), [["Reference"], [""]], dtype=object)
-            effects[others] = _written(compared, digits)
+            effects[others] = _written(compared, digits, tests.is_ratio)
             pvalues[others] = list(map(p_value, compared["pvalue"]))
             columns |= {_title(tests): list(effects), "P": list(pvalues)}
             notes += compared.footnotes
@@ -87,7 +87,7 @@ class Display:
             base = arms.pop(layout.place(reference))
             for place, arm in enumerate(arms):
                 own = compared.iloc[place :: len(arms)]
-                columns[f"{arm} vs {base}", _title(tests)] = _written(own, digits)
+                columns[f"{arm} vs {base}", _title(tests)] = _written(own, digits, tests.is_ratio)
                 columns[f"{arm} vs {base}", "P"] = list(map(p_value, own["pvalue"]))
         notes = [self.averaged, *(() if compared is None else compared.footnotes)]
         return JournalTable.of(self._wide_rows(), columns, [note, *notes, self._totals])
@@ -119,8 +119,7 @@ class Display:
 
     @property
     def _totals(self) -> str:
-        counts = journal.counts(self.averages.fit)
-        return "; ".join(f"{self.labels.name(k)}: {count}" for k, count in counts.items()) + "."
+        return journal.totals(self.averages.fit, self.labels)
 
     def _wide_rows(self) -> list[tuple[str, str]]:
         """Head the rows by what they are of, and list the last thing that varies under that."""
@@ -174,10 +173,13 @@ class Display:
                     "it assumes one effect in all the subgroups, on the link's scale."
                 )
 
-    def noted(self, table: Table) -> Table:
-        """Put that first among a table's footnotes."""
-        table.footnotes = (self.averaged, *table.footnotes)
-        return table
+    def noted(self, table: Table, what: str) -> Table:
+        """Say first among a table's footnotes what it holds, and of whom."""
+        return noted(table, f"{of_estimates(what, self.alpha)} {self.averaged}")
+
+    def comparison(self, tests: Tests) -> str:
+        """Name the comparisons."""
+        return self.labels.comparison(self.averages.fit, self.averages.target, tests.kind)
 
     def headings(self, levels: list[pd.Index]) -> list[str]:
         """Describe each combination of the levels' values."""

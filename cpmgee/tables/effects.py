@@ -89,6 +89,11 @@ def labelled_counts(fit: Fitted, labels: Labels) -> dict[str, str]:
     return found
 
 
+def totals(fit: Fitted, labels: Labels) -> str:
+    """Return those as a footnote."""
+    return "; ".join(f"{k}: {count}" for k, count in labelled_counts(fit, labels).items()) + "."
+
+
 def _clash(title: str) -> InputError:
     return InputError(f"Two rows of the table would both be {title!r}. Change a label.")
 

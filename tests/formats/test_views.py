@@ -14,6 +14,7 @@ from scipy import stats
 from cpmgee import CPMGEE, CPMGEEWarning, InputError, cpmm, dropout_weights, pool
 from cpmgee.formats.table import Table
 from cpmgee.inference import diagnostics
+from tests.deaths.helpers import joined, trial
 from tests.helpers import few_clusters, fit, study
 
 MARKUP = "<b>$5</b>"
@@ -65,6 +66,11 @@ def test_every_result_says_what_it_holds_and_still_does_once_pickled(res, mixed)
         (res.test_working_correlation(), "Overall: F(4, 56) = ", MARKUP),
         (res.odds_ratios(alpha=0.1), "over 1 mean higher values of y", "90% CI", MARKUP),
         (res.get_prediction(DATA[:2], which="exceedance", y=5), "P(y > 5), at 2 rows"),
+        (res.marginal("arm", which="median"), "averages: Median of y", "study's 60", MARKUP),
+        (res.get_margeff(), "marginal effects", "Mean of y: its change", MARKUP),
+        (res.predict_cdf(DATA[:2], 5, 0.1), "P(y \u2264 5), with 90% confidence intervals"),
+        (res.contrast(DATA[:1], DATA[1:2], kind="ratio"), "Ratio of mean of y, a against b"),
+        (joined(*trial())[1], "death the worst outcome", "Survival: end ~", "patients died"),
         (dropout_weights("y ~ lag(y)", DATA, groups="id", time="visit"), "Dropout weights from"),
     ]
     for result, *phrases in expected:

@@ -73,7 +73,7 @@ def test_a_linear_predictor_is_not_called_log_odds_or_set_beside_odds_ratios():
 def test_an_average_of_rows_says_that_it_ignores_their_weights():
     res = fit(study().eval("w = 1 + id % 3"), weights="w")
     with pytest.warns(CPMGEEWarning, match="ignores their weights"):
-        assert "count equally" in res.predict_cdf(y=5, average=True).footnotes[0]
+        assert "count equally" in res.predict_cdf(y=5, average=True).footnotes[1]
 
 
 def test_every_question_works_when_numpy_raises_on_errors():

@@ -24,10 +24,10 @@ def test_it_is_the_average_of_fixed_rows_at_every_planned_visit(res, which, y):
     rows = CENSUS.assign(arm=1).merge(pd.DataFrame({"t": [0, 1]}), how="cross")
     expected = res.get_prediction(rows, which, y=y, average=True).summary_frame()
     assert_allclose(found.loc[[1]], expected)
-    assert found.footnotes[0].startswith(
+    assert (
         "Averaged over the 4 rows of the population given, equally at t = 0 and 1. They are taken "
         "as fixed"
-    )
+    ) in found.footnotes[0]
 
 
 def test_weights_are_as_repeated_rows(res):

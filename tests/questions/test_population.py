@@ -106,7 +106,9 @@ def test_every_table_and_figure_says_whom_it_describes():
         "value of arm in turn. A missed visit has the last z seen."
     )
     tables = found.summary_frame(), found.pairwise(), found.contrast({"b": {"b": 1}}), found.table()
-    assert [table.footnotes[0] for table in tables] == [whom] * 4
+    what = ["Mean of y", "Difference in mean of y", "Difference in mean of y"]
+    expected = [*(f"{one}, with 95% confidence intervals. {whom}" for one in what), whom]
+    assert [table.footnotes[0] for table in tables] == expected
     for figure in (found.plot(), found.plot_pairwise()):
         assert whom in " ".join(" ".join(text.get_text() for text in figure.texts).split())
     clinics = fit(data, "y ~ arm + x", time=None).marginal("x", by="arm", at=[0, 1])

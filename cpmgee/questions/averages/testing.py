@@ -57,6 +57,16 @@ class Tests:
         """The kind, within a sentence."""
         return self.kind.replace("_", " ")
 
+    @property
+    def no_effect(self) -> float:
+        """What a comparison of this kind is if the two sides are alike."""
+        return {"difference": 0.0, "probabilistic_index": 0.5}.get(self.kind, 1.0)
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether it is a ratio of any sort."""
+        return self.no_effect == 1
+
     def table(self, estimates: Estimates, scale: Scale, index: pd.Index) -> Table:
         """Test estimates on a scale on which no effect is 0, and carry them back from it."""
         null = 0.0 if self.margin is None else float(scale.carried(np.array(self.margin, float))[0])
