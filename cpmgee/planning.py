@@ -17,6 +17,8 @@ from cpmgee.exceptions import FewClustersWarning, InputError, warn
 _FEW, _FEW_IN_ARM = 12, 4
 #: A log odds ratio d has a variance 1 + d ** 2 / this times that under no effect.
 _WIDENING = 15
+#: The largest odds ratio at which that holds.
+_LARGE_RATIO = 7
 #: How far Whitehead's power may overstate that of the fit's test, with no warning.
 _TOLERANCE = 0.03
 #: The largest odds ratio to look for; and an effect, in standard errors, that is never missed.
@@ -85,8 +87,9 @@ def solve_power(
     Warns
     -----
     CPMGEEWarning
-        With under 12 clusters, or under 4 in an arm. And if patients are randomised singly, for
-        which it gives Whitehead's formula, but are so few that the fit's test has less power.
+        With under 12 clusters, under 4 in an arm, or an odds ratio beyond 7. And if patients are
+        randomised singly, for which it gives Whitehead's formula, but are so few that the fit's
+        test has less power.
 
     Examples
     --------
@@ -213,6 +216,11 @@ class _Trial:
                 f"With under {_FEW} clusters, or under {_FEW_IN_ARM} in an arm, the power is only "
                 f"rough, and this trial has {n_clusters:.1f}. Plan for more, or simulate it.",
                 FewClustersWarning,
+            )
+        elif effect > np.log(_LARGE_RATIO) and likely < 0.99:
+            warn(
+                f"With an odds ratio beyond {_LARGE_RATIO} or its reciprocal, the power may be "
+                "about 0.05 less than planned. Add a cluster to each arm."
             )
 
 

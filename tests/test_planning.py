@@ -57,6 +57,11 @@ def test_extreme_designs_have_answers():
         assert solve_power(20, 0.8, cluster_size=500, icc=0.001) == 4
 
 
+def test_a_very_large_effect_is_warned_of():
+    with pytest.warns(CPMGEEWarning, match="odds ratio beyond 7"):
+        solve_power(power=0.8, n_clusters=12, cluster_size=5, icc=0.3)
+
+
 def test_a_small_individual_trial_is_told_what_the_fit_needs():
     with pytest.warns(CPMGEEWarning, match=r"30 patients .* about 0\.6\d, not 0\.80"):
         solve_power(power=0.8, n_clusters=30)
