@@ -45,18 +45,22 @@ def slopes_without(fit: SingleFit, fold: Array) -> Array:
     if failed := np.isnan(slopes).any(axis=1).sum():
         raise NoSolutionError(
             f"The model has no fit without {failed} of the {len(choices)} folds: a term separates "
-            "the outcomes or loses a category. Use more folds, or merge rare categories."
+            "the outcomes or loses a category, or the fit does not converge. Use more folds, or "
+            "merge rare categories."
         )
     return slopes
 
 
 def _mixed_slopes(fit: MixedFit, chosen: Array) -> Array:
-    """Refit to some clusters with the fit's own nodes; NaN if that fails."""
-    part = fit.sample.resample(chosen)
-    if len(part.levels) > 1 and not is_collinear(part):
-        effects = fit.effects.exog(part.exog)
+    """Refit to some clusters with the fit's nodes, or else with more; NaN if that fails."""
+    part, failed = fit.sample.resample(chosen), np.full(len(fit.slopes), np.nan)
+    if len(part.levels) < 2 or is_collinear(part):
+        return failed
+    for nodes in (fit.maximum.nodes, None):
         with suppress(np.linalg.LinAlgError):
-            found = maximize(part, fit.link, effects, fit.maximum.nodes, fit.spec.maxiter)[1]
+            _, found = maximize(
+                part, fit.link, fit.effects.exog(part.exog), nodes, fit.spec.maxiter
+            )
             if found.converged and found.separation_direction is None and not found.has_run_off:
                 return found.parameters.slopes
-    return np.full(len(fit.slopes), np.nan)
+    return failed
