@@ -414,7 +414,9 @@ class Reporting(Predicting):
         their ranks. So it is the same on any scale of the outcome, and it is the ICC that
         `solve_power` takes. Each cluster counts by its rows, or by their weights, and one with a
         single row is left out. The interval compares the outermost clusters whatever the fit's
-        ``cov_type``, and allows for having estimated the distribution and the slopes.
+        ``cov_type``, and allows for having estimated the distribution and the slopes. With few
+        clusters the estimate is low, and the interval lies higher to allow for that. Under dropout
+        it describes the rows that were seen.
 
         Parameters
         ----------

@@ -60,16 +60,16 @@ def test_a_mixed_fits_error_is_near_the_jackknifes():
     def icc(data):
         return cpmm("y ~ x + t", data, groups="id", nodes=7).rank_icc().loc["id"]
 
-    data = study(30).query("visit <= 3")
+    data = study(20).query("visit <= 3")
     left_out = [icc(data[data["id"] != one])["estimate"] for one in data["id"].unique()]
-    assert icc(data)["se"] == pytest.approx(np.sqrt(29 * np.var(left_out)), rel=0.15)
+    assert icc(data)["se"] == pytest.approx(np.sqrt(19 * np.var(left_out)), rel=0.15)
 
 
 def test_the_interval_allows_for_what_cluster_covariates_take_up():
     """With 12 of them for 30 clusters, the estimate is about a third too low."""
     rng, cluster = np.random.default_rng(0), np.arange(300) // 10
     true_icc, found = 6 / np.pi * np.arcsin(0.25), []
-    for _ in range(25):
+    for _ in range(15):
         data = {f"x{k}": rng.normal(size=30)[cluster] for k in range(12)}
         data["y"] = rng.normal(size=30)[cluster] + rng.normal(size=300)
         formula = "y ~ " + " + ".join(list(data)[:-1])

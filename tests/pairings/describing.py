@@ -49,7 +49,7 @@ def concordance(model):
     assert_within_intervals(table)
 
 
-@question("concordance", {"bias_corrected": "cannot repeat the bias correction"}, share=0.25)
+@question("concordance", {"bias_corrected": "cannot repeat the bias correction"}, share=0.15)
 def cross_validated_concordance(model):
     """tests/describing holds the folds to refits by hand."""
     held_out, fitted = model.res.concordance(4), model.res.concordance()

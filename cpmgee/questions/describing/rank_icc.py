@@ -28,7 +28,7 @@ from cpmgee.questions.describing import intervals
 from cpmgee.questions.describing.ranks import Ranks, row_weights
 
 #: With fewer clusters than this, the estimate is low and its interval short.
-_FEW = 30
+_FEW = 40
 
 
 @dataclass(frozen=True)
