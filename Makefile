@@ -55,6 +55,7 @@ simulations: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.structure
 	$(<D)/bin/python -m benchmarks.mixed
 	$(<D)/bin/python -m benchmarks.deaths
+	$(<D)/bin/python -m benchmarks.planning
 
 speed: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.speed

@@ -22,6 +22,7 @@ TITLES = {
     "mixed_speed": "Time and memory with random effects",
     "real_data": "Real data sets against R",
     "speed": "Time and memory",
+    "planning": "Power, the rank ICC and concordance",
     "deaths": "Death as the worst outcome",
     "deaths_speed": "Time and memory with deaths",
 }

@@ -7,7 +7,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from scipy import linalg, optimize
+from scipy import linalg, optimize, stats
 
 from benchmarks import (
     deaths,
@@ -18,6 +18,7 @@ from benchmarks import (
     mixed,
     mmrm,
     paper,
+    planning,
     populations,
     small_samples,
     structure,
@@ -48,6 +49,18 @@ def test_the_mortal_designs_truth_is_that_of_a_large_trial():
     assert truth["difference in dead, t = 2"] == pytest.approx(dead[1] - dead[0], abs=0.005)
     assert truth["treated, alive and at most 2, t = 2"] == pytest.approx(low, abs=0.005)
     assert deaths.Mortal(1, 1).win_odds(4, by_time=True) == pytest.approx(1)
+
+
+def test_the_planning_designs_truth_is_that_of_a_large_study():
+    rng = np.random.default_rng(0)
+    data = planning.with_covariates(rng, planning.draw(rng, 100_000, 2, 0.3, 0.0))
+    eta, errors = planning.EFFECT * data["arm"] + data["x"], data["error"].to_numpy().reshape(-1, 2)
+    found = (1 + stats.kendalltau(eta, data["y"])[0]) / 2, stats.spearmanr(eta, data["y"])[0]
+    assert found == pytest.approx([planning.TRUE["c"], planning.TRUE["rho"]], abs=0.006)
+    assert stats.spearmanr(errors)[0] == pytest.approx(0.3, abs=0.01)
+    trial = planning.Trial(12, 2, 0.3, probabilities=planning.GRADES)
+    grades = np.searchsorted(trial.cuts(0.0), errors)
+    assert stats.spearmanr(grades)[0] == pytest.approx(trial.tied_icc(0.0), abs=0.01)
 
 
 def test_the_mixed_model_maximises_the_restricted_likelihood():
@@ -94,6 +107,7 @@ def test_a_script_publishes_at_its_own_number_of_replications(tmp_path, monkeypa
         (inference, "hold"),
         (visits, "Re-tests"),
         (small_samples, "joint"),
+        (planning, "individual|Nested"),
         (populations, "Survey"),
         (structure, "sites"),
         (trials, "Imputed outcomes"),
