@@ -133,7 +133,7 @@ def test_clusters(run):
     names = run(DOCS / "clusters.md")
     res, icc, clinics = names["res"], names["icc"], names["clinics"]
     assert (names["data"]["days"] == 0).mean() > 0.2
-    assert icc["ci_lower"] < 0.36 / (0.36 + np.pi**2 / 3) < icc["ci_upper"]
+    assert icc["estimate"] == pytest.approx(0.36 / (0.36 + np.pi**2 / 3), abs=0.03)
     assert_allclose(res.concordance(5, rng=1)["estimate"], res.concordance()["estimate"], atol=0.02)
     assert 50 < clinics["estimate"] < clinics["ci_upper"]
     assert names["power"] < 0.9 and names["detectable"] < 0.6
