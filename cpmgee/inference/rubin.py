@@ -9,7 +9,7 @@ import numpy as np
 
 from cpmgee.arrays import Array
 from cpmgee.covariances.forms import Errors
-from cpmgee.inference.estimates import Estimates
+from cpmgee.inference.estimates import Estimates, JointTest
 
 #: The least share of a variance that is put down to the missing data, so that df stays finite.
 _LEAST_SHARE = 1e-4
@@ -58,6 +58,21 @@ def joint(
     else:
         df = freedom * (1 + 1 / width) / (2 * share**2)
     return within * (1 + rise), float(_with_few_clusters(df, share, dfs))
+
+
+def all_zero(each: Sequence[Estimates]) -> JointTest:
+    """Test that k quantities are all 0, from their estimates and covariance in each data set."""
+    values, matrices = [one.values for one in each], [one.covariance() for one in each]
+    dfs = [np.min(one.errors.df) if one.errors.uses_t else None for one in each]
+    sd = np.sqrt(np.diag(matrices[0]))
+    usable = np.isfinite([*np.ravel(values), *np.ravel(matrices)]).all() and sd.all()
+    if not usable or np.linalg.cond(matrices[0] / sd / sd[:, None]) > 1e12:
+        return JointTest(np.nan, len(sd), dfs[0])
+    if len(each) > 1:
+        return JointTest.of(np.mean(values, axis=0), *joint(values, matrices, dfs))
+    if each[0].errors.own_df:  # The least of those says how noisy the whole covariance is.
+        return JointTest.hotelling(values[0], matrices[0], np.min(each[0].errors.df) + 1)
+    return JointTest.of(values[0], matrices[0], dfs[0])
 
 
 def _between(estimates: Sequence[Array]) -> Array:

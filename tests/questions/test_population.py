@@ -113,6 +113,7 @@ def test_every_table_and_figure_says_whom_it_describes():
         assert whom in " ".join(" ".join(text.get_text() for text in figure.texts).split())
     clinics = fit(data, "y ~ arm + x", time=None).marginal("x", by="arm", at=[0, 1])
     assert clinics.summary_frame().footnotes[0] == (
+        "Mean of y, with 95% confidence intervals. "
         f"Averaged over the study's {len(data)} rows. All of them are given each value of x and "
         "arm in turn. The clusters that have more rows count more."
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 
@@ -13,6 +13,7 @@ from scipy import special
 
 from cpmgee.arrays import Array
 from cpmgee.design.covariates import DesignRows
+from cpmgee.exceptions import Caution, held_warnings, warn_of
 from cpmgee.fits.protocol import Member
 from cpmgee.inference import rubin
 from cpmgee.inference.average import Average
@@ -37,6 +38,12 @@ class Linearised:
     values: Array
     gradient: Gradient
     which: str
+
+    def combined(self, weights: Array) -> Linearised:
+        """Return (k, m) combinations of them."""
+        total = np.where(weights != 0, weights * self.values, 0.0).sum(axis=1)
+        total[np.abs(total) < 1e-13 * (np.abs(weights) @ np.abs(np.nan_to_num(self.values)))] = 0.0
+        return replace(self, values=total, gradient=self.gradient.combined(weights))
 
     def estimates(self, what: str = "") -> Estimates:
         """Return them with their errors. If few clusters inform them, warn of ``what`` they are."""
@@ -74,7 +81,8 @@ class Cells:
         self.shape = len(populations), len(target.values), len(settings)
         self._count = prod(self.shape)
         self._small = len(settings) * sum(map(len, populations)) * (len(fit.slopes) + 8) <= _KEPT
-        self._averages, self._quantities = dict[tuple[int, int], Average](), dict[int, Quantity]()
+        self._averages: dict[tuple[int, int], Average] = {}
+        self._quantities: dict[int, tuple[Quantity, list[Caution]]] = {}
 
     def average(self, cell: int) -> Average:
         """Return the average distribution of a cell's subgroup under its setting."""
@@ -90,16 +98,23 @@ class Cells:
         return self._averages.setdefault((group, place), found) if self._small else found
 
     def quantity(self, cell: int) -> Quantity:
-        """Return the quantity in a cell."""
+        """Return the quantity in a cell. One that was kept gives its warnings again."""
         if cell in self._quantities:
-            return self._quantities[cell]
-        fit, target = self.fit, self._target.at_one(int(np.unravel_index(cell, self.shape)[1]))
-        if self._target.which == "linear":
-            shift = fit.covariates.offset_centre - float(fit.covariates.origin @ fit.slopes)
-            found: Quantity = LinearPredictor(self.average(cell), fit.covariates.origin, shift)
+            found, cautions = self._quantities[cell]
         else:
-            found = target.of(fit, self.average(cell))
-        return self._quantities.setdefault(cell, found) if self._small else found
+            with held_warnings() as cautions:
+                found = self._new_quantity(cell)
+            if self._small:
+                self._quantities[cell] = found, cautions
+        warn_of(cautions)
+        return found
+
+    def _new_quantity(self, cell: int) -> Quantity:
+        fit, target = self.fit, self._target.at_one(int(np.unravel_index(cell, self.shape)[1]))
+        if target.which != "linear":
+            return target.of(fit, self.average(cell))
+        shift = fit.covariates.offset_centre - float(fit.covariates.origin @ fit.slopes)
+        return LinearPredictor(self.average(cell), fit.covariates.origin, shift)
 
     def answer(self, alpha: float, warn: bool) -> QuantityEstimates:
         """Return every cell's estimate with its own interval."""
@@ -122,9 +137,7 @@ class Cells:
         if scale is not AS_IS:
             estimate, stretch = scale.carried(estimate)
             gradient = gradient * stretch
-        total = np.where(weights != 0, weights * estimate, 0.0).sum(axis=1)
-        total[np.abs(total) < 1e-13 * (np.abs(weights) @ np.abs(np.nan_to_num(estimate)))] = 0.0
-        return Linearised(self.fit, total, gradient.combined(weights), self._target.which)
+        return Linearised(self.fit, estimate, gradient, self._target.which).combined(weights)
 
     def probabilistic_index(self, pairs: list[tuple[int, int]]) -> Linearised:
         """Return the logit of P(A > B) + P(A = B) / 2, for each pair of cells (A, B).
