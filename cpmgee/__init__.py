@@ -28,6 +28,8 @@ from cpmgee.planning import solve_power
 from cpmgee.results.deaths import DeathResults
 from cpmgee.results.mixed import CPMMResults
 from cpmgee.results.results import CPMGEEResults, compare
+from cpmgee.results.subgroups import Subgroups
+from cpmgee.subgroup_models import subgroups
 from cpmgee.version import __version__ as __version__
 
 __all__ = [
@@ -50,6 +52,7 @@ __all__ = [
     "SeparationWarning",
     "Serial",
     "SizeLimitError",
+    "Subgroups",
     "Unstructured",
     "compare",
     "cpmgee",
@@ -60,6 +63,7 @@ __all__ = [
     "load",
     "pool",
     "solve_power",
+    "subgroups",
 ]
 
 moved.register()

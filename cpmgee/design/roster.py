@@ -70,6 +70,11 @@ class Roster:
             design.n_unseen,
         )
 
+    def counts(self, cell: Array, size: int) -> Array:
+        """Count who is in each of some cells, given each row's or -1: patients, or else rows."""
+        unit = self.patient if self.visits else np.arange(len(cell))
+        return np.bincount(np.unique((unit * size + cell)[cell >= 0]) % size, minlength=size)
+
     def varies(self, column: pd.Series) -> bool:
         """Say whether a column at these rows changes within any patient."""
         return bool(tidying.kinds([self.patient, column]).max() > self.patient[-1])

@@ -7,12 +7,10 @@ from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
-import pandas as pd
-
 from cpmgee.formats.csv import csv_text
 from cpmgee.formats.html import escaped, for_notebook
 from cpmgee.formats.latex import latex, tabular
-from cpmgee.formats.table import Table
+from cpmgee.formats.table import Table, index_of
 from cpmgee.formats.text import Cells, one_line
 
 _RULE = "1px solid black"
@@ -34,11 +32,7 @@ class JournalTable(Table):
         cls, keys: Sequence[tuple[str, str]], columns: Mapping[Any, Any], notes: Sequence[str]
     ) -> JournalTable:
         """Build one from its rows' headings and categories, its columns and its footnotes."""
-        # With its levels in the order of the rows, pandas takes the index to be sorted.
-        codes, levels = zip(
-            *(pd.factorize(pd.Index(one)) for one in zip(*keys, strict=True)), strict=True
-        )
-        table = cls(dict(columns), pd.MultiIndex(levels, codes), dtype=object)
+        table = cls(dict(columns), index_of(keys), dtype=object)
         table.footnotes = tuple(dict.fromkeys(notes))
         return table
 

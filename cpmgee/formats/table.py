@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import repeat
 from pathlib import Path
 from typing import Any, ClassVar
@@ -257,6 +257,13 @@ class Table(pd.DataFrame):
             for row in self.itertuples(index=False)
         )
         return heads, [[*stub, *cells] for stub, cells in zip(stubs, body, strict=True)]
+
+
+def index_of(keys: Sequence[tuple[Any, ...]]) -> pd.MultiIndex:
+    """Return an index whose levels are in the order of its rows, which pandas takes as sorted."""
+    each = (pd.factorize(pd.Index(one, dtype=object)) for one in zip(*keys, strict=True))
+    codes, levels = zip(*each, strict=True)
+    return pd.MultiIndex(levels, codes)
 
 
 def noted(table: Table, *notes: str) -> Table:

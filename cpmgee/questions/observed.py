@@ -13,6 +13,7 @@ from cpmgee.arrays import Array
 from cpmgee.core.levels import ABOVE, BELOW
 from cpmgee.core.ties import count_at_or_below
 from cpmgee.design import columns as tidying
+from cpmgee.design.roster import Roster
 from cpmgee.exceptions import InputError
 from cpmgee.fits.protocol import Fitted, Member
 from cpmgee.questions.averages.layout import Layout
@@ -39,9 +40,9 @@ class Observed:
     ----------
     fit : Fitted
     columns : dict of pandas.Series
-    unit : (m,) int
-        What a count is of: the patient if the rows are visits, and else the row.
-    are_visits : bool
+    roster : Roster
+    rows : (m,) int
+        Their places on it.
     values, status : (m,)
         The outcomes or their limits, and the side on which they are censored.
     weights : (m,) or None
@@ -49,8 +50,8 @@ class Observed:
 
     fit: Fitted
     columns: dict[Any, pd.Series]
-    unit: Array
-    are_visits: bool
+    roster: Roster
+    rows: Array
     values: Array
     status: Array
     weights: Array | None
@@ -67,8 +68,8 @@ class Observed:
         return cls(
             fit,
             {name: tidying.take(column, rows) for name, column in roster.columns.items()},
-            roster.patient[rows] if roster.visits else rows,
-            bool(roster.visits),
+            roster,
+            rows,
             every[0][rows],
             first.sample.status[first.sample.observed][rows],
             None if roster.weights is None else roster.weights[rows],
@@ -114,9 +115,10 @@ class Observed:
         return cell, reaches
 
     def counts(self, cell: Array, size: int) -> Array:
-        """Return how many units have a row in each of some cells, given each row's or -1."""
-        pairs = np.unique((self.unit * size + cell)[cell >= 0])
-        return np.bincount(pairs % size, minlength=size)
+        """Do as `Roster.counts` for these rows."""
+        every = np.full(len(self.roster.patient), -1)
+        every[self.rows] = cell
+        return self.roster.counts(every, size)
 
     def quantity(self, rows: Array, target: Target) -> Array:
         """Return the raw quantity of some rows at each q or y; NaN where limits hide it."""

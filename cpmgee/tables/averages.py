@@ -146,9 +146,7 @@ class Display:
         cell, reaches = seen.cells(layout)
         subgroups, asked, settings = self.averages.shape
         counts = np.tile(seen.counts(cell, subgroups * settings).reshape(subgroups, -1), asked)
-        units = self.labels.counted("Observations")
-        if seen.are_visits:
-            units = self.labels.units(self.averages.whom.level)
+        units = self.labels.members(seen.roster)
         note = f"n is the number of {units} in the study with an outcome observed"
         if reaches:
             note += f" at that {self.labels.nearness(reaches)}"

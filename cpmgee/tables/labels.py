@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from cpmgee.design.roster import Roster
 from cpmgee.exceptions import InputError
 from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.text import heading as titled
@@ -116,6 +117,10 @@ class Labels:
         if level:
             return self.counted(f"Units of {level}", f"units of {self.name(level)}")
         return self.counted("Clusters")
+
+    def members(self, roster: Roster) -> str:
+        """Name what `Roster.counts` counts."""
+        return self.units(roster.level) if roster.visits else self.counted("Observations")
 
     def population(self, whom: Whom, given: Sequence[str] = (), held: Any = None) -> str:
         """Say whom an average is over, with the variables ``given`` each value, and those held."""

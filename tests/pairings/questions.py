@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from cpmgee import InputError, compare
+from cpmgee import InputError, compare, pool, subgroups
 from tests.pairings import by_hand
 from tests.pairings.by_hand import Distribution, assert_drawn, averaged, number, rubin
 from tests.pairings.models import MIXED, SPELLINGS, VISITS, model_of, saved_and_loaded
@@ -427,6 +427,26 @@ def marginal_effects(model):
         expected.append([(means[0] - means[1]) / 2e-4, means[2] - means[3]])
     close(found.summary_frame().loc[["x", "arm[T.c]"], "estimate"], np.mean(expected, axis=0))
     close(found.conf_int(), found.summary()[["ci_lower", "ci_upper"]])
+
+
+@question(
+    "odds_ratios marginal Subgroups.summary_frame Subgroups.table Subgroups.plot",
+    never="bias_corrected bootstrap saved",
+    share=0.25,
+)
+def subgroup_analysis(model):
+    data = model.data if "pooled" in model else model.data[0]
+    ask = partial(subgroups, "y ~ arm + t + x", data, "arm", "lab", **model.keywords)
+    each = [model.function("y ~ arm * lab + t + x", one, **model.keywords) for one in model.data]
+    res, found = pool(each) if "pooled" in model else each[0], ask()
+    expected = res.odds_ratios(arm=("a", "c"), at={"lab": ["p", "q"]})
+    close(found.summary_frame().loc[("c vs a", "lab"), INTERVAL], expected.iloc[:, :3], rtol=1e-3)
+    assert found.table().shape == (3, 7)
+    assert_drawn(found.plot(), found.summary_frame()[INTERVAL], "x")
+    found = ask(which="exceedance", y=model.cut).summary_frame().loc[("c vs a", "lab")]
+    weights = {("c", "p"): 1, ("a", "p"): -1, ("c", "q"): -1, ("a", "q"): 1}
+    gap = res.marginal("arm", which="exceedance", y=model.cut, within="lab").contrast({"": weights})
+    close(found["p_interaction"], gap["pvalue"].item(), rtol=1e-3)
 
 
 # Checks of the model

@@ -18,7 +18,7 @@ from itertools import combinations
 
 import pytest
 
-from cpmgee import CPMGEEResults, CPMMResults, InputError, PooledResults
+from cpmgee import CPMGEEResults, CPMMResults, InputError, PooledResults, subgroups
 from tests.pairings import describing  # noqa: F401 (it adds its questions to the grid)
 from tests.pairings.models import MIXED, OPTIONS, REFUSED_PAIRS, model_of
 from tests.pairings.questions import NEW, QUESTIONS, with_death
@@ -116,6 +116,7 @@ def test_every_public_question_is_in_the_grid():
         res.test_working_correlation(),
         model_of(("random_intercept",)).res.given(),
         with_death(model_of(())),
+        subgroups("y ~ arm", model_of(()).rows, "arm", "lab"),
     ]
     prefixes = {CPMGEEResults: "", CPMMResults: "", PooledResults: ""}
     prefixes |= {type(one): f"{type(one).__name__}." for one in answers}

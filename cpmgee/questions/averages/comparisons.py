@@ -13,11 +13,11 @@ from cpmgee.arrays import Array
 from cpmgee.exceptions import InputError, check_choice
 from cpmgee.fits.protocol import Fitted, Member
 from cpmgee.formats.table import Table
-from cpmgee.inference import multiplicity
+from cpmgee.inference import multiplicity, rubin
 from cpmgee.inference.discrete import of_levels
 from cpmgee.inference.estimates import AS_IS, LOG, LOGIT, Scale
 from cpmgee.inference.quantities import Quantile
-from cpmgee.questions.averages.cells import Cells, pooled
+from cpmgee.questions.averages.cells import Cells, Linearised, pooled
 from cpmgee.questions.averages.layout import Layout, check_size
 from cpmgee.questions.averages.other_patients import OtherPatients
 from cpmgee.questions.averages.population import Population
@@ -83,24 +83,26 @@ class Averages:
 
     def pairwise(self, reference: Any, tests: Tests) -> Table:
         """Compare the variable's values with each other, or with one, in each panel."""
-        layout, chosen = self.layout, self._kind(tests.kind, pairs=True)
-        names, (later, earlier) = layout.pairs(reference)
-        index = layout.index(pd.Index(names, name="comparison"))
-        check_size(self.fit, len(index))
-        starts = np.repeat(np.arange(layout.panels) * len(layout.values), len(names))
-        later, earlier = (starts + np.tile(one, layout.panels) for one in (later, earlier))
-        pairs = list(zip(later.tolist(), earlier.tolist(), strict=True))
+        chosen, (index, pairs) = self._kind(tests.kind, pairs=True), self._pairs(reference)
         if chosen.ranks:
-            if self.target.column:
-                raise InputError("The probabilistic index has no q or y. Give one, not a list.")
-            found = [one.probabilistic_index(pairs) for one in self._cells]
+            found = self._indices(pairs)
             table = tests.table(pooled(found, "comparison"), chosen.scale, index)
             table.footnotes += (_WIN_ODDS,) if chosen.scale is LOG else ()
             return table
         if self.target.discrete:
             return self._of_levels(pairs, chosen, index, tests)
-        cells = np.eye(layout.panels * len(layout.values))
-        return self._combined(cells[later] - cells[earlier], chosen, index, tests)
+        return self._combined(self._differences(pairs), chosen, index, tests)
+
+    def heterogeneity(self, reference: Any, kind: str) -> Array:
+        """Return for each comparison the p-value of its being the same in every panel."""
+        chosen, pairs = self._kind(kind, pairs=True), self._pairs(reference)[1]
+        if chosen.ranks:
+            found = self._indices(pairs)
+        else:
+            found = [one.combined(self._differences(pairs), chosen.of_cells) for one in self._cells]
+        rows = np.eye(len(pairs)).reshape(self.layout.panels, -1, len(pairs)).swapaxes(0, 1)
+        gaps = ([one.combined(own[1:] - own[0]).estimates() for one in found] for own in rows)
+        return np.array([rubin.all_zero(each).pvalue for each in gaps])
 
     def contrast(self, contrasts: Any, tests: Tests) -> Table:
         """Estimate named sums of the cells."""
@@ -113,6 +115,25 @@ class Averages:
         weights, index = self.layout.weights(contrasts)
         check_size(self.fit, len(index))
         return self._combined(weights, chosen, index, tests)
+
+    def _pairs(self, reference: Any) -> tuple[pd.Index, list[tuple[int, int]]]:
+        """Return the labels of the comparisons, and the two cells of each."""
+        layout = self.layout
+        names, (later, earlier) = layout.pairs(reference)
+        index = layout.index(pd.Index(names, name="comparison"))
+        check_size(self.fit, len(index))
+        starts = np.repeat(np.arange(layout.panels) * len(layout.values), len(names))
+        later, earlier = (starts + np.tile(one, layout.panels) for one in (later, earlier))
+        return index, list(zip(later.tolist(), earlier.tolist(), strict=True))
+
+    def _differences(self, pairs: list[tuple[int, int]]) -> Array:
+        later, earlier = np.eye(int(np.prod(self.shape)))[np.transpose(pairs)]
+        return later - earlier
+
+    def _indices(self, pairs: list[tuple[int, int]]) -> list[Linearised]:
+        if self.target.column:
+            raise InputError("The probabilistic index has no q or y. Give one, not a list.")
+        return [one.probabilistic_index(pairs) for one in self._cells]
 
     def _kind(self, name: str, pairs: bool) -> _Kind:
         scale, linear = effect_scale(self.fit), self.target.which == "linear"
