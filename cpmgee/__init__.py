@@ -1,4 +1,34 @@
-"""Cumulative probability models for clustered continuous outcomes."""
+"""Regression for skewed, clustered outcomes, with no transformation to choose.
+
+Every distinct value of the outcome is an ordinal level, so one fit gives odds ratios, means,
+quantiles and probabilities, all with intervals that allow for the clusters.
+
+Start here::
+
+    from cpmgee import cpmgee, datasets
+
+    pbc = datasets.load_pbcseq()
+    res = cpmgee("bili ~ trt * years + age", pbc, groups="id", time="years", cov_struct="serial")
+    res.summary()    # the fit, with notes on anything that needs care
+    res.table()      # odds ratios, for a journal
+    medians = res.marginal("trt", by="years", at={"years": [2, 4]}, which="median")
+    medians.table(wide=True), medians.plot()
+
+Then, by task; each has its own ``help``:
+
+================================  ================================================
+Fit the population's model        ``cpmgee``
+Fit random effects, and forecast  ``cpmm``, ``res.given``
+Predict at chosen covariates      ``res.predict_mean``, ``res.predict_quantile``
+Compare arms, and subgroups       ``res.marginal``, ``subgroups``
+Test terms                        ``res.anova``
+Check and describe a fit          ``res.plot_diagnostics``, ``res.rank_icc``
+Missed visits                     ``impute_visits``, ``dropout_weights``, ``pool``
+Death as the worst outcome        ``res.with_death``
+Plan a trial                      ``solve_power``
+Keep a fit                        ``res.save``, ``load``
+================================  ================================================
+"""
 
 from cpmgee import datasets, moved
 from cpmgee.cov_struct import (

@@ -73,6 +73,9 @@ def cpmgee(
     The model is ``P(Y <= y | x) = F(intercept(y) - x'slopes - offset)``, with an intercept
     for every distinct outcome but the largest. A positive slope means larger outcomes.
 
+    Most analyses need only `formula`, `data`, `groups` and `time`. Print the result, and then ask
+    it for ``summary()``, ``table()`` or ``marginal()``. ``help("cpmgee")`` lists the other tasks.
+
     Parameters
     ----------
     formula : str

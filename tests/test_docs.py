@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import textwrap
 import warnings
 
 import numpy as np
@@ -212,6 +213,14 @@ def test_contributing(run):
     assert covers(names["res"], "t", 1) and "0.400" in str(names["res"].summary())
     with pytest.raises(cpmgee.InputError, match="not defined with a neighbours correlation"):
         names["res"].model.fit(method="onestep")
+
+
+def test_the_way_in_that_help_shows_runs_and_names_what_exists():
+    code = textwrap.dedent(cpmgee.__doc__.split("::")[1].split("Then,")[0])
+    exec(code, names := {})
+    assert names["medians"].table().shape == (4, 3)
+    for owner, name in re.findall(r"``(res\.)?(\w+)``", cpmgee.__doc__.split("help``")[1]):
+        assert hasattr(names["res"], name) or name == "given" if owner else name in cpmgee.__all__
 
 
 def test_the_reference_has_every_public_name():

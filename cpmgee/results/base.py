@@ -223,7 +223,8 @@ class Reporting(Predicting):
         labels : dict, optional
             Text to show for the outcome, a covariate, a term or a slope, by its name; and for a
             value, by a pair such as ``("trt", 1)``. Names that are not needed are ignored, so
-            one dict serves every table and plot.
+            one dict serves every table and plot. The counts take labels too, as in ``{"Clusters":
+            "Patients", "Observations": "Visits"}``.
         digits : int
             The decimals of every estimate and limit. A row gets more if its numbers need them to
             differ.
@@ -334,7 +335,8 @@ class Reporting(Predicting):
         -------
         Table
             ``statistic``, ``df_constraint`` and ``pvalue``. The statistic is a chi-squared, or an F
-            with a ``df_denom`` if the intervals use t. The rows, where they apply, are:
+            with a ``df_denom`` if the intervals use t, and prints under that name. The rows, where
+            they apply, are:
 
             - ``"age"``: every term that uses the variable, interactions included;
             - ``"age: nonlinear"``: its spline or polynomial against a straight line, in the
