@@ -26,11 +26,18 @@ class PooledFit:
 
     Its solver's scale is the first fit's. Its variables and outcomes are all the data sets'
     together, so that a typical value does not depend on their order. ``assumed`` says how the
-    imputations depart from dropout at random, if they do.
+    imputations depart from dropout at random, if they do. ``imputed`` marks the imputed outcomes,
+    in the sample's order, if they are those of missed visits.
     """
 
-    def __init__(self, fits: Sequence[SingleFit], check: bool = True, assumed: str = "") -> None:
-        self.assumed = assumed
+    def __init__(
+        self,
+        fits: Sequence[SingleFit],
+        check: bool = True,
+        assumed: str = "",
+        imputed: Array | None = None,
+    ) -> None:
+        self.assumed, self.imputed = assumed, imputed
         if check:
             _check(fits)
         self.members, self.link, first = tuple(fits), fits[0].link, fits[0].covariates
@@ -63,7 +70,9 @@ class PooledFit:
         scaled = [one for one in self.members if isinstance(one, Fit)]
         if not (scaled and len(centre := np.mean([one.spread_centre() for one in scaled], axis=0))):
             return self
-        found = PooledFit([one.recentred(centre) for one in scaled], False, self.assumed)
+        found = PooledFit(
+            [one.recentred(centre) for one in scaled], False, self.assumed, self.imputed
+        )
         found.centred = found
         return found
 

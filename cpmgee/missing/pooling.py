@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpmgee.arrays import Array
 from cpmgee.exceptions import Caution, CPMGEEWarning, InputError
 from cpmgee.fits.pooled import PooledFit
 from cpmgee.formats.fit_summary import FitSummary
@@ -21,7 +22,6 @@ from cpmgee.results.calls import one_call
 from cpmgee.results.single import SingleResults
 from cpmgee.tables import views
 from cpmgee.tables.notes import of_fit
-from cpmgee.tables.summary import summary
 
 #: The most Monte Carlo error that an estimate should have, as a share of its standard error.
 _MOST_NOISE = 0.1
@@ -49,11 +49,10 @@ class PooledResults(Reporting, Viewable):
         results: Sequence[SingleResults],
         notes: Sequence[Caution] = (),
         assumed: str = "",
-        visits_imputed: bool = False,
+        imputed: Array | None = None,
     ) -> None:
-        self._visits_imputed = visits_imputed
         self._fit, self._notes = (
-            PooledFit([one._fit for one in results], assumed=assumed),
+            PooledFit([one._fit for one in results], assumed=assumed, imputed=imputed),
             tuple(notes),
         )
         self.results, self.cov_type = list(results), results[0].cov_type
@@ -140,7 +139,7 @@ class PooledResults(Reporting, Viewable):
         -------
         statsmodels.iolib.summary.Summary
         """
-        found = summary(self._fit, yname, xname, title, alpha, self._visits_imputed)
+        found = super().summary(yname, xname, title, alpha)
         found.add_extra_txt(note.line for note in self._cautions())
         return found
 
@@ -169,11 +168,11 @@ class PooledResults(Reporting, Viewable):
         return self.results[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PooledResults, (self.results, self._notes, self._fit.assumed, self._visits_imputed)
+        return PooledResults, (self.results, self._notes, self._fit.assumed, self._fit.imputed)
 
     @cached_property
     def _shown_cautions(self) -> list[Caution]:
-        of_members = of_fit(self._fit, refit=False, visits_imputed=self._visits_imputed)
+        of_members = of_fit(self._fit, refit=False)
         return [*of_members, *self._cautions()]
 
     def _view(self) -> View:

@@ -15,6 +15,8 @@ from cpmgee.core.ties import count_at_or_below
 from cpmgee.design import columns as tidying
 from cpmgee.design.roster import Roster
 from cpmgee.exceptions import InputError
+from cpmgee.fits.deaths import JoinedFit
+from cpmgee.fits.pooled import PooledFit
 from cpmgee.fits.protocol import Fitted, Member
 from cpmgee.questions.averages.layout import Layout
 from cpmgee.questions.predictions.targets import Target
@@ -58,19 +60,15 @@ class Observed:
 
     @classmethod
     def of(cls, fit: Fitted) -> Observed:
-        """Take the rows of a fit; of a pooled one, those with one outcome in every data set."""
-        first, every = fit.members[0], list(map(_outcomes, fit.members))
-        if len({len(one) for one in every}) > 1:
-            raise InputError(
-                "The pooled fits have different rows, so it is unknown which were seen."
-            )
-        rows, roster = np.flatnonzero((np.array(every) == every[0]).all(axis=0)), first.roster
+        """Take the rows of a fit, but for any whose outcomes were imputed."""
+        first, rows = fit.members[0], np.flatnonzero(~_is_imputed(fit))
+        roster = first.roster
         return cls(
             fit,
             {name: tidying.take(column, rows) for name, column in roster.columns.items()},
             roster,
             rows,
-            every[0][rows],
+            _outcomes(first)[rows],
             first.sample.status[first.sample.observed][rows],
             None if roster.weights is None else roster.weights[rows],
         )
@@ -135,6 +133,17 @@ class Observed:
         )
         least, most = (_raw(one, weights / weights.sum(), target) for one in (low, high))
         return np.where(np.isclose(least, most, 1e-9, 1e-12 * target.is_probability), least, np.nan)
+
+
+def _is_imputed(fit: Fitted) -> Array:
+    """Mark the imputed outcomes. With no record of them, take those that differ between fits."""
+    living = fit.living if isinstance(fit, JoinedFit) else fit
+    if isinstance(living, PooledFit) and living.imputed is not None:
+        return living.imputed
+    every = list(map(_outcomes, fit.members))
+    if len({len(one) for one in every}) > 1:
+        raise InputError("The pooled fits have different rows, so it is unknown which were seen.")
+    return (np.array(every) != every[0]).any(axis=0)
 
 
 def _outcomes(fit: Member) -> Array:

@@ -26,17 +26,17 @@ def kind(fit: SingleFit) -> str:
     return "GEE" if isinstance(fit, Fit) else "mixed"
 
 
-def of_fit(fit: SingleFit | PooledFit, refit: bool, visits_imputed: bool = False) -> list[Caution]:
+def of_fit(fit: SingleFit | PooledFit, refit: bool) -> list[Caution]:
     """Return a fit's own cautions, and then those from tests of its data.
 
-    ``refit`` allows the test that costs an independence fit. If the missed ``visits_imputed``,
+    ``refit`` allows the test that costs an independence fit. If missed visits were imputed,
     whoever still leaves was meant to, so dropout is not tested.
     """
     found = list(_merged([own(one) for one in fit.members], len(fit.members)))
     tests: list[Callable[[Fit], Iterable[Caution]]] = [cluster_size.cautions]
     if refit:
         tests.insert(0, lambda one: agreement.cautions(one.centred))
-    if not visits_imputed:
+    if not isinstance(fit, PooledFit) or fit.imputed is None:
         tests.append(dropout.cautions)
     tested = [one for one in fit.members[:_MOST_TESTED] if isinstance(one, Fit)]
     for test in tests:

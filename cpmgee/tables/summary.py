@@ -29,7 +29,6 @@ _SHARED = (
 
 def summary(
     fit: SingleFit | PooledFit, yname: Any, xname: Any, title: Any, alpha: float,
-    visits_imputed: bool = False,
 ) -> FitSummary:  # fmt: skip
     """Return the model's description, the slopes and the notes."""
     first = fit.members[0]
@@ -40,7 +39,7 @@ def summary(
     else:  # Show what the fits share.
         shared = {name: model[name] for name in _SHARED if name in model}
         sides, usual = (shared | mean_spreads(fit), counts(fit)), f"{usual}, pooled"
-    found = notes.of_fit(fit, refit=True, visits_imputed=visits_imputed)
+    found = notes.of_fit(fit, refit=True)
     header, slopes = slope_cells(fit, xname, alpha)
     if isinstance(fit, MixedFit):
         slopes += _variance_rows(fit, alpha)

@@ -78,8 +78,6 @@ def test_imputed_visits_are_pooled_and_each_patient_counts():
     gap = pooled.marginal("arm", within="sex").contrast({"gap": weights})
     assert_allclose(table["p_interaction"], gap["pvalue"].item())
     assert table[["n", "n_reference"]].to_numpy().sum() == 150
-    wide = pooled.marginal("arm", at={"age": 50}, by="sex").table(wide=True)
-    assert "not imputed" in wide.footnotes[0]
 
 
 @pytest.mark.parametrize("strata", [None, "arm"])

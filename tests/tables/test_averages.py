@@ -1,9 +1,11 @@
 """Journal tables of averages: arms as columns, the numbers observed, and headings that read."""
 
+import pickle
+
 import numpy as np
 import pytest
 
-from cpmgee import InputError, cpmgee, pool
+from cpmgee import InputError, cpmgee, impute_visits, pool
 from tests.questions.test_within import fit, trial
 
 LABELS = {"y": "Bilirubin (mg/dl)", ("arm", 0): "Placebo", ("arm", 1): "Drug", "t": "Month"}
@@ -50,6 +52,15 @@ def test_imputed_outcomes_are_not_counted_as_observed(data):
     fits = [fit(data.assign(y=data["y"] + shift * imputed)) for shift in (0, 0.1)]
     table = pool(fits).marginal("arm", at={"t": 0}).table(wide=True)
     assert table["arm = 0", "n"].item() == "40" and "not imputed" in table.footnotes[0]
+
+
+@pytest.mark.filterwarnings("ignore::cpmgee.CPMGEEWarning")
+def test_nor_are_imputed_visits_that_drew_the_same_value_every_time(data):
+    data = data.assign(y=data["y"] > 2).sample(frac=1, random_state=0)
+    visits = impute_visits("y ~ arm + age", data, groups="id", time="t", m=2, rng=0)
+    pooled = pickle.loads(pickle.dumps(visits.fit("y ~ arm * t + age")))
+    table = pooled.marginal("arm", "t").table(wide=True)
+    assert list(table["arm = 1", "n"].astype(int)) == list(data.groupby("t")["arm"].sum())
 
 
 def test_a_label_with_units_heads_its_statistic(res):

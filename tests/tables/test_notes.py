@@ -60,5 +60,5 @@ def test_dropout_is_noted_unless_the_visits_were_imputed():
     attended = cpmgee("crp ~ arm * week + np.log(base)", trial, **options)
     pooled = pool([attended, attended])
     assert "Leaving depends" in pooled.summary().extra_txt and "Leaving depends" in repr(pooled)
-    imputed = PooledResults([attended, attended], visits_imputed=True)
+    imputed = PooledResults([attended, attended], imputed=np.zeros(attended.nobs, bool))
     assert "Leaving depends" not in pickle.loads(pickle.dumps(imputed)).summary().extra_txt

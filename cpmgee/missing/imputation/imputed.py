@@ -31,7 +31,7 @@ from cpmgee.missing.imputation import tipping
 from cpmgee.missing.imputation.assumptions import Assumptions, Chosen
 from cpmgee.missing.imputation.draws import Imputation, Sampler, draw_all
 from cpmgee.missing.imputation.tipping import TippingPoint
-from cpmgee.missing.imputation.trial import Trial, patient_column
+from cpmgee.missing.imputation.trial import MARK, Trial, patient_column
 from cpmgee.missing.imputation.values import Values
 from cpmgee.missing.pooling import PooledResults
 from cpmgee.tables.labels import Labels
@@ -242,7 +242,9 @@ class ImputedVisits(Viewable):
         shifted = bool(self._assumed.rule.any() or self._assumed.delta.any())
         fits, cautions = analysing.fit_each(self._values, formula, options, caller, shifted)
         notes, assumed = [*self._notes(shifted), *cautions], self._assumption if shifted else ""
-        pooled = PooledResults(fits, notes, assumed, visits_imputed=True)
+        design = fits[0]._fit.design
+        imputed = design.column(MARK, "the mark").to_numpy()[np.argsort(design.rows)]
+        pooled = PooledResults(fits, notes, assumed, imputed)
         warn_of(pooled._cautions())
         return pooled
 
