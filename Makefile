@@ -52,6 +52,7 @@ simulations: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.small_samples
 	$(<D)/bin/python -m benchmarks.trials
 	$(<D)/bin/python -m benchmarks.populations
+	$(<D)/bin/python -m benchmarks.protocols
 	$(<D)/bin/python -m benchmarks.structure
 	$(<D)/bin/python -m benchmarks.mixed
 	$(<D)/bin/python -m benchmarks.deaths

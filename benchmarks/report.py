@@ -16,6 +16,7 @@ TITLES = {
     "inference": "Contrasts and the proportional-odds test",
     "trials": "Population averages, simultaneous intervals and imputation",
     "populations": "Whom an average is over",
+    "protocols": "Subgroups, marginal odds ratios and margins",
     "structure": "Scale, strata and nested clusters",
     "mixed": "Random effects",
     "forecasts": "Forecasts for held-out patients",

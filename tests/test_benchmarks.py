@@ -20,6 +20,7 @@ from benchmarks import (
     paper,
     planning,
     populations,
+    protocols,
     small_samples,
     structure,
     trials,
@@ -61,6 +62,16 @@ def test_the_planning_designs_truth_is_that_of_a_large_study():
     trial = planning.Trial(12, 2, 0.3, probabilities=planning.GRADES)
     grades = np.searchsorted(trial.cuts(0.0), errors)
     assert stats.spearmanr(grades)[0] == pytest.approx(trial.tied_icc(0.0), abs=0.01)
+
+
+def test_the_protocol_designs_truth_is_that_of_a_large_trial():
+    design = protocols.Design(300_000, 1, False, 0.3, "logit", "robust")
+    data, truth = design.draw(np.random.default_rng(0)), design.truth()
+    medians, over = data.groupby(["male", "arm"])["y"].median(), data["y"] > protocols.CUT
+    odds = over.groupby(data["arm"]).sum() / (~over).groupby(data["arm"]).sum()
+    found = medians[True, 1], medians[False, 0], odds[1] / odds[0]
+    names = "treated men's median", "untreated women's median", "marginal odds ratio"
+    assert found == pytest.approx([truth[name] for name in names], rel=0.02)
 
 
 def test_the_mixed_model_maximises_the_restricted_likelihood():
@@ -109,6 +120,7 @@ def test_a_script_publishes_at_its_own_number_of_replications(tmp_path, monkeypa
         (small_samples, "joint"),
         (planning, "individual|Nested"),
         (populations, "Survey"),
+        (protocols, "^120"),
         (structure, "sites"),
         (trials, "Imputed outcomes"),
     ],
