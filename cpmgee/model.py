@@ -75,6 +75,7 @@ def cpmgee(
 
     Most analyses need only `formula`, `data`, `groups` and `time`. Print the result, and then ask
     it for ``summary()``, ``table()`` or ``marginal()``. ``help("cpmgee")`` lists the other tasks.
+    The notes of `CPMGEE` say how unusual data are read.
 
     Parameters
     ----------
@@ -213,6 +214,65 @@ class CPMGEE(ModelData):
     link : str
     method : str
         The method that `fit` uses unless told otherwise.
+
+    Notes
+    -----
+    The manual's page on data has the rules. These are its rare cases, which hold for `cpmgee` and
+    `cpmm` too.
+
+    **Missing values.** A term is evaluated once, before rows are dropped, so
+    ``albumin.groupby(id).shift()`` is the previous row's value even if that row is dropped. A
+    missing value carries through a term as it does in R: ``I(chol > 300)`` is missing where
+    ``chol`` is, unless the term deals with that, as ``chol.fillna(0)`` and
+    ``np.where(chol.isna(), 0, chol)`` do. A function of your own always loses such a row. A term
+    that makes a NaN from complete data, such as the log of a negative number, drops the row with a
+    warning. Infinite values are refused.
+
+    **Types.** A dtype, nullable and Arrow ones included, never changes what a value means:
+
+    - A float32 is the decimal that it prints as, so the 0.6 of a Stata file is 0.6.
+    - Integers do not overflow in a term, booleans add up as counts, and ids are never rounded.
+    - The 5.4e-79 that pandas makes of a zero in a SAS transport file is 0.
+    - Dates and durations are in days in terms, steps and plots. A plain number given for a duration
+      is a number of days, and new dates may be in another time zone.
+
+    **Text.** Spaces and byte-order marks around names and labels are ignored. A covariate of text
+    that is mostly numbers is refused, since it would become a dummy for each value. Up to 20
+    distinct codes made only of digits pass as categories, and ``C()`` lets any text through. Most
+    such columns come from how a file was read:
+
+    - For "1,5", "1,200" or "12%", read it with ``decimal=`` or ``thousands=``, and remove units.
+    - For a word that means missing, read it with ``na_values=``.
+    - For every name in one column, use ``sep=``; for a title above the header, ``skiprows=``.
+    - Drop a repeated heading or a row of totals.
+
+    **Likely mistakes.** Each of these gives a warning, and is then taken as it stands:
+
+    - a number such as -999 or 9999 far from the rest of its column, which may mean missing;
+    - a column with only one value besides its blanks, or whose blanks cost more than half of the
+      rows that have an outcome (but not a missing outcome, or a first visit's lag);
+    - labels or ids that differ only in case, inner spaces, leading zeros, invisible characters,
+      HTML, Markdown, quotes or a closing stop;
+    - a Categorical of more than 20 numbers outside ``C()``, as ``read_spss`` may make of age;
+    - ids stored as floats too large to be exact;
+    - a Series from the frame as it was before ``reset_index()``;
+    - dates or durations that span only nanoseconds, as numbers converted without a unit do;
+    - flags for "above the limit" at the bottom of the range, or the reverse;
+    - ``x**2`` outside ``I()``, which means ``x``.
+
+    A censored row with no value is refused, and so is a flag that is blank on the measured rows.
+
+    **Constants.** The intercepts absorb a hidden constant: a covariate with one nonzero value in
+    the rows used, or columns that add up to a constant, as a full set of dummies or a ``cr()``
+    spline does. The summary names the column. A column of zeros is refused. Strata absorb their own
+    variable's main effect. Any other term that is constant within strata is refused, as is a
+    stratum whose outcome is constant. A stratum that loses all its rows gets a warning.
+
+    **Clusters and times.** A column that is really named "site:id" wins over the combinations. The
+    summary says when an inner id recurs in several outer units. The copies that `freq_weights`
+    makes of a cluster are labelled "7#1", "7#2" and so on, and ``nobs`` and the residuals count
+    them all. Without `time`, a dropped row still leaves a gap in its innermost cluster. A working
+    correlation's parameters are reported per unit of time.
     """
 
     def __init__(
@@ -399,7 +459,53 @@ def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = Non
     Warns
     -----
     CPMGEEWarning
-        If the fit has numbers from an older release that a refit would correct.
+        If the fit has numbers from an older release that a refit would correct, or if a module
+        that the formula uses no longer imports.
+
+    Notes
+    -----
+    **Your own functions** are run on all the fitted rows at each prediction, which is refused if
+    they no longer give those rows the same values.
+
+    **Format 1** files keep their numbers, and the warning, until they are refitted. Their one-step
+    and scores intercepts ignored the working correlation, which biases means, quantiles and
+    probabilities under dropout. An estimated AR1 correlation took very short gaps as they were,
+    which can spoil the slopes. A left side such as ``bili - base`` was read as ``bili``.
+
+    **The file** is a zip of ``fit.json`` and the arrays ``array0.npy``, ``array1.npy`` and so on. A
+    pickle wraps the same content, and opens with ``pickle.load``. The document has the ``format``,
+    "cpmgee"; its ``version``; the release it was ``written_by``; the ``names`` that the formula
+    takes from its caller; the ``lost_names`` among those, which could not be saved; and these
+    ``sections``:
+
+    ``kind``
+        "gee", "mixed" or "deaths". Formats 1 and 2 have none, and hold only the first.
+    ``sample``, ``levels``, ``clusters``, ``scaling``
+        The rows as the solver sees them, sorted by cluster and time, and the map to its scale.
+    ``outcome``, ``strata``
+        Their names and distinct values.
+    ``formula``, ``terms``, ``covariates``, ``variables``, ``source``, ``scope``
+        The formula, its design columns, the data that it reads and the constants that it computed.
+    ``design``, ``study``
+        Labels, times and the summary's notes; and, except in older files, how the study was
+        described, the number of clusters left out and the ids of nested levels.
+    ``specification``, ``control``, ``cov_struct``
+        The options of the fit. One with random effects has only the first.
+    ``estimator``, ``estimate``, ``point``, ``transformation``, ``covariance``
+        Of a GEE fit: the equations solved, alpha, the iteration's record, any corrected slopes, the
+        solution, the reported intercepts, and the covariance type with any refits.
+    ``effects``, ``parameters``, ``maximum``
+        Of a fit with random effects: their design; the intercepts, the slopes and the root of the
+        effects' covariance; and the log-likelihood, the nodes, the iteration's record and the
+        covariance of the slopes and that root.
+    ``death``, ``imputation``, ``follow_up``, ``living 0/...``, ``survival/...``
+        Of a fit joined with survival: how death ranks, any departure from dropout at random, each
+        patient's record, and the sections of each fit under its prefix.
+
+    No other covariance is stored: it is computed again from the rows or the refits. Finite numbers,
+    text, booleans, null and lists stand for themselves. Any other value is an object whose one key
+    gives its kind, as in ``{"array": ["array3"]}`` or ``{"import": ["numpy", "log"]}``. The modules
+    of ``cpmgee.storage`` define every kind and field, and read the older formats.
     """
     with open(path, "rb") as file:
         return _results(container.read(file, repr(os.fspath(path)), namespace or {}, kinds.to_fit))

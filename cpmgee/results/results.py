@@ -47,6 +47,18 @@ class CPMGEEResults(SingleResults):
         The covariance behind every standard error, interval and test.
     scale : float
         Always 1. statsmodels' ``MICE`` reads it.
+
+    Notes
+    -----
+    New rows to predict for are refused if they have a category or a stratum that the fit did not
+    see, a value beyond the outer knots of a ``bs()`` spline, or another value of a covariate that
+    was absorbed as a constant; or if a term reads other rows, as a rank or a lag does.
+
+    A term made of arithmetic, NumPy's elementwise functions and patsy's is known to treat each row
+    on its own. Any other, such as a function of yours, is tested: each distinct fitted and new row
+    must get the same value alone as in company, and the fitted rows the values that they had. Past
+    5,000 distinct fitted rows or 200 new ones, that many are tried alone, with each column's
+    extremes among them.
     """
 
     scale = 1.0

@@ -143,7 +143,7 @@ class SingleResults(Reporting, Viewable):
     def resid(self) -> pd.Series:
         """The outcome less `fittedvalues`, as in statsmodels; NaN for a censored row.
 
-        For checking the model, use `resid_prob`.
+        It is as skewed as the outcome. For checking the model, use `resid_prob`.
         """
         return residuals.response_residuals(self._fit)
 
@@ -151,7 +151,8 @@ class SingleResults(Reporting, Viewable):
     def resid_prob(self) -> pd.Series:
         """Probability-scale residuals: the fitted P(Y < y) - P(Y > y), between -1 and 1.
 
-        They have mean 0 under the model, and are uniform for a continuous outcome.
+        They have mean 0 under the model, and are uniform for a continuous outcome. Like `resid` and
+        `fittedvalues`, they carry the index of the rows used.
         """
         return residuals.probability_residuals(self._fit)
 
@@ -249,7 +250,39 @@ class SingleResults(Reporting, Viewable):
         Parameters
         ----------
         path : str or path-like
-            The file, which is replaced whole or not at all.
+            The file, which is replaced whole or not at all. A read-only file is refused.
+
+        Raises
+        ------
+        InputError
+            If the working correlation is a class of your own. Such a fit can be copied, but not
+            pickled either.
+
+        Warns
+        -----
+        CPMGEEWarning
+            If the formula uses a lambda, a function from a script or notebook, or an object of
+            your own class. `cpmgee.load` says how to supply it.
+
+        Notes
+        -----
+        For every row in the fit, missed visits of weight 0 included, the file has:
+
+        - the outcome, if observed, after any binning or rounding, and its censoring flag;
+        - every column that the right side of the formula or ``scale`` reads, untransformed;
+        - the ids at every level, the stratum, the time or date, the weight and the offset;
+        - the row's index label, unless it is a missed visit.
+
+        It also has any variable of yours that the formula needs whole, such as a list of knots or a
+        lookup table, but never a dict of columns. It has what the formula computed from whole
+        columns before incomplete rows were dropped, such as ``age.median()``, and all of a
+        Categorical's declared categories. It has nothing else of the rows that were dropped or left
+        out by ``subset``. A fit joined with survival adds, for every patient in the table of
+        deaths, the ids, the time, the event and any column there that either fit reads.
+
+        A temporary file in the same folder is filled and then renamed. On Linux a replaced file
+        keeps its mode, group and access list, and the temporary one is never more open than it. On
+        macOS it keeps only its mode and group, and on Windows it takes its folder's permissions.
         """
         container.save(self._fit, path)
 
