@@ -132,6 +132,30 @@ def thirty_clusters(rng: np.random.Generator) -> Iterator[Record]:
                 yield (*record, float(at_fit) if label == "robust" else np.nan)
 
 
+def small_trial(rng: np.random.Generator) -> Iterator[Record]:
+    """Test an arm that does nothing, in three arms of 15 patients with four visits."""
+    data = datasets.simulate(45, visits=4, rng=rng)
+    data["arm"] = data["id"] % 3
+    formula = "y ~ C(arm) * C(visit) + x"
+    for name in ("independence", "scores"):
+        for cov_type in ("robust", "small_sample"):
+            tests = cpmgee(formula, data, groups="id", cov_type=cov_type, **FITS[name]).anova()
+            for row in ("arm", "arm x visit"):
+                target = f"{row}, {tests.loc[row, 'df_constraint']:.0f} slopes"
+                yield (f"{name}, {cov_type}", target, tests.loc[row, "pvalue"], *[np.nan] * 3)
+
+
+def paired(rng: np.random.Generator) -> Iterator[Record]:
+    """Compare the second visit with the first, in 16 patients who have both."""
+    data = datasets.simulate(16, visits=2, beta_x=0, beta_t=5, rng=rng)
+    for name in ("independence", "scores"):
+        res = cpmgee("y ~ visit", data, groups="id", cov_type="small_sample", **FITS[name])
+        yield (name, "log odds ratio", *res.summary_frame().iloc[0][COLUMNS])
+        for which in ("mean", "median"):
+            found = res.marginal("visit", which=which).pairwise().iloc[0]
+            yield (name, f"difference in {which}s", *found[COLUMNS])
+
+
 def trial(name: str, design: Design) -> Scenario:
     """Describe a design in which the two slopes are examined."""
     return Scenario(name, partial(both, design, truth.slopes), {"arm": 0.5, "x": 0.5})
@@ -162,6 +186,16 @@ SCENARIOS = [
         "A joint test, 150 clusters",
         partial(both, partial(clustered, np.full(150, 4), 75, 0.7, noise=12), joint_test),
         {},
+    ),
+    Scenario("Joint tests, 45 patients", small_trial, {}),
+    Scenario(
+        "Paired differences, 16 patients",
+        paired,
+        {
+            "log odds ratio": 1.0,
+            "difference in means": truth.true_mean(1) - truth.true_mean(0),
+            "difference in medians": truth.outcome(1) - truth.outcome(0),
+        },
     ),
     Scenario(
         "The proportional-odds test, 60 unequal clusters",
