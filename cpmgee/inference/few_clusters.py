@@ -5,7 +5,7 @@ Each predicts the true coverage or size from how many clusters inform the estima
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,8 +29,8 @@ SAFE_LEVERAGE = 0.04
 REMEDY = 'Use cov_type="small_sample".'
 #: What a 95% t interval loses for each unit of squared skewness, by Edgeworth's expansion.
 _SKEW_COST = 0.247
-
-
+#: Two coverages that are closer than this are the same.
+_ROUNDING = 1e-10
 #: A check looks at this many estimates, or at this many means of an outcome with many levels.
 _CHECKED, _CHECKED_MEANS = 50, 3
 
@@ -53,12 +53,15 @@ class FewClusters:
         """The model that says how many clusters inform an estimate."""
         return LinearModel(self.estimate)
 
-    def coverage(self, directions: Array, tails: Any = None) -> tuple[Array, Array]:
+    def coverage(
+        self, directions: Array, tails: Any = None, bound: bool = False
+    ) -> tuple[Array, Array]:
         """Return the predicted coverage of 95% intervals, and their effective degrees of freedom.
 
         For means, whose influences have long tails, ``tails`` is as `Gradient.tails` gives it.
+        With ``bound``, both may be too low.
         """
-        ratio, df = self.model.each(directions)
+        ratio, df = self.model.each(directions, bound)
         reach = self.critical * np.sqrt(ratio**self.bias_power)
         coverage = 2 * special.stdtr(df, reach) - 1
         if tails is not None:  # Both moments see the same few clusters, so only the worse counts.
@@ -66,17 +69,35 @@ class FewClusters:
             coverage = np.minimum(skewed, 2 * special.stdtr(df, reach) - 1)
         return np.nan_to_num(coverage), df
 
+    def shortest(
+        self, directions: Array, sets: Mapping[str, Array], tails: Any = None
+    ) -> dict[str, tuple[float, float]]:
+        """Return the least `coverage` in each set of estimates in which that is clearly short.
+
+        A cheap bound rules most of them out, and only the others are worked out.
+        """
+        floors, found = self.coverage(directions, tails, bound=True)[0], {}
+        for name, members in sets.items():
+            least = 1 - MOST_ERRORS
+            for at in members[np.argsort(floors[members], kind="stable")]:
+                if floors[at] > least - _ROUNDING:
+                    break
+                own = None if tails is None else [one[[at]] for one in tails]
+                (coverage,), (df,) = self.coverage(directions[[at]], own)
+                if coverage < least:
+                    least, found[name] = coverage, (coverage, df)
+        return found
+
     def warn_of_intervals(self, what: str, directions: Array, tails: Any = None) -> None:
         """Warn if the interval of any estimate with these (m, k) directions is clearly short."""
         skewed = tails is not None and tails[0].min(initial=np.inf) < 1 / SAFE_LEVERAGE
         if not (len(directions) and (skewed or self.leverage > SAFE_LEVERAGE)):
             return
-        coverage, df = self.coverage(directions, tails)
-        if coverage.min() < 1 - MOST_ERRORS:
+        if short := self.shortest(directions, {what: np.arange(len(directions))}, tails):
+            coverage, df = short[what]
             warn(
-                f"Few clusters inform this {what}: it has as few as {df[coverage.argmin()]:.1f} "
-                f"effective degrees of freedom, so its 95% interval may cover only "
-                f"{coverage.min():.0%}. {REMEDY}",
+                f"Few clusters inform this {what}: it has as few as {df:.1f} effective degrees of "
+                f"freedom, so its 95% interval may cover only {coverage:.0%}. {REMEDY}",
                 FewClustersWarning,
             )
 

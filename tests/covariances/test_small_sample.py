@@ -9,7 +9,7 @@ from scipy import linalg, stats
 
 from benchmarks.small_samples import clustered, lognormal, unequal
 from cpmgee import FewClustersWarning, cpmgee
-from cpmgee.covariances import effective_df
+from cpmgee.covariances import effective_df, sandwich_terms
 from cpmgee.inference import diagnostics
 from cpmgee.inference.few_clusters import SAFE_LEVERAGE
 from tests import dense
@@ -102,10 +102,10 @@ def test_blocks_and_the_tensor_change_nothing(monkeypatch):
         np.hstack([model.each(one[None]) for one in directions[:9]]),
         model.jointly(directions[:3]),
     )
-    monkeypatch.setattr(effective_df, "_BUDGET", 500)
+    monkeypatch.setattr(sandwich_terms, "_BUDGET", 500)
     assert_allclose(model.each(directions[:9]), singly)
     assert_allclose(model.jointly(directions[:3])[2], joint[2])
-    monkeypatch.setattr(model, "_directly", None)
+    monkeypatch.setattr(sandwich_terms.SandwichTerms, "_directly", None)
     assert_allclose(np.array(model.each(directions))[:, :9], singly)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from cpmgee.arrays import take
+from cpmgee.arrays import Array, blocks, take
 from cpmgee.covariances.base import FEWER_TERMS
 from cpmgee.covariances.effective_df import largest_leverage, slope_directions
 from cpmgee.design.covariates import Covariates
@@ -19,7 +19,7 @@ from cpmgee.estimators.base import Estimate
 from cpmgee.exceptions import Caution, CPMGEEWarning, FewClustersWarning, SeparationWarning, quoted
 from cpmgee.fits.gee import Fit
 from cpmgee.fits.single import SingleFit
-from cpmgee.inference.few_clusters import MOST_ERRORS, REMEDY, SAFE_LEVERAGE
+from cpmgee.inference.few_clusters import REMEDY, SAFE_LEVERAGE
 from cpmgee.questions.checks import dropout
 from cpmgee.questions.predictions.tails import thin_tails
 from cpmgee.questions.slopes.effects import at_origin, spread_note
@@ -95,12 +95,9 @@ def _few_clusters(fit: Fit) -> Iterator[Caution]:
             FewClustersWarning,
         )
     elif fit.few_clusters:
-        coverage, df = fit.few_clusters.coverage(slope_directions(fit.covariates.transform))
-        worst = {name: at[coverage[at].argmin()] for name, at in covariates.terms.items()}
-        short = [(coverage[at], name, df[at]) for name, at in worst.items()]
-        for own, category in _by_use(
-            covariates, sorted(one for one in short if one[0] < 1 - MOST_ERRORS)
-        ):
+        found = fit.few_clusters.shortest(slope_directions(covariates.transform), covariates.terms)
+        short = sorted((coverage, name, df) for name, (coverage, df) in found.items())
+        for own, category in _by_use(covariates, short):
             terms = ", ".join(f"{name!r} ({df:.1f})" for _, name, df in own[:8])
             if len(own) > 8:
                 terms += f" and {len(own) - 8} more"
@@ -109,14 +106,12 @@ def _few_clusters(fit: Fit) -> Iterator[Caution]:
                 f"brackets: {terms}. Their 95% intervals may cover only {own[0][0]:.0%}. {REMEDY}",
                 category,
             )
-    resting, exog = [], sample.within_strata(covariates.exog)
-    directions = covariates.scaling.partial_directions().T
-    for term, slope in ((term, one) for term, own in covariates.terms.items() for one in own):
-        squares = sample.clusters.sum((exog @ directions[slope]) ** 2 * sample.observed)
-        if squares.max() > _DOMINANT * squares.sum():
-            resting.append(
-                (covariates.slope_names[slope], term, fit.design.group_labels[squares.argmax()])
-            )
+    shares, holders = _largest_shares(fit)
+    resting = [
+        (covariates.slope_names[slope], term, fit.design.group_labels[holders[slope]])
+        for term, own in covariates.terms.items()
+        for slope in own[shares[own] > _DOMINANT]
+    ]
     for own, category in _by_use(covariates, resting):
         yield Caution(
             f"Nearly all that is known about {quoted(one[0] for one in own)} comes from one "
@@ -124,6 +119,17 @@ def _few_clusters(fit: Fit) -> Iterator[Caution]:
             "far too small there.",
             category,
         )
+
+
+def _largest_shares(fit: Fit) -> tuple[Array, Array]:
+    """Return the most that a cluster holds of each slope's own variation, and which cluster."""
+    sample, directions = fit.estimate.sample, fit.covariates.scaling.partial_directions()
+    exog, shares, holders = sample.within_strata(fit.covariates.exog), [], []
+    for some in blocks(len(directions), len(exog), 2**22):
+        squares = sample.clusters.sum((exog @ directions[:, some]) ** 2 * sample.observed[:, None])
+        shares.append(squares.max(axis=0) / np.maximum(squares.sum(axis=0), 1e-300))
+        holders.append(squares.argmax(axis=0))
+    return np.concatenate(shares), np.concatenate(holders)
 
 
 def _by_use(covariates: Covariates, found: list[Any]) -> Iterator[tuple[list[Any], Any]]:
