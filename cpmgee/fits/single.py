@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,9 +18,12 @@ from cpmgee.design.covariates import Covariates, DesignRows
 from cpmgee.design.outcome import Outcome
 from cpmgee.design.record import Design
 from cpmgee.design.roster import Roster
+from cpmgee.exceptions import Caution
 from cpmgee.inference.distribution import Distributions, Support
 from cpmgee.inference.estimates import Estimates
 from cpmgee.inference.few_clusters import FewClusters
+
+_Fit = TypeVar("_Fit", bound="SingleFit")
 
 
 class SingleFit(ABC):
@@ -84,6 +87,11 @@ class SingleFit(ABC):
     def support(self) -> Support:
         return Support(*self.outcome.ends(self.sample.levels), self.sample.levels.starts)
 
+    @cached_property
+    def checked(self) -> dict[Any, tuple[Caution, ...]]:
+        """What each check that is made `once_a_fit` has found."""
+        return {}
+
     @property
     def roster(self) -> Roster:
         return Roster.of(self.design, self.sample)
@@ -120,3 +128,15 @@ class SingleFit(ABC):
         offset = np.zeros(len(rows)) if sample.offset is None else sample.offset[rows]
         own = take(self.covariates.exog, rows), offset, take(sample.stratum, rows)
         return DesignRows(self.design.index, np.ones(len(rows), dtype=bool), *own)
+
+
+def once_a_fit(check: Callable[[_Fit], Iterable[Caution]]) -> Callable[[_Fit], Iterable[Caution]]:
+    """Let a fit remember a check's cautions, which every summary and view asks for again."""
+
+    @wraps(check)
+    def remembered(fit: _Fit) -> tuple[Caution, ...]:
+        if check not in fit.checked:
+            fit.checked[check] = tuple(check(fit))
+        return fit.checked[check]
+
+    return remembered

@@ -31,9 +31,10 @@ def test_notes_are_merged_by_what_they_say_and_not_by_how_they_start(monkeypatch
 
 
 def test_a_pooled_fit_has_the_agreement_note_from_five_refits(pbc_fit, monkeypatch):
+    saved = pickle.dumps(pbc_fit)
     calls, refit = [], diagnostics.independence_fit
     monkeypatch.setattr(diagnostics, "independence_fit", lambda *a: calls.append(a) or refit(*a))
-    text = pool([pbc_fit] * 50).summary().extra_txt
+    text = pool([pickle.loads(saved) for _ in range(7)]).summary().extra_txt
     assert text.count("clearly disagrees about 'years'") == 1 and len(calls) == 5
     assert "(In 5 of the first 5 fits.)" in text
 
@@ -62,3 +63,12 @@ def test_dropout_is_noted_unless_the_visits_were_imputed():
     assert "Leaving depends" in pooled.summary().extra_txt and "Leaving depends" in repr(pooled)
     imputed = PooledResults([attended, attended], imputed=np.zeros(attended.nobs, bool))
     assert "Leaving depends" not in pickle.loads(pickle.dumps(imputed)).summary().extra_txt
+
+
+def test_a_second_summary_and_the_view_repeat_no_check(pbc, monkeypatch):
+    res = cpmgee("bili ~ trt + albumin", pbc[:300], groups="id", cov_struct="exchangeable")
+    first = str(res.summary())
+    for check in ("cautions._few_clusters", "agreement._possible_causes", "dropout.Visits"):
+        monkeypatch.setattr(f"cpmgee.questions.checks.{check}", None)
+    monkeypatch.setattr("cpmgee.inference.diagnostics.probability_residuals", None)
+    assert str(res.summary()) == first and "albumin" in repr(res)

@@ -13,6 +13,7 @@ from cpmgee.design import columns as tidying
 from cpmgee.design.schedule import Visits
 from cpmgee.exceptions import Caution, FewClustersWarning, InputError, quoted, warn
 from cpmgee.fits.gee import Fit
+from cpmgee.fits.single import once_a_fit
 from cpmgee.formats.table import Table
 from cpmgee.inference import diagnostics
 from cpmgee.inference.estimates import JointTest, orthonormal
@@ -51,6 +52,7 @@ def working_correlation_test(fit: Fit) -> Agreement:
     return test
 
 
+@once_a_fit
 def cautions(fit: Fit) -> Iterator[Caution]:
     """Note a clear disagreement, if it could have a cause that does harm.
 

@@ -18,7 +18,7 @@ from cpmgee.design.schedule import Visits
 from cpmgee.estimators.base import Estimate
 from cpmgee.exceptions import Caution, CPMGEEWarning, FewClustersWarning, SeparationWarning, quoted
 from cpmgee.fits.gee import Fit
-from cpmgee.fits.single import SingleFit
+from cpmgee.fits.single import SingleFit, once_a_fit
 from cpmgee.inference.few_clusters import REMEDY, SAFE_LEVERAGE
 from cpmgee.questions.checks import dropout
 from cpmgee.questions.predictions.tails import thin_tails
@@ -32,6 +32,7 @@ _STRATUM_BIAS = 1.2
 _DOMINANT = 0.75
 
 
+@once_a_fit
 def cautions(fit: Fit) -> Iterator[Caution]:
     """Yield everything that needs saying about a fit."""
     yield from _convergence(fit)

@@ -10,12 +10,14 @@ from cpmgee.covariances.forms import Errors
 from cpmgee.design.schedule import Visits
 from cpmgee.exceptions import Caution
 from cpmgee.fits.gee import Fit
+from cpmgee.fits.single import once_a_fit
 from cpmgee.inference import diagnostics
 
 #: The level of the test, and the fewest clusters for which it is made.
 _CLEAR_P, _FEWEST = 0.015, 10
 
 
+@once_a_fit
 def cautions(fit: Fit) -> Iterator[Caution]:
     """Note that size predicts the outcome, with the fit for each target."""
     sample, correlated = fit.sample, fit.estimate.estimator.uses_correlation

@@ -11,12 +11,14 @@ from cpmgee.arrays import Array, centred_within
 from cpmgee.design.schedule import Visits
 from cpmgee.exceptions import Caution
 from cpmgee.fits.gee import Fit
+from cpmgee.fits.single import once_a_fit
 from cpmgee.inference import diagnostics
 
 #: Each of two tests is at this level, so that under 1% of harmless dropout gets the note.
 _CLEAR_P = 0.005
 
 
+@once_a_fit
 def cautions(fit: Fit) -> Iterator[Caution]:
     """Note dropout that depends on the outcome and has no weights, and name the remedy."""
     visits = Visits.of(fit.design, fit.sample)
