@@ -15,7 +15,7 @@ import pandas as pd
 
 from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
-from cpmgee.design.evaluation import Factor, Memory, Scope, agree, evaluate
+from cpmgee.design.evaluation import Factor, Memory, Scope, agree, evaluate, proves_row_wise
 from cpmgee.design.expression import TOLERANT, expression
 from cpmgee.design.formula import Formula
 from cpmgee.design.matrix import MatrixBuilder, unseen
@@ -122,7 +122,7 @@ class Terms:
         return [
             code
             for code in self.learnt.unproven
-            if self._differs_alone(code, self.scope, FITTED_ALONE)
+            if self._differs_alone(code, self.scope, FITTED_ALONE, unless_proved=True)
         ]
 
     def fitted_matrix(self) -> Array:
@@ -174,23 +174,32 @@ class Terms:
         both = evaluate(code, replace(new, columns=columns, size=fitted.size + new.size), memory)
         return not agree(evaluate(code, new, memory).value, both.value[fitted.size :]).all()
 
-    def _differs_alone(self, code: str, scope: Scope, most: int) -> bool:
+    def _differs_alone(
+        self, code: str, scope: Scope, most: int, unless_proved: bool = False
+    ) -> bool:
         """Say whether a factor gives any distinct row another value when no other row is there.
 
         Past ``most`` distinct rows it tries that many, evenly in order, with each column's ends.
+        ``unless_proved`` leaves only those ends to try if the factor `proves_row_wise`.
         """
         memory, used = self.learnt.memories[code], expression(code).values
         scope = replace(scope, columns={k: one for k, one in scope.columns.items() if k in used})
-        value = evaluate(code, scope, memory).value
+        factor = evaluate(code, scope, memory)
+        value = factor.value
         ranks = np.array([pd.factorize(one, sort=True)[0] for one in scope.columns.values()])
         ranks = ranks.reshape(-1, scope.size) if scope.columns else np.zeros((1, scope.size))
-        _, first, twin = np.unique(ranks, True, True, axis=1)
+        twin = ranks[0]
+        for more in ranks[1:]:
+            twin = np.unique(twin * (scope.size + 1) + more, return_inverse=True)[1]
+        _, first, twin = np.unique(twin, True, True)
 
         def at(rows: Array) -> Any:
             return value[rows] if np.ndim(value) == 2 else tidying.take(value, rows)
 
-        if not agree(value, at(first[twin.ravel()])).all():
+        if not agree(value, at(first[twin])).all():
             return True
+        if unless_proved and proves_row_wise(factor):
+            most = 0
         spread = first[np.linspace(0, len(first) - 1, min(len(first), most)).astype(int)]
         for row in dict.fromkeys([*ranks.argmax(axis=1), *ranks.argmin(axis=1), *spread]):
             pair = np.array([row, row])  # Some functions treat a single row as a scalar.
