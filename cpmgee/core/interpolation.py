@@ -23,29 +23,37 @@ def distinct_nodes(points: Array) -> tuple[Array, sparse.csr_matrix]:
     return nodes, selector(index, len(nodes))
 
 
-def grid_nodes(points: Array, step: float, order: int = 8) -> tuple[Array, sparse.csr_matrix]:
-    """Interpolate each point from the ``order`` nearest multiples of ``step``."""
+def grid_nodes(
+    points: Array, step: float, order: int = 8, factors: Array | None = None
+) -> tuple[Array, sparse.csr_matrix]:
+    """Interpolate each point from the ``order`` nearest multiples of ``step``.
+
+    Any ``factors`` (n,) multiply the points' weights.
+    """
     scaled = points / step
     cell = np.floor(scaled)
     offsets, polynomials = _stencil(order)
     weights = np.empty((len(points), order))
     for block in blocks(len(points), order):
-        powers = np.ones((order, block.stop - block.start))
-        powers[1] = scaled[block] - cell[block] - 0.5
-        for degree in range(2, order):
-            np.multiply(powers[degree - 1], powers[1], out=powers[degree])
+        powers, gap = np.empty((order, block.stop - block.start)), scaled[block] - cell[block] - 0.5
+        powers[0] = 1.0 if factors is None else factors[block]
+        for degree in range(1, order):
+            np.multiply(powers[degree - 1], gap, out=powers[degree])
         weights[block] = powers.T @ polynomials
-    first, last = cell.min(), cell.max()
-    if last - first <= len(points):
-        nodes = np.arange(int(last - first) + order) + (first + offsets[0])
-        columns = (cell - first).astype(np.int32)[:, None] + np.arange(order, dtype=np.int32)
-    else:  # Scattered points: keep only the nodes in use.
-        nodes, columns = np.unique((cell[:, None] + offsets).ravel(), return_inverse=True)
-    starts = np.arange(0, weights.size + 1, order)
-    matrix = sparse.csr_matrix(
-        (weights.ravel(), columns.ravel(), starts), shape=(len(points), len(nodes))
+    if np.ptp(cell) <= len(points):  # Counting finds the cells in use without a sort.
+        own = (cell - cell.min()).astype(np.intp)
+        used = np.bincount(own) > 0
+        cells, place = np.flatnonzero(used) + cell.min(), (np.cumsum(used) - 1)[own]
+    else:
+        cells, place = np.unique(cell, return_inverse=True)
+    nodes = np.unique(cells[:, None] + offsets)
+    stencils = np.searchsorted(nodes, cells[:, None] + offsets).astype(np.int32)
+    parts = (
+        weights.ravel(),
+        stencils.take(place, axis=0).ravel(),
+        np.arange(0, weights.size + 1, order),
     )
-    return nodes * step, matrix
+    return nodes * step, sparse.csr_matrix(parts, (len(points), len(nodes)))
 
 
 class Nodes(NamedTuple):
@@ -58,6 +66,18 @@ class Nodes(NamedTuple):
     spread: Array
     stratum: Array
     weights: sparse.csr_matrix
+
+    @classmethod
+    def fewest(
+        cls, eta: Array, spread: Array | None, stratum: Array | None, steps: tuple[float, float],
+        orders: tuple[int, int],
+    ) -> Nodes:  # fmt: skip
+        """Use the distinct rows or the `grid`, whichever has fewer nodes."""
+        grid = cls.grid(eta, spread, stratum, steps, orders)
+        if len(np.unique(eta[: 2 * len(grid.eta)])) > len(grid.eta):  # That spares a sort of all.
+            return grid
+        exact = cls.distinct(eta, spread, stratum)
+        return exact if len(exact.eta) <= len(grid.eta) else grid
 
     @classmethod
     def distinct(cls, eta: Array, spread: Array | None, stratum: Array | None) -> Nodes:
@@ -101,12 +121,9 @@ class Nodes(NamedTuple):
         low = np.floor(points.min()) - orders[0]
         room = np.ceil(points.max()) + orders[0] - low
         which = across.indices + (0 if stratum is None else np.repeat(stratum, each) * len(spreads))
-        nodes, along = grid_nodes(points - low + room * which, 1.0, orders[0])
-        along.data *= np.repeat(across.data, orders[0])
-        used = np.bincount(along.indices, minlength=len(nodes)) > 0
-        columns = (np.cumsum(used, dtype=along.indices.dtype) - 1)[along.indices]
-        shape, (grid, place) = (len(eta), used.sum()), np.divmod(nodes[used], room)
-        weights = sparse.csr_matrix((along.data, columns, along.indptr[::each]), shape)
+        nodes, along = grid_nodes(points - low + room * which, 1.0, orders[0], across.data)
+        shape, (grid, place) = (len(eta), len(nodes)), np.divmod(nodes, room)
+        weights = sparse.csr_matrix((along.data, along.indices, along.indptr[::each]), shape)
         strata, sigmas = np.divmod(grid.astype(np.intp), len(spreads))
         return cls((place + low) * step * spreads[sigmas], spreads[sigmas], strata, weights)
 

@@ -12,7 +12,6 @@ from cpmgee.arrays import Array
 from cpmgee.covariances.forms import standard_error
 from cpmgee.inference.distribution import DistributionFunction, Distributions
 from cpmgee.inference.gradient import Gradient, covariance_of
-from cpmgee.inference.ranks import RankSums
 
 
 @dataclass(frozen=True)
@@ -104,19 +103,15 @@ class Average(DistributionFunction):
 
     def mid_ranks(self) -> Array:
         """Return P(Y < y) + P(Y = y) / 2 at every level, (J,)."""
-        masses = self._merged(self._sums.masses(self.weights.of_rows))
+        masses = self._merged(self.rows.mixture(self.weights.of_rows))
         return (np.cumsum(masses) - masses / 2).clip(0, 1)
 
     def mean_rank(self, ranks: Array) -> tuple[float, Gradient]:
         """Return the mean of another average's `mid_ranks`, taken as fixed, with its gradient."""
         ranks, weights = self._on_rows(ranks), self.weights
-        means, parts = self._sums.means(ranks), self._sums.gradient(ranks, weights.of_rows)
+        means, parts = self.rows.expectation(ranks), mean_parts(self.rows, ranks, weights.of_rows)
         gradient = Gradient.single(*parts, weights.influence(means), self._starts)
         return float(weights.of_rows @ means), gradient
-
-    @cached_property
-    def _sums(self) -> RankSums:
-        return RankSums(self.rows)
 
     @property
     def _starts(self) -> Array:
@@ -183,3 +178,9 @@ def cdf_parts(rows: Distributions, index: Array, weights: Array) -> tuple[Array,
     cuts = np.broadcast_to(rows.clip(index), len(rows))
     shares = weights * rows.density(index) * (cuts == index)
     return np.bincount(cuts, shares, len(rows.intercepts)), -shares @ rows.cut_exog(index)
+
+
+def mean_parts(rows: Distributions, values: Array, weights: Array) -> tuple[Array, Array]:
+    """Do the same for a weighted sum of the rows' means of (J,) values."""
+    total = rows.expectation_gradient(values).total(weights)
+    return total.basis(np.zeros(1, dtype=int))[:, 0], total.at_slopes[0]

@@ -14,7 +14,7 @@ import numpy as np
 
 from cpmgee.arrays import Array
 from cpmgee.exceptions import InputError
-from cpmgee.inference.average import Average, Weights, cdf_parts
+from cpmgee.inference.average import Average, Weights, cdf_parts, mean_parts
 from cpmgee.inference.distribution import (
     DistributionFunction,
     Distributions,
@@ -22,12 +22,9 @@ from cpmgee.inference.distribution import (
 )
 from cpmgee.inference.gradient import Gradient
 from cpmgee.inference.quantities import Quantile
-from cpmgee.inference.ranks import RankSums
 
 #: What stands for death, times its side, until a table shows it. An open limit is infinite.
 DEAD = 1e300
-#: With more levels than this, the search for a quantile's limit starts with this many guesses.
-_MANY_LEVELS, _GUESSES = 256, 8
 
 
 @dataclass(frozen=True)
@@ -204,11 +201,11 @@ class AverageWithDeaths(Average):
 
     def mid_ranks(self) -> Array:
         weights, times = self.weights.of_rows, self._times
-        living = self._merged(self._sums.masses(weights * self.both.alive))
+        living = self._merged(self.rows.mixture(weights * self.both.alive))
         dead = np.atleast_1d(weights @ (1 - self.both.alive))
         if self.both.by_time:
             dead = np.bincount(
-                times, self._dying.masses(weights * self.both.at_risk) * self._has_passed
+                times, self.both.survival.mixture(weights * self.both.at_risk) * self._has_passed
             )
         # The earliest deaths are the farthest from the living.
         farther = np.cumsum(dead) - dead / 2
@@ -220,21 +217,17 @@ class AverageWithDeaths(Average):
         both, weights, side = self.both, self.weights.of_rows, self.support.side
         alive, dead = np.split(ranks, [len(self.support.living.low)])
         # Start from the latest deaths' rank. The living differ from it, and so do earlier deaths.
-        gains = self._sums.means(self._on_rows(alive)) - dead[-1]
+        gains = self.rows.expectation(self._on_rows(alive)) - dead[-1]
         means = dead[-1] + both.alive * gains
-        living = self._sums.gradient(self._on_rows(alive), weights * both.alive)
+        living = mean_parts(self.rows, self._on_rows(alive), weights * both.alive)
         dying = cdf_parts(both.survival, both.passed, -weights * gains)
         if both.by_time:
             rising = -side * self._has_passed * (dead[self._times] - dead[-1])
-            means = means - side * both.at_risk * self._dying.means(rising)
-            earlier = self._dying.gradient(rising, -side * both.at_risk * weights)
+            means = means - side * both.at_risk * both.survival.expectation(rising)
+            earlier = mean_parts(both.survival, rising, -side * both.at_risk * weights)
             dying = dying[0] + earlier[0], dying[1] + earlier[1]
         parts = *_stacked(living, dying), self.weights.influence(means), both.starts
         return float(weights @ means), Gradient.single(*parts)
-
-    @cached_property
-    def _dying(self) -> RankSums:
-        return RankSums(self.both.survival)
 
     @cached_property
     def _times(self) -> Array:
@@ -276,24 +269,6 @@ class QuantileWithDeaths(Quantile):
         support = self.at.support
         assert isinstance(support, SupportWithDeath)
         return np.where(support.dead[level], support.side * DEAD, values)
-
-    def _crossing(self, under: Any, over: Any, errors: Any) -> Array:
-        """Narrow the search by guesses first, since each error of an average costs a solve.
-
-        A guess is where the band would cross if it kept the width that it had at the last one.
-        """
-        at, (under, over, _) = self.at, np.broadcast_arrays(under, over, self.q)
-        if isinstance(at, Average) and np.any(errors) and len(at.support.low) > _MANY_LEVELS:
-            middle = self.level
-            for _ in range(_GUESSES):
-                if not (over - under > 1).any():
-                    break
-                moved = at.link.cdf(at.link.ppf(self.q) - errors * at.z_errors(middle))
-                guess = Quantile(at, moved, self.discrete)._crossing(under, over, 0.0)
-                middle = np.where(over - under > 1, np.minimum(guess, over - 1), over)
-                reached = (at.cdf(middle, errors) >= self.q - 1e-12) | (middle == over)
-                under, over = np.where(reached, under, middle), np.where(reached, middle, over)
-        return super()._crossing(under, over, errors)
 
 
 def is_dead(values: Array) -> Array:

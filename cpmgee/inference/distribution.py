@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from cpmgee.arrays import Array, blocks, row_dot, runs_of, take
+from cpmgee.arrays import Array, take
 from cpmgee.core.interpolation import Nodes
 from cpmgee.core.levels import ABOVE, BELOW
 from cpmgee.core.links import Link
@@ -19,6 +19,7 @@ from cpmgee.core.ties import count_at_or_below
 from cpmgee.covariances.effective_df import cut_directions
 from cpmgee.covariances.forms import Covariance, Errors
 from cpmgee.inference.gradient import Gradient
+from cpmgee.inference.level_sums import LevelSums
 
 #: The spacing of nodes in log sigma.
 _SPREAD_STEP = 0.05
@@ -261,85 +262,38 @@ class Distributions(DistributionFunction):
         return np.exp(self.link.log_prob(z[:, :-1], z[:, 1:]))
 
     def mixtures(self, weights: Any) -> Array:
-        """Do as `mixture` for each row of sparse (m, rows) weights, if there are no strata."""
-        shares = (weights @ self._nodes.weights).toarray()
-        cdf = np.zeros((len(shares), len(self.intercepts)))
-        for run, _, z in self._tables(np.arange(shares.shape[1])):
-            cdf += shares[:, run] @ self.link.cdf(z)
-        return np.maximum(np.diff(cdf, prepend=0.0, append=1.0), 0.0)
+        """Do as `mixture` for each row of sparse (m, rows) weights."""
+        return self._sums.masses((weights @ self._sums.nodes.weights).toarray())
 
     def expectation(self, values: Array) -> Array:
-        """Return each row's mean of (J,) values of the levels, which rise within each stratum.
-
-        It sums outward from the middle level, so that a far outlier costs no digits.
-        """
-        link, means = self.link, np.empty(len(self._nodes.eta))
-        for run, cuts, z in self._tables(np.arange(len(means))):
-            own = values[cuts.start : cuts.stop + 1]
-            rises, middle = np.diff(own), len(own) // 2
-            below, above = np.split(z, [middle], axis=1)
-            means[run] = link.sf(above) @ rises[middle:] - link.cdf(below) @ rises[:middle]
+        """Return each row's mean of (J,) values of the levels, which rise within each stratum."""
         first, last = self.ends
-        found = values[(first + last + 1) // 2] + self._nodes.weights @ means
+        found = values[(first + last + 1) // 2] + self._sums.nodes.weights @ self._sums.means(
+            values
+        )
         return np.clip(found, values[first], values[last])
 
     def expectation_gradient(self, values: Array) -> Gradient:
         """Return the gradient of `expectation`."""
-        nodes, every = self._nodes, np.arange(len(self._nodes.eta))
-
-        def derivatives(chosen: Array) -> Iterator[tuple[slice, slice, Array, Array]]:
-            for run, cuts, z in self._tables(chosen):
-                rises = np.diff(values[cuts.start : cuts.stop + 1])
-                yield run, cuts, z, self.link.pdf(z) * -rises / nodes.spread[chosen[run], None]
-
-        def basis(columns: Array) -> Array:
-            vectors = np.zeros((len(columns), len(self.intercepts)))
-            for run, cuts, _, part in derivatives(columns):
-                vectors[run, cuts] = part
-            return vectors.T
-
-        def summed(shares: Array) -> Array:
-            total = np.zeros(len(self.intercepts))
-            for run, cuts, _, part in derivatives(every):
-                total[cuts] += shares[run] @ part
-            return total
-
-        by_eta, by_scale = np.zeros((2, len(every)))
-        for run, _, z, part in derivatives(every):
-            by_eta[run] = -part.sum(axis=1)
-            by_scale[run] = -row_dot(part, z) * nodes.spread[run] if self.n_scale else 0.0
-        at_slopes = self._by_part(nodes.weights @ by_eta, nodes.weights @ by_scale)
-        return Gradient(nodes.weights, basis, at_slopes, self.support.starts, summed=summed)
+        sums, weights = self._sums, self._sums.nodes.weights
+        by_eta, by_scale = sums.slopes(values, bool(self.n_scale))
+        at_slopes = self._by_part(weights @ by_eta, weights @ by_scale if self.n_scale else None)
+        basis, summed = partial(sums.gradients, values), partial(sums.total_gradient, values)
+        return Gradient(weights, basis, at_slopes, self.support.starts, summed=summed)
 
     def mixture(self, weights: Array) -> Array:
         """Return the probability of every level, (J,), of the rows mixed with these weights."""
-        shares, masses = self._nodes.weights.T @ weights, np.zeros(len(self.support.low))
-        for run, cuts, z in self._tables(np.arange(len(shares))):
-            cdf = np.append(shares[run] @ self.link.cdf(z), shares[run].sum())
-            masses[cuts.start : cuts.stop + 1] += np.diff(cdf, prepend=0.0)
-        return np.maximum(masses, 0.0)
+        return self._sums.masses(self._sums.nodes.weights.T @ weights)
 
-    def _by_part(self, location: Any, scale: Array) -> Array:
+    def _by_part(self, location: Any, scale: Any) -> Array:
         """Multiply the rows' covariates by one factor for eta and another for log sigma."""
         found = self.exog * np.reshape(location, (-1, 1))
         if self.n_scale:
             found[:, -self.n_scale :] = self.exog[:, -self.n_scale :] * scale[:, None]
         return found
 
-    def _tables(self, chosen: Array) -> Iterator[tuple[slice, slice, Array]]:
-        """Yield runs of some nodes, with their stratum's intercepts and z at each of those."""
-        nodes, starts = self._nodes, self.support.starts
-        for stratum, own in runs_of(nodes.stratum[chosen]):
-            cuts = slice(starts[stratum], starts[stratum + 1] - 1)
-            for block in blocks(own.stop - own.start, cuts.stop - cuts.start):
-                run = slice(own.start + block.start, own.start + block.stop)
-                z = self.intercepts[cuts] - nodes.eta[chosen[run], None]
-                yield run, cuts, z if self.spread is None else z / nodes.spread[chosen[run], None]
-
     @cached_property
-    def _nodes(self) -> Nodes:
-        """A sum over all the levels is smooth in eta and sigma, so many rows share a few nodes."""
+    def _sums(self) -> LevelSums:
         rows = self.eta, self.spread, self.stratum
-        exact = Nodes.distinct(*rows)
-        grid = Nodes.grid(*rows, (self.link.grid_step, _SPREAD_STEP), (8, 6))
-        return exact if len(exact.eta) <= len(grid.eta) else grid
+        nodes = Nodes.fewest(*rows, (self.link.grid_step, _SPREAD_STEP), (8, 6))
+        return LevelSums(self.link, self.intercepts, self.support.starts, nodes)

@@ -163,9 +163,7 @@ class Population(Mixtures):
     def _shared(self) -> tuple[Nodes, Distributions]:
         """A few pairs of eta and SD that stand for all the rows, and those pairs' components."""
         rows = self.eta, np.exp(np.arcsinh(self._sd)), None
-        exact = Nodes.distinct(*rows)
-        grid = Nodes.grid(*rows, (self.link.grid_step / 2, _SD_STEP), (8, 6))
-        nodes = exact if len(exact.eta) <= len(grid.eta) else grid
+        nodes = Nodes.fewest(*rows, (self.link.grid_step / 2, _SD_STEP), (8, 6))
         sd = np.sinh(np.log(nodes.spread))
         return nodes, self._known_effects(nodes.eta[:, None] + sd[:, None] * self._rule[0])
 

@@ -15,6 +15,9 @@ from cpmgee.inference.distribution import DistributionFunction, Distributions, Q
 from cpmgee.inference.estimates import LOGIT
 from cpmgee.inference.gradient import Gradient
 
+#: With more levels than this, the search for an average's quantile starts with this many secants.
+_MANY_LEVELS, _SECANTS = 256, 10
+
 
 @dataclass(frozen=True)
 class Mean:
@@ -229,12 +232,31 @@ class Quantile:
         return values
 
     def _crossing(self, under: Any, over: Any, errors: Any) -> Array:
-        """Bisect for the level in (under, over] at which the CDF, or its band, reaches q."""
+        """Search for the level in (under, over] at which the CDF, or its band, reaches q.
+
+        Each look at an average costs a pass over its rows, so secants narrow that search first.
+        """
         under, over, _ = np.broadcast_arrays(under, over, self.q)
+        count = len(self.at.support.low)
+        secants = _SECANTS if isinstance(self.at, Average) and count > _MANY_LEVELS else 0
+        guess, slope = (
+            self.level if np.any(errors) else self.q * count,
+            np.full(len(over), 1 / count),
+        )
+        last = None
         while (over - under > 1).any():
-            middle = np.where(over - under > 1, (under + over) // 2, over)
-            reached = (self.at.cdf(middle, errors) >= self.q - 1e-12) | (middle == over)
+            middle = (
+                np.ceil(guess).clip(under + 1, over - 1) if secants > 0 else (under + over) // 2
+            )
+            middle = np.where(over - under > 1, middle, over).astype(np.intp)
+            gap = self.at.cdf(middle, errors) - self.q
+            reached = (gap >= -1e-12) | (middle == over)
             under, over = np.where(reached, under, middle), np.where(reached, middle, over)
+            if (secants := secants - 1) > 0:
+                if last:
+                    rise, run = gap - last[1], middle - last[0]
+                    slope = np.divide(rise, run, out=slope, where=rise * run > 0)
+                guess, last = middle - np.nan_to_num(gap) / slope, (middle, gap)
         return over
 
     def _share(self, level: Array, errors: Any) -> Array:

@@ -8,7 +8,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import SurvfuncRight
 
 from cpmgee import datasets, impute_visits
-from cpmgee.inference import deaths, ranks
+from cpmgee.inference import level_sums, quantities
 from tests.deaths.helpers import distribution, index, joined, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpmgee.CPMGEEWarning")
@@ -196,10 +196,10 @@ def test_the_shortcuts_for_many_levels_change_nothing(monkeypatch):
         found = joined(visits, patients, death)[1].marginal("arm", "t", at=[2.0, 4.0])
         return found.summary_frame(), found.pairwise(kind="win_odds", adjust=None)
 
-    monkeypatch.setattr(ranks, "_MANY_LEVELS", 100)
+    monkeypatch.setattr(level_sums, "_MANY_LEVELS", 100)
     fast = asked()
-    monkeypatch.setattr(ranks, "_MANY_LEVELS", np.inf)
-    monkeypatch.setattr(deaths, "_MANY_LEVELS", np.inf)
+    monkeypatch.setattr(level_sums, "_MANY_LEVELS", np.inf)
+    monkeypatch.setattr(quantities, "_MANY_LEVELS", np.inf)
     for ours, exact in zip(fast, asked(), strict=True):
         assert_allclose(ours, exact, rtol=1e-6)
 
