@@ -111,3 +111,10 @@ def distinct(keys: Array) -> Array:
     """Return the distinct values of some integers in order, faster than `numpy.unique` does."""
     keys = np.sort(keys)
     return keys[np.append(True, keys[1:] != keys[:-1])]
+
+
+def first_of_each(codes: Array) -> Array:
+    """Return where each of the codes 0, 1, 2 and so on first stands, given that all of them do."""
+    first = np.full(codes.max() + 1, len(codes))
+    np.minimum.at(first, codes, np.arange(len(codes)))
+    return first

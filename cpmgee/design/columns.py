@@ -34,6 +34,8 @@ _BOUND = re.compile(r"[<>\u2264\u2265]=?\s*-?[\d.,]+")
 _SPACES = " \t\r\n\u00a0\u202f\ufeff\u200b"
 #: Up to this many distinct numbers may well be the codes of categories.
 MOST_CODES = 20
+#: How many rows are looked at first, in the hope of an answer.
+_FIRST_ROWS = 1000
 _TRUTHS = {"true": True, "false": False}
 
 
@@ -128,11 +130,24 @@ def sorted_codes(column: pd.Series) -> tuple[Array, pd.Index]:
 
 def kinds(columns: Sequence[Any]) -> Array:
     """Number the distinct rows of some columns."""
-    kind = np.zeros(len(columns[0]), dtype=np.intp)
+    kind, count = np.zeros(len(columns[0]), dtype=np.intp), 1
     for column in columns:
+        if count == len(kind):
+            break
         codes, values = pd.factorize(column)
-        kind = pd.factorize(kind * (len(values) + 1) + codes)[0]
+        if count > 1 or codes.min(initial=0) < 0:
+            codes, values = pd.factorize(kind * (len(values) + 1) + codes)
+        kind, count = codes, len(values)
     return kind
+
+
+def is_function_of(column: pd.Series, others: Sequence[Any]) -> bool:
+    """Say whether a column has one value wherever some others do. Its first rows mostly say no."""
+    for rows in (slice(_FIRST_ROWS), slice(None)):
+        kind = kinds([one[rows] for one in others])
+        if kinds([kind, column[rows]]).max() > kind.max():
+            return False
+    return True
 
 
 def find_labels(known: Iterable[Any], labels: Iterable[Any]) -> Array:

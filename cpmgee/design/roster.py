@@ -77,4 +77,4 @@ class Roster:
 
     def varies(self, column: pd.Series) -> bool:
         """Say whether a column at these rows changes within any patient."""
-        return bool(tidying.kinds([self.patient, column]).max() > self.patient[-1])
+        return not tidying.is_function_of(column, [self.patient])

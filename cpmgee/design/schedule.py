@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cpmgee import limits
-from cpmgee.arrays import Array, centred_within, distinct
+from cpmgee.arrays import Array, centred_within, distinct, first_of_each
 from cpmgee.core import ties
 from cpmgee.core.sample import Sample
 from cpmgee.design import columns as tidying
@@ -58,8 +58,7 @@ class Visits:
         patient = np.cumsum(np.diff(sample.clusters.innermost.index[rows], prepend=-1) > 0) - 1
         if design.time_name is not None and design.times is not None:
             visit = ties.rank(sample.clusters.time[rows])[1]
-            given = tidying.take(design.times, np.argsort(design.rows))
-            times = given.iloc[np.unique(visit, return_index=True)[1]]
+            times = design.times.iloc[np.argsort(design.rows)[first_of_each(visit)]]
             found = cls(design.time_name, rows, patient, visit, pd.Index(np.asarray(times)))
             count = len(found.attended)
             return found if patient[-1] + 1 < count >= len(rows) / _MOST_REPEATS else None
@@ -94,18 +93,25 @@ class Visits:
         kept = came[usual].sum() >= _ON_SCHEDULE * len(visit)
         return np.flatnonzero(usual & (kept and usual.sum() <= limits.PLANNED_VISITS.most))
 
+    @cached_property
+    def first_rows(self) -> Array:
+        """The first row at each of the K times."""
+        return first_of_each(self.visit)
+
     def tells_time(self, column: pd.Series) -> bool:
         """Say whether a column at these rows changes with the time, and with nothing else."""
-        codes, at_visit = pd.factorize(column, sort=True)[0], np.zeros(len(self.times), np.intp)
-        at_visit[self.visit] = codes
-        if not (np.ptp(codes) and np.array_equal(at_visit[self.visit], codes)):
+        if not tidying.is_function_of(column, [self.visit]):
             return False
         # Where few rows share a time, any column passes that test.
-        steps = np.diff(at_visit)
-        return bool(len(self.planned) or (steps >= 0).all() or (steps <= 0).all())
+        steps = np.diff(pd.factorize(tidying.take(column, self.first_rows), sort=True)[0])
+        return bool(steps.any()) and bool(
+            len(self.planned) or (steps >= 0).all() or (steps <= 0).all()
+        )
 
     def drifts(self, column: pd.Series) -> bool:
         """Say whether a column at these rows clearly rises or falls over each patient's visits."""
+        if tidying.is_function_of(column, [self.patient]):
+            return False
         ranks = np.column_stack([pd.factorize(column, sort=True)[0], self.visit]).astype(float)
         (own, shared), (_, timed) = (within := centred_within(ranks, self.patient)).T @ within
         explained = shared**2 / max(own * timed, 1e-300) if own > 1e-9 * len(ranks) else 0.0

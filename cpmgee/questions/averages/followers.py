@@ -26,17 +26,21 @@ def followers(
     """Return the names of the columns kept that follow from those changed."""
     if not (changed and kept):
         return []
+    products, found = _products(changed, kept), []
+    for name, column in kept.items():
+        follows = tidying.is_function_of(column, list(changed.values())) and column.nunique() > 1
+        curves = (_traces_a_curve(one, column) for one in changed.values())
+        if name in products or (follows and (_is_confirmed(changed, cluster) or any(curves))):
+            found.append(name)
+    return found
+
+
+def _is_confirmed(changed: Mapping[Any, pd.Series], cluster: Array) -> bool:
+    """Say whether enough clusters share values of these columns to bear out a function of them."""
     setting = kinds(list(changed.values()))
     if setting.max() >= _POINTS:  # Copies of a cluster, as counts make, would confirm anything.
         cluster = np.bincount(cluster, np.sqrt(1 + setting))[cluster]
-    confirmed = kinds([setting, cluster]).max() - setting.max() >= _CONFIRMATIONS
-    products, found = _products(changed, kept), []
-    for name, column in kept.items():
-        follows = column.nunique() > 1 and kinds([setting, column]).max() == setting.max()
-        curves = (_traces_a_curve(one, column) for one in changed.values())
-        if name in products or (follows and (confirmed or any(curves))):
-            found.append(name)
-    return found
+    return bool(kinds([setting, cluster]).max() - setting.max() >= _CONFIRMATIONS)
 
 
 def _traces_a_curve(x: pd.Series, y: pd.Series) -> bool:

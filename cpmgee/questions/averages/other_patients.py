@@ -78,7 +78,7 @@ class OtherPatients:
         if visits and _takes_schedule(study, to_set):
             planned, advice = list(visits.times[visits.planned]), "Set the time with at=."
             limits.GRID_ROWS.check(len(rows) * len(planned), "The planned visits", advice)
-            at_time = np.unique(visits.visit, return_index=True)[1][visits.planned]
+            at_time = visits.first_rows[visits.planned]
             rows, at_time = np.repeat(rows, len(planned)), np.tile(at_time, len(rows))
             timed = {k: tidying.take(study.roster.columns[k], at_time) for k in study.timed}
         elif unset := [name for name in study.timed if name in self.columns]:

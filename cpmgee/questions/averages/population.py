@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cpmgee.arrays import Array
+from cpmgee.arrays import Array, first_of_each
 from cpmgee.design import columns as tidying
 from cpmgee.design.columns import kinds
 from cpmgee.design.covariates import Covariates, DesignRows
@@ -90,7 +90,7 @@ class Population:
         Those are each row's cluster, and the number that the study has.
         """
         kind = kinds([np.zeros(len(weights), int), *columns.values()])
-        first, weights = np.unique(kind, return_index=True)[1], weights / weights.sum()
+        first, weights = first_of_each(kind), weights / weights.sum()
         by_cluster = None
         if clusters:
             by_cluster = sparse.csr_matrix(

@@ -165,5 +165,5 @@ def _on_schedule(visits: Visits, weights: Array) -> tuple[Array, Array, Array]:
     donor = np.maximum(donor, (np.cumsum(attended) - attended)[:, None]).ravel()
     cell = np.searchsorted(cells, visits.patient * count + visits.visit)
     members = sparse.csr_matrix((weights, (cell, np.arange(len(cell)))))[donor].tocoo()
-    at_time = np.unique(visits.visit, return_index=True)[1][planned[members.row % len(planned)]]
+    at_time = visits.first_rows[planned[members.row % len(planned)]]
     return members.col, at_time, members.data * attended[members.row // len(planned)]

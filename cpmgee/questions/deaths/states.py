@@ -68,7 +68,7 @@ def _times(fit: JoinedFit) -> Any:
     """Return the visits, or a fine grid over them, as far as every stratum was followed."""
     covariates = fit.covariates
     clock, last = covariates.clock, covariates.last_follow_up.min()
-    first = np.unique(clock.visits.visit, return_index=True)[1]
+    first = clock.visits.first_rows
     visits = tidying.take(clock.column, first[clock.times[first] <= last])
     own = clock.name == clock.visits.name or not len(clock.visits.planned)
     if covariates.is_discrete(clock.name) or len(visits) < 2 or not own:
