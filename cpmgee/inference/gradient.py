@@ -193,13 +193,23 @@ class Gradient:
                 yield rows, *self._dense(rows)
 
     def _dense(self, rows: Array) -> tuple[Array, tuple[Array, Array]]:
-        """Return these quantities' weights on the vectors that they use, and those vectors."""
-        mix, width = self.mix[rows], self.at_slopes.shape[1]
+        """Return these quantities' weights on the vectors that they use, and those vectors.
+
+        The last vectors are in the slopes: one for each slope, or for each quantity if that is
+        fewer.
+        """
+        mix, at_slopes = self.mix[rows], self.at_slopes[rows]
         used, columns = np.unique(mix.indices, return_inverse=True)
         mix = sparse.csr_matrix((mix.data, columns, mix.indptr), (len(rows), len(used)))
-        weights, vectors = mix.toarray(), self.basis(used)
-        padded = np.pad(vectors, ((0, 0), (0, width))), np.eye(width, len(used) + width, len(used))
-        return np.hstack([weights, self.at_slopes[rows]]), padded
+        if len(rows) < at_slopes.shape[1] and np.isfinite(at_slopes).all():
+            weights, slopes = np.eye(len(rows)), at_slopes.T
+        else:
+            weights, slopes = at_slopes, np.eye(at_slopes.shape[1])
+        vectors = np.pad(self.basis(used), ((0, 0), (0, slopes.shape[1])))
+        return np.hstack([mix.toarray(), weights]), (
+            vectors,
+            np.pad(slopes, ((0, 0), (len(used), 0))),
+        )
 
 
 def covariance_of(covariance: Covariance, split: int, vectors: Array, at_slopes: Array) -> Array:
