@@ -6,12 +6,14 @@ import difflib
 import inspect
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+_Answer = TypeVar("_Answer")
 
 
 class InputError(ValueError):
@@ -110,6 +112,22 @@ def warn_of(cautions: Iterable[Caution]) -> None:
     for caution in cautions:
         if caution.category:
             warn(caution.text, caution.category)
+
+
+class Kept(Generic[_Answer]):
+    """Answers that are worked out once, and give their warnings each time they are asked for."""
+
+    def __init__(self) -> None:
+        self._found: dict[Any, tuple[_Answer, list[Caution]]] = {}
+
+    def answer(self, key: Any, work: Callable[[Any], _Answer]) -> _Answer:
+        """Return ``work(key)``."""
+        if key not in self._found:
+            with held_warnings() as cautions:
+                self._found[key] = work(key), cautions
+        found, cautions = self._found[key]
+        warn_of(cautions)
+        return found
 
 
 def quoted(values: Iterable[Any], most: int = 5) -> str:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from cpmgee import options
+from cpmgee.exceptions import Kept
 from cpmgee.figures import subgroups as figures
 from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.table import Table
@@ -37,7 +39,7 @@ class Subgroups(Viewable):
     def __init__(
         self, estimand: Estimand, overall: Predicting, fits: list[tuple[Subgrouping, Predicting]]
     ) -> None:
-        self._given = estimand, overall, fits
+        self._given, self._tables = (estimand, overall, fits), Kept[Table]()
         self.overall, self.results = overall, {groups.name: res for groups, res in fits}
         self._analysis = Analysis(estimand, overall._fit, [(k, res._fit) for k, res in fits])
 
@@ -107,7 +109,9 @@ class Subgroups(Viewable):
         return figures.plot(self._shown(labels, alpha), digits, ax)
 
     def _shown(self, labels: Any, alpha: float) -> Shown:
-        return Shown(self._analysis, self._analysis.table(alpha), Labels(labels), alpha)
+        options.check_fraction("alpha", alpha)
+        numbers = self._tables.answer(alpha, self._analysis.table)
+        return Shown(self._analysis, numbers, Labels(labels), alpha)
 
     def _view(self) -> View:
         facts = [views.formula(self._analysis.overall.members[0].design)]

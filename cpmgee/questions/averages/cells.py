@@ -13,7 +13,7 @@ from scipy import special
 
 from cpmgee.arrays import Array
 from cpmgee.design.covariates import DesignRows
-from cpmgee.exceptions import Caution, held_warnings, warn_of
+from cpmgee.exceptions import Kept
 from cpmgee.fits.protocol import Member
 from cpmgee.inference import rubin
 from cpmgee.inference.average import Average
@@ -82,7 +82,7 @@ class Cells:
         self._count = prod(self.shape)
         self._small = len(settings) * sum(map(len, populations)) * (len(fit.slopes) + 8) <= _KEPT
         self._averages: dict[tuple[int, int], Average] = {}
-        self._quantities: dict[int, tuple[Quantity, list[Caution]]] = {}
+        self._quantities = Kept[Quantity]()
 
     def average(self, cell: int) -> Average:
         """Return the average distribution of a cell's subgroup under its setting."""
@@ -98,16 +98,10 @@ class Cells:
         return self._averages.setdefault((group, place), found) if self._small else found
 
     def quantity(self, cell: int) -> Quantity:
-        """Return the quantity in a cell. One that was kept gives its warnings again."""
-        if cell in self._quantities:
-            found, cautions = self._quantities[cell]
-        else:
-            with held_warnings() as cautions:
-                found = self._new_quantity(cell)
-            if self._small:
-                self._quantities[cell] = found, cautions
-        warn_of(cautions)
-        return found
+        """Return the quantity in a cell."""
+        if self._small:
+            return self._quantities.answer(cell, self._new_quantity)
+        return self._new_quantity(cell)
 
     def _new_quantity(self, cell: int) -> Quantity:
         fit, target = self.fit, self._target.at_one(int(np.unravel_index(cell, self.shape)[1]))
