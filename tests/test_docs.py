@@ -86,15 +86,17 @@ def test_tutorial(run):
     assert names["proportional"].pvalue > 0.1
     assert 0.05 < names["proportional"].table.loc["sex", "pvalue"] < 0.15
     assert names["influence"].abs().to_numpy().max() < 0.5
+    early, late = names["curved"].odds_ratios(years=[(0, 5), (5, 10)])["odds_ratio"]
+    assert late < early and names["curved"].anova().loc["years: nonlinear", "pvalue"] < 0.01
     assert names["rise"]["estimate"].iloc[0] == pytest.approx(1.8, abs=0.05)
     assert names["effect"]["pvalue"].iloc[0] > 0.5
     year = names["table"].loc["years (per 1)"]
     assert year["independence", "odds_ratio"] == pytest.approx(1.01, abs=0.005)
     correlated = [year[name, "odds_ratio"] for name in ("exchangeable", "serial")]
     assert correlated == pytest.approx([1.15, 1.15], abs=0.01)
-    assert names["agreement"].disagreeing == ["years"]
-    labels = [axis.get_ylabel() for axis in names["figure"].axes]
-    assert labels == ["Mean of bili", "Median of bili", "P(bili > 2)"]
+    paper = names["paper"]
+    assert paper.test_working_correlation().disagreeing == ["years"]
+    assert paper.method == "onestep" and paper.cov_struct.dep_params < paper.resid_corr / 2
 
 
 def test_the_notebook_is_stored_without_outputs():
@@ -108,11 +110,16 @@ def test_trial(run, tmp_path):
         names = run(page)
     assert all(re.search("press against|3 imputations", str(one.message)) for one in caught)
     assert "press against the largest" in repr(names["visits"])
-    assert "Use impute_visits()" in names["attended"].summary().extra_txt.splitlines()[-1]
+    given = {"groups": "id", "time": "week", **names["options"]}
+    attended = cpmgee.cpmgee(names["formula"], names["trial"], **given)
+    assert "Use impute_visits()" in attended.summary().extra_txt
     last = names["visits"].datasets[0].query("week == 16").groupby("imputed")["crp"].median()
     assert last[True] > last[False]
     primary = names["primary"].iloc[0]
     assert primary["ci_lower"] < 0.7 < primary["ci_upper"] < 1
+    assert names["useful"]["pvalue"].iloc[0] < 0.025
+    found = names["found"].summary_frame()
+    assert (found["ci_lower"] < 0.7).all() and (found["ci_upper"] > 0.7).all()
     assert names["sensitivity"]["estimate"].is_monotonic_increasing
     assert names["tip"].delta > 0
 
@@ -152,7 +159,7 @@ def test_deaths(run):
     assert np.ptp(medians[:, 0]) <= 0.21 and np.ptp(medians[0]) <= 0.21
     assert medians[0, -1] < medians[1, -1] < medians[2, -1]
     assert "dead" in names["table"].iloc[-2, 0]
-    check = names["check"]
+    check = names["both"].calibration("trt", cuts=[2])
     assert check["fitted"].between(check["ci_lower"], check["ci_upper"]).mean() > 0.9
 
 
@@ -170,7 +177,8 @@ def test_detection_limits(run):
 
 def test_random_effects(run):
     names = run(DOCS / "random-effects.md")
-    res, table = names["res"], names["odds"]
+    res = names["res"]
+    table = cpmgee.compare({"GEE": names["gee"], "mixed": res}, years=1)
     assert names["slope_test"].pvalue < 1e-50 and res.aic < names["level"].aic - 500
     year = table.loc["years (per 1)"]
     assert year["GEE", "odds_ratio"] == pytest.approx(1.15, abs=0.02)
