@@ -200,6 +200,22 @@ def test_choosing(run):
         assert (row["ci_lower"] < truth < row["ci_upper"]) == (name != "simple")
 
 
+def test_the_call_for_each_kind_of_study_runs():
+    warnings.simplefilter("error", CPMGEEWarning)
+    data = cpmgee.datasets.simulate(200, visits=3, rng=1)
+    patient = data["id"]
+    data = data.assign(arm=patient % 2, base=data["x"], clinic=patient % 40, psu=patient // 2)
+    data = data.assign(weight=1 + patient % 3, end=0.4 + patient / 1000, died=patient % 5 == 0)
+    data.loc[2, "y"] = np.nan
+    history = {"id": "new", "arm": 1, "t": [0, 0.2], "y": [3, 4]}
+    names = {**vars(cpmgee), "formula": "y ~ arm + t", "data": data, "history": history}
+    calls = re.findall(r"\| `(.*)` \|", read(DOCS / "choosing.md").split("\n## ")[0])
+    assert len(calls) == 8
+    for call in calls:
+        median = eval(call, names).predict_quantile({"id": "new", "arm": 1, "t": 0.2}).iloc[0]
+        assert median["ci_lower"] < median["estimate"] < median["ci_upper"]
+
+
 def test_data(run):
     assert run(DOCS / "data.md")["res"].converged
 
