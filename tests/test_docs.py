@@ -62,8 +62,12 @@ def covers(res, name, truth):
 
 
 def test_readme(run):
-    assert "Cumulative Probability Model" in BLOCK.findall(read(ROOT / "README.md"))[1][1]
-    assert run(ROOT / "README.md")["figure"].axes[0].get_ylabel() == "Median of bilirubin"
+    assert "Drug vs Placebo" in BLOCK.findall(read(ROOT / "README.md"))[0][1]
+    names = run(ROOT / "README.md")
+    assert (names["paper"].method, names["res"].method) == ("onestep", "scores")
+    assert names["figure"].axes[0].get_ylabel() == "Bilirubin (mg/dl), median"
+    stayed = names["pbc"].query("5 < years < 7")["bili"].median()
+    assert (names["medians"].summary_frame().loc[6, "ci_lower"] > stayed).all()
 
 
 def test_the_readme_links_to_every_page_and_to_nothing_missing():
