@@ -21,12 +21,25 @@ from cpmgee import (
     compare,
     cpmgee,
     datasets,
+    subgroups,
 )
 
 FORMULA = "bili ~ trt + age + sex + years"
 CHANGES = {"trt": (0, 1), "age": 10, "sex": ("f", "m"), "years": 1}
 #: The bilirubin level, in mg/dl, whose probability of being exceeded is reported.
 HIGH = 2
+LABELS = {
+    "bili": "Bilirubin (mg/dl)",
+    "years": "Year",
+    "trt": "Treatment",
+    ("trt", 0): "Placebo",
+    ("trt", 1): "Drug",
+    "age": "Age",
+    "sex": "Sex",
+    ("sex", "f"): "Women",
+    ("sex", "m"): "Men",
+    "Clusters": "Patients",
+}
 
 
 def fit_all(pbc: pd.DataFrame) -> dict[str, CPMGEEResults]:
@@ -42,16 +55,11 @@ def fit_all(pbc: pd.DataFrame) -> dict[str, CPMGEEResults]:
     }
 
 
-def over_time(res: CPMGEEResults) -> pd.DataFrame:
-    """Tabulate a typical patient's mean, median and exceedance probability, with intervals."""
-    new = res.grid(years=[0, 2, 4, 6, 8, 10]).set_index("years", drop=False)
-    tables = {
-        "mean": res.predict_mean(new),
-        "median": res.predict_quantile(new, q=0.5),
-        f"P(bili > {HIGH})": res.predict_exceedance(new, y=HIGH),
-    }
-    cell = "{estimate:.2f} ({ci_lower:.2f} to {ci_upper:.2f})".format_map
-    return pd.DataFrame({name: table.apply(cell, axis=1) for name, table in tables.items()})
+def print_arms(res: CPMGEEResults) -> None:
+    """Print each arm's median, mean and chance of a high value over time, all from one fit."""
+    for which, y in [("median", None), ("mean", None), ("exceedance", HIGH)]:
+        arms = res.marginal("trt", by="years", at={"years": [2, 4, 6]}, which=which, y=y)
+        print(arms.table(LABELS), end="\n\n")
 
 
 def explain_gap(pbc: pd.DataFrame, fits: dict[str, CPMGEEResults]) -> str:
@@ -73,13 +81,14 @@ def explain_gap(pbc: pd.DataFrame, fits: dict[str, CPMGEEResults]) -> str:
 
 def draw(res: CPMGEEResults) -> dict[str, Figure]:
     """Return the figures of one fit, by name."""
-    which, at = ["mean", "median", "exceedance"], {"years": range(11)}
-    curves = res.plot_conditional("years", by="sex", which=which, y=HIGH, at=at)
+    curves = res.plot_conditional(
+        "years", which="quantile", q=[0.1, 0.5, 0.9], labels=LABELS, observed="points", log=True
+    )
     transformation = res.plot_transformation()
     transformation.axes[0].set_xscale("log")
     return {
         "curves": curves,
-        "effects": res.plot_effects(CHANGES),
+        "effects": res.plot_effects(CHANGES, labels=LABELS),
         "transformation": transformation,
         "calibration": res.plot_calibration(),
         "diagnostics": res.plot_diagnostics(),
@@ -106,12 +115,14 @@ def main() -> None:
     print(f"\n{explain_gap(pbc, fits)}\n")
 
     res = fits["serial"]
-    typical = res.grid().iloc[0]
-    print("Bilirubin (mg/dl) under the serial fit, with 95% intervals,")
-    print(f"at trt = {typical['trt']:g}, age = {typical['age']:.0f}, sex = {typical['sex']}\n")
-    print(over_time(res).to_string(), end="\n\n")
+    print("The arms under the serial fit, had no patient died")
+    print_arms(res)
 
-    for name, figure in draw(res).items():
+    options = {"groups": "id", "time": "years", "cov_struct": Serial(), "cov_type": "small_sample"}
+    found = subgroups(FORMULA, pbc, "trt", ["sex", {"age": [50]}], **options)
+    print(f"The drug's effect in subgroups\n{found.table(LABELS)}\n")
+
+    for name, figure in {**draw(res), "subgroups": found.plot(labels=LABELS)}.items():
         path = outdir / f"{name}.png"
         figure.savefig(path, dpi=150)
         plt.close(figure)

@@ -274,7 +274,8 @@ def test_example(tmp_path):
     assert text.count("Cumulative Probability Model") == text.count("variance_ratio") == 3
     assert "0.010 under independence and 0.137 under the serial" in text
     assert "patients with high bilirubin leave the study sooner" in text
-    assert len(re.findall(r"\d \([\d.]+ to [\d.]+\)", text)) == 18
+    assert text.count("Difference (95% CI)") == 3 and "P for interaction" in text
     figures = {path.stem: path.read_bytes() for path in (tmp_path / "new" / "figures").iterdir()}
-    assert set(figures) == {"curves", "effects", "transformation", "diagnostics", "calibration"}
+    checks = {"transformation", "diagnostics", "calibration"}
+    assert set(figures) == {"curves", "effects", "subgroups", *checks}
     assert all(content.startswith(b"\x89PNG") for content in figures.values())
