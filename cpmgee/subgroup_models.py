@@ -110,7 +110,7 @@ def subgroups(
     for name, cuts in wanted.items():
         _check(overall._fit, estimand, name, cuts)
         cross = partial(_crossed, overall._fit.covariates, variable, name, cuts)
-        text, dying = cross(formula), None
+        text, dying = cross(formula, overall._fit.covariates.is_strata(variable)), None
         if death:
             dying = {**death, "formula": cross(death["formula"], death.get("strata") == variable)}
         with held_warnings() as cautions:
@@ -146,6 +146,10 @@ def _check(fit: Fitted, estimand: Estimand, name: str, cuts: Any) -> None:
             "so there is no overall effect to set its subgroups beside. Leave that interaction "
             "out: subgroups adds it."
         )
+    covariates = design.covariates
+    located = covariates.reads(code for term in covariates.formula.terms for code in term)
+    if variable in covariates.scale_variables and variable not in located:
+        raise InputError(f"{variable!r} is in scale= alone. Add it to the formula too.")
     column = design.column(name, "subgroups")
     if cuts is None:
         check_few(name, column)
@@ -156,7 +160,7 @@ def _check(fit: Fitted, estimand: Estimand, name: str, cuts: Any) -> None:
         raise InputError(
             f"{name!r} has under two values in the rows used, so it makes no subgroups."
         )
-    if variable in design.covariates.variables:  # With deaths, it may be of survival alone.
+    if variable in covariates.variables:  # With deaths, it may be of survival alone.
         arm = tidying.places_among(estimand.arms, design.column(variable, "the treatment"))
         seen = np.zeros((len(groups.labels) + 1, len(estimand.arms)), bool)
         seen[groups.find(column), arm] = True
@@ -168,7 +172,7 @@ def _check(fit: Fitted, estimand: Estimand, name: str, cuts: Any) -> None:
 
 
 def _crossed(
-    covariates: Covariates, variable: str, name: str, cuts: Any, text: str, stratified: bool = False
+    covariates: Covariates, variable: str, name: str, cuts: Any, text: str, stratified: bool
 ) -> str:
     """Add the subgroups to a formula, and their interaction with each term of the treatment.
 

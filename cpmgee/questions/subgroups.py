@@ -63,6 +63,12 @@ class Estimand:
         """Read the arguments of ``subgroups``, given the fit to everyone."""
         if not (at is None or isinstance(at, Mapping)) or variable in (at or {}):
             raise InputError('at= holds other covariates at one value each, as in {"week": 12}.')
+        fit.covariates.check_name(variable)
+        if (count := fit.covariates.variables[variable].nunique()) > tidying.MOST_CODES:
+            raise InputError(
+                f"subgroups compares a few arms, and {variable!r} has {count:,} values. For a "
+                "measurement, fit its interaction and use odds_ratios() with at=."
+            )
         layout = Layout.of(fit, variable, None, at, Target("mean"))
         reference = (
             layout.reference if reference is None else layout.values[layout.place(reference)]
@@ -114,10 +120,10 @@ class Estimand:
             table = averages.pairwise(self.reference, asked)
             table = table.iloc[np.arange(len(table)).reshape(-1, len(self.others)).T.ravel()]
             tests = averages.heterogeneity(self.reference, self.kind) if groups else None
-        counts = pd.DataFrame(self._counts(fit, groups), columns=self.arms)
+        counts, is_reference = self._counts(fit, groups), self.arms == self.reference
         found = table[_COLUMNS].reset_index(drop=True)
-        found.insert(0, "n", counts[self.others].to_numpy().T.ravel())
-        found.insert(1, "n_reference", np.tile(counts[self.reference], len(self.others)))
+        found.insert(0, "n", counts[:, ~is_reference].T.ravel())
+        found.insert(1, "n_reference", np.tile(counts[:, is_reference].ravel(), len(self.others)))
         return found.assign(
             p_interaction=np.nan if tests is None else np.repeat(tests, len(counts))
         )

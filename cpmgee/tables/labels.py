@@ -120,7 +120,7 @@ class Labels:
 
     def members(self, roster: Roster) -> str:
         """Name what `Roster.counts` counts."""
-        return self.units(roster.level) if roster.visits else self.counted("Observations")
+        return self.units(roster.level) if roster.visits else self.counted("Observations", "rows")
 
     def population(self, whom: Whom, given: Sequence[str] = (), held: Any = None) -> str:
         """Say whom an average is over, with the variables ``given`` each value, and those held."""

@@ -68,6 +68,14 @@ def test_averages_are_tested_on_the_scale_of_their_comparison():
     assert_allclose(table.loc["stage", "p_interaction"], stats.chi2.sf(wald, 2))
 
 
+def test_a_treatment_that_is_boolean_and_names_the_strata_interacts_too():
+    data, options = DATA.astype({"arm": bool}), {"strata": "arm", "groups": "id"}
+    found = subgroups("y ~ age", data, "arm", "sex", kind="win_odds", **options).summary_frame()
+    res = cpmgee("y ~ arm * sex + age", data, **options)
+    expected = res.marginal("arm", within="sex").pairwise(kind="win_odds", adjust=None)
+    assert_allclose(found.loc["sex", INTERVAL], expected[INTERVAL], rtol=1e-5)
+
+
 def test_imputed_visits_are_pooled_and_each_patient_counts():
     data = DATA.query("t == 0 or id % 7")
     visits = impute_visits("y ~ arm * sex + age", data, groups="id", time="t", m=3, rng=0)
@@ -141,6 +149,8 @@ def test_subgroups_that_change_over_the_visits_are_warned_of(pbc):
         ({"which": "median", "discrete": True}, "no standard error"),
         ({"y": 2}, "go with which="),
         ({"scale": "~ sex"}, "changes the spread"),
+        ({"formula": "y ~ age", "variable": "age"}, "compares a few arms"),
+        ({"formula": "y ~ age", "scale": "~ arm", "kind": "win_odds"}, "in scale= alone"),
         ({"death": "end ~ arm"}, "death is a dict"),
     ],
 )
