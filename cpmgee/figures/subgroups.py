@@ -20,13 +20,13 @@ def plot(shown: Shown, digits: int | None, ax: Any) -> Figure:
     table = pd.concat([own for *_, own in parts])
     if len(parts) == 1:
         arm, reference, _ = parts[0]
-        names, counted = shown.rows, f"n\n{arm} / {reference}"
+        names, counted = shown.rows, f"n\n{reference} / {arm}"
         what += f", {arm} vs {reference}"
     else:
         names = [(f"{a} vs {b}: {head}", one) for a, b, _ in parts for head, one in shown.rows]
-        counted = f"n\narm / {parts[0][1]}"
+        counted = f"n\n{parts[0][1]} / arm"
     columns = {
-        counted: [f"{a:,} / {b:,}" for a, b in zip(table["n"], table["n_reference"], strict=True)],
+        counted: [f"{a:,} / {b:,}" for a, b in zip(table["n_reference"], table["n"], strict=True)],
         "P for\ninteraction": list(table["p_interaction"]),
     }
     null, what = shown.analysis.estimand.no_effect, f"{what} ({level_words(shown.alpha)})"

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from cpmgee import CPMGEEWarning, InputError, impute_visits, subgroups
+from cpmgee import CPMGEEWarning, InputError, cpmgee, impute_visits, subgroups
 from tests.deaths import helpers as deaths
 from tests.pairings.by_hand import assert_drawn
 from tests.questions.test_within import fit, trial
@@ -122,7 +122,7 @@ def test_the_table_and_the_forest_show_the_numbers_and_who_is_left_out():
     assert table.loc[("Sex", "Men"), ("low", "n")] == f"{row['n']:.0f}"
     assert table.footnotes[-1] == "The subgroups of Sex leave out 8 visits in which it is missing."
     assert_drawn(figure := found.plot(), numbers[INTERVAL], "x")
-    assert f"{row['n']:.0f} / {row['n_reference']:.0f}" in [
+    assert f"{row['n_reference']:.0f} / {row['n']:.0f}" in [
         one.get_text() for one in figure.axes[0].texts
     ]
     assert "P for interaction" in repr(found) and "<table" in found._repr_html_()
