@@ -126,7 +126,7 @@ def conditional(
         None if is_hidden else RawData.read(fit, target, observed, log_y)
         for (target, _), is_hidden in zip(panels, hidden, strict=True)
     ]
-    figure, axes = marks.panels(ax, len(panels))
+    (figure, axes), of_raw = marks.panels(ax, len(panels)), [""]
     for axis, (target, series), raw in zip(axes, panels, raws, strict=True):
         steps = scene.whole or bool(asked["discrete"] and target.discrete)
         for place, (setting, table) in enumerate(series):
@@ -137,7 +137,7 @@ def conditional(
             else:
                 marks.curve(axis, marks.along_axis(along), table, place, name, steps)
         if raw:
-            notes.append(_draw_raw(axis, raw, scene, len(series), labels))
+            of_raw.append(_draw_raw(axis, raw, scene, len(series), labels))
         if named:
             ticks.name(axis.xaxis, [labels.value(x, one) for one in along])
         if target.discrete:
@@ -154,7 +154,7 @@ def conditional(
     held = fit.covariates.grid(scene.at).drop(columns=[x, scene.by], errors="ignore")
     if held.size:
         notes.insert(0, f"At {labels.settings({name: held[name].iloc[0] for name in held})}.")
-    note = " ".join(dict.fromkeys([*notes, *fit.footnotes]))
+    note = " ".join(filter(None, [*notes, max(of_raw, key=len), *fit.footnotes]))
     return marks.finish(figure, axes, note, own=ax is None)
 
 

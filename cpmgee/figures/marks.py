@@ -88,7 +88,8 @@ def colour_of(series: int) -> str:
 
 def dodged(x: Array, series: int, count: int, wide: bool = False) -> Array:
     """Move a series sideways, so that the intervals of ``count`` of them do not overlap."""
-    return x + lane(x, count, wide) * (series - (count - 1) / 2)
+    centre = (count - 1) / 2 - (0.15 if wide else 0.0)  # The raw dots take more room on the left.
+    return x + lane(x, count, wide) * (series - centre)
 
 
 def lane(x: Array, count: int, wide: bool) -> Any:
