@@ -158,7 +158,7 @@ class Marginal(Viewable):
     def table(
         self,
         labels: Mapping[Any, str] | None = None,
-        digits: int = 2,
+        digits: int | tuple[int, int] = 2,
         *,
         reference: Any = None,
         kind: str = "difference",
@@ -172,8 +172,10 @@ class Marginal(Viewable):
 
         Parameters
         ----------
-        labels, digits
+        labels
             As for `CPMGEEResults.table`.
+        digits : int or pair of int
+            Likewise. A pair such as ``(1, 2)`` is for the averages, and then their comparisons.
         reference : optional
             By default, the variable's reference level.
         kind, adjust, alpha, margin, alternative
@@ -193,6 +195,7 @@ class Marginal(Viewable):
             reference = self._averages.layout.reference if reference is None else reference
             compared = self._averages.pairwise(reference, tests)
         target = self._averages.target
+        decimals = digits if isinstance(digits, tuple | list) and len(digits) == 2 else [digits] * 2
         # A linear predictor has no intercept, so it says nothing beside a ratio.
         beside = compared is not None and tests.kind != "difference"
         cells = (
@@ -201,7 +204,7 @@ class Marginal(Viewable):
             else self.summary_frame(alpha)
         )
         return (shown.wide_table if wide else shown.table)(
-            cells, compared, reference, tests, digits
+            cells, compared, reference, tests, decimals
         )
 
     def plot(

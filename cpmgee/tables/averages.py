@@ -46,9 +46,12 @@ class Display:
     alpha: float
 
     def table(
-        self, cells: Table | None, compared: Table | None, reference: Any, tests: Tests, digits: int
+        self, cells: Table | None, compared: Table | None, reference: Any, tests: Tests, digits: Any
     ) -> JournalTable:
-        """Set each cell, if they are given, beside its comparison with the reference."""
+        """Set each cell, if they are given, beside its comparison with the reference.
+
+        ``digits`` has the decimals of the cells, and those of the comparisons.
+        """
         layout = self.averages.layout
         names = [self.labels.value(layout.values.name, one) for one in layout.values]
         headings = self.headings(layout.outer)
@@ -58,18 +61,18 @@ class Display:
         columns, notes = {}, [self.averaged]
         if cells is not None:
             title = self.labels.quantity(self.averages.fit, self.averages.target, self.level)
-            columns[title] = _written(cells, digits)
+            columns[title] = _written(cells, digits[0])
         if compared is not None:
             others = np.tile(np.arange(len(names)) != layout.place(reference), len(headings))
             effects, pvalues = np.full((2, len(keys)), [["Reference"], [""]], dtype=object)
-            effects[others] = _written(compared, digits, tests.is_ratio)
+            effects[others] = _written(compared, digits[1], tests.is_ratio)
             pvalues[others] = list(map(p_value, compared["pvalue"]))
             columns |= {_title(tests): list(effects), "P": list(pvalues)}
             notes += compared.footnotes
         return JournalTable.of(keys, columns, [*notes, self._totals])
 
     def wide_table(
-        self, cells: Table | None, compared: Table | None, reference: Any, tests: Tests, digits: int
+        self, cells: Table | None, compared: Table | None, reference: Any, tests: Tests, digits: Any
     ) -> JournalTable:
         """Do the same with a column for each arm, and the number observed beside each cell."""
         layout, target = self.averages.layout, self.averages.target
@@ -77,17 +80,20 @@ class Display:
         if len(set(arms)) < len(arms):
             raise InputError(f"Two columns would have one heading: {quoted(arms)}. Change a label.")
         counts, note = self._observed()
+        counted = "n, all levels" if target.scale and target.column else "n"
         columns: dict[Any, list[str]] = {}
         for place, arm in enumerate(arms):
-            columns[arm, "n"] = [f"{one:,}" for one in counts[place :: len(arms)]]
+            columns[arm, counted] = [f"{one:,}" for one in counts[place :: len(arms)]]
             if cells is not None:
                 title = f"{statistic_of(target)} ({self.level})"
-                columns[arm, title] = _written(cells.iloc[place :: len(arms)], digits)
+                columns[arm, title] = _written(cells.iloc[place :: len(arms)], digits[0])
         if compared is not None:
             base = arms.pop(layout.place(reference))
             for place, arm in enumerate(arms):
                 own = compared.iloc[place :: len(arms)]
-                columns[f"{arm} vs {base}", _title(tests)] = _written(own, digits, tests.is_ratio)
+                columns[f"{arm} vs {base}", _title(tests)] = _written(
+                    own, digits[1], tests.is_ratio
+                )
                 columns[f"{arm} vs {base}", "P"] = list(map(p_value, own["pvalue"]))
         notes = [self.averaged, *(() if compared is None else compared.footnotes)]
         return JournalTable.of(self._wide_rows(), columns, [note, *notes, self._totals])

@@ -76,21 +76,19 @@ class Labels:
 
     def comparison(self, fit: Fitted, target: Target, kind: str) -> str:
         """Name a kind of comparison of that quantity."""
-        of_quantity = kind in ("difference", "ratio") or (
-            kind == "odds_ratio" and target.is_probability
-        )
-        subject = self.subject(fit, target) if of_quantity else self.name(fit.outcome.name)
-        link = {"difference": "in", "ratio": "of"}.get(kind, "for")
-        if self._is_heading(fit.outcome.name) and target.which != "linear":
-            words = titled(kind).lower()
-            if kind in ("difference", "ratio"):
-                plural = "probabilities" if target.is_probability else f"{statistic_of(target)}s"
-                words += f" {link} {plural.lower()}"
-            return f"{subject}, {words}"
+        outcome, words = self.name(fit.outcome.name), titled(kind)
+        is_heading = self._is_heading(fit.outcome.name)
         if kind in ("difference", "ratio"):
-            subject = self.quantity(fit, target)
-            subject = subject if subject.startswith("P(") else subject[0].lower() + subject[1:]
-        return f"{titled(kind)} {link} {subject}"
+            plural = "probabilities" if target.is_probability else f"{statistic_of(target)}s"
+            words += f" {'in' if kind == 'difference' else 'of'} {plural.lower()}"
+            if target.which == "linear":
+                return words
+        elif not (kind == "odds_ratio" and target.is_probability):
+            return f"{outcome}, {words.lower()}" if is_heading else f"{words} for {outcome}"
+        subject = self.subject(fit, target)
+        if is_heading and not target.is_share_dead:
+            return f"{subject}, {words.lower()}"
+        return f"{words} {'for' if kind == 'odds_ratio' else 'of'} {subject}"
 
     def subject(self, fit: Fitted, target: Target) -> str:
         """Name what a quantity is of: the outcome, or for a probability an event."""

@@ -140,7 +140,7 @@ def test_averages_and_the_forest_by_visit():
     table = found.pairwise("a", "ratio").sort_index(level=1)
     assert_allclose(axis.lines[1].get_xdata()[::-1], table["estimate"])
     assert_allclose(axis.lines[0].get_xdata()[0], table["ci_lower"].iloc[-1])
-    assert axis.get_xscale() == "log" and axis.get_xlabel() == "Ratio of mean of y (95% CI)"
+    assert axis.get_xscale() == "log" and axis.get_xlabel() == "Ratio of means of y (95% CI)"
 
 
 def test_long_ordered_labels_all_show_and_leave_the_panel_its_size(pbc):

@@ -69,7 +69,7 @@ def test_every_result_says_what_it_holds_and_still_does_once_pickled(res, mixed)
         (res.marginal("arm", which="median"), "averages: Median of y", "study's 60", MARKUP),
         (res.get_margeff(), "marginal effects", "Mean of y: its change", MARKUP),
         (res.predict_cdf(DATA[:2], 5, 0.1), "P(y \u2264 5), with 90% confidence intervals"),
-        (res.contrast(DATA[:1], DATA[1:2], kind="ratio"), "Ratio of mean of y, a against b"),
+        (res.contrast(DATA[:1], DATA[1:2], kind="ratio"), "Ratio of means of y, a against b"),
         (joined(*trial())[1], "death the worst outcome", "Survival: end ~", "patients died"),
         (dropout_weights("y ~ lag(y)", DATA, groups="id", time="visit"), "Dropout weights from"),
     ]

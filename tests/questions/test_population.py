@@ -106,7 +106,7 @@ def test_every_table_and_figure_says_whom_it_describes():
         "value of arm in turn. A missed visit has the last z seen."
     )
     tables = found.summary_frame(), found.pairwise(), found.contrast({"b": {"b": 1}}), found.table()
-    what = ["Mean of y", "Difference in mean of y", "Difference in mean of y"]
+    what = ["Mean of y", "Difference in means of y", "Difference in means of y"]
     expected = [*(f"{one}, with 95% confidence intervals. {whom}" for one in what), whom]
     assert [table.footnotes[0] for table in tables] == expected
     for figure in (found.plot(), found.plot_pairwise()):

@@ -67,6 +67,8 @@ def test_a_label_with_units_heads_its_statistic(res):
     medians, shares = res.marginal("arm", which="median"), res.marginal("arm", which="cdf", y=2)
     assert medians.table(LABELS).columns[0] == "Bilirubin (mg/dl), median (95% CI)"
     assert medians.table({"y": "bilirubin"}).columns[0] == "Median of bilirubin (95% CI)"
+    row = medians.table(digits=(1, 3), kind="ratio").iloc[1, :2]
+    assert [len(cell.split()[0]) for cell in row] == [3, 5]
     assert shares.table(LABELS).columns[0] == "Bilirubin (mg/dl) \u2264 2, probability (95% CI)"
     assert [
         found.plot_pairwise(kind=kind, labels=LABELS).axes[0].get_xlabel()

@@ -34,8 +34,8 @@ _WIN_ODDS = (
 )
 
 _MARGINAL_ODDS = (
-    "The odds ratios are those of the averaged probabilities. They describe the population, and "
-    "are not the model's own, which compare patients who have the same covariates."
+    "The odds ratios are those of the averaged probabilities. They compare populations, and not "
+    "patients who have the same covariates."
 )
 
 
