@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import special, stats
 
 from benchmarks import harness, truth
-from benchmarks.harness import Record, Scenario
-from cpmgee import CPMGEEResults, cpmgee, datasets
+from benchmarks.harness import COLUMNS, Record, Scenario
+from cpmgee import CPMGEEResults, cpmgee, cpmm, datasets, impute_visits
 
 Design = Callable[[np.random.Generator], pd.DataFrame]
 fit = partial(cpmgee, groups="id", time="t")
@@ -106,6 +106,24 @@ def agreement(design: Design, names: list[str], rng: np.random.Generator) -> Ite
             yield (name, target, p_value, np.nan, np.nan, np.nan)
 
 
+def unseen(rng: np.random.Generator) -> Iterator[Record]:
+    """Let 100 patients come to each later visit when its value is high, and fit the true model."""
+    data = datasets.simulate(100, visits=4, link="probit", transform="identity", rng=rng)
+    comes = rng.random(len(data)) < special.expit(1 + 2 * (data["y"] - data["x"] - data["t"]))
+    seen = data.loc[comes | (data["visit"] == 1), ["id", "x", "t", "y"]]
+    options = {"groups": "id", "time": "t", "link": "probit"}
+    visits = impute_visits("y ~ x", seen, m=3, rng=rng, progress=False, **options)
+    fits = {
+        "independence": cpmgee("y ~ x + t", seen, **options),
+        "serial": cpmgee("y ~ x + t", seen, cov_struct="serial", **options),
+        "cpmm": cpmm("y ~ x + t", seen, **options),
+        "imputed": visits.fit("y ~ x + t", link="probit", progress=False),
+    }
+    for name, res in fits.items():
+        change = res.contrast({"x": 0.0, "t": 0.6}, {"x": 0.0, "t": 0.0})
+        yield (name, "change in the mean", *change.iloc[0][COLUMNS])
+
+
 def dropout_scenario(name: str, names: list[str], **design: Any) -> Scenario:
     """Describe a variant of the dropout design."""
     values = {"x": 1.0, "t": 1.0}
@@ -146,6 +164,7 @@ SCENARIOS = [
         x=0.5,
         t=0.2,
     ),
+    Scenario("Visits that depend on unseen values", unseen, {"change in the mean": 0.6}),
     agreement_scenario("Dropout after a high outcome", dropout_design, "exchangeable", ONESTEP),
     agreement_scenario(
         "Dropout completely at random",
