@@ -58,7 +58,8 @@ class CPMGEEResults(SingleResults):
     on its own. Any other, such as a function of yours, is tested: each distinct fitted and new row
     must get the same value alone as in company, and the fitted rows the values that they had. Past
     5,000 distinct fitted rows or 200 new ones, that many are tried alone, with each column's
-    extremes among them.
+    extremes among them. If one call shows that the function takes only row-wise steps, the only
+    fitted rows tried alone are those extremes.
     """
 
     scale = 1.0
