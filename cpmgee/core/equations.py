@@ -83,6 +83,7 @@ class WeightedResiduals:
         ordered = rows[order := rows.level_order()]
         total = partial(newton.projected_scores, ordered, take_rows(self.multipliers, order))
         near = newton.approach(ordered, link, point.for_rows(ordered, link), guess, total, control)
+        del order, ordered, total  # They are as large as the point to come.
         return replace(near, point=near.point.for_rows(rows, link))
 
     def _block(self, point: Point, block: Block) -> SlopeTerms:

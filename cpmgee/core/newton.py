@@ -152,7 +152,9 @@ def approach(
         shrinking = size < (steps[-1] / 1.5 if steps else 1.0)
         if not shrinking or ordered_fraction(rows, point.intercepts, step) < 1:
             break
-        point = Point.at(rows, link, point.intercepts + step, point.slopes + slope_step)
+        ahead = point.intercepts + step, point.slopes + slope_step
+        del point, block, gradient, step  # They are as large as the next ones.
+        point = Point.at(rows, link, *ahead)
         last = slope_step, remainder
         coming = size**2 / steps[-1] if steps else size
         steps.append(size)
