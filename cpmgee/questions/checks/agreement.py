@@ -42,14 +42,15 @@ def working_correlation_test(fit: Fit) -> Agreement:
             "The test compares a fit's slopes with those under independence, so it needs a slope "
             "and a working correlation, such as Exchangeable() or Serial()."
         )
-    if (test := _compare(fit)) is None:
+    if (difference := _Difference.of(fit)) is None:
         raise InputError(
             "The test needs a fit that has converged; the summary says why this has not."
         )
-    if np.isnan(test.overall.pvalue):
+    overall = difference.test(fit.covariates.transform)
+    if np.isnan(overall.pvalue):
         count = len(fit.design.group_labels)
         warn(f"{count} clusters cannot support the overall test, which is NaN.", FewClustersWarning)
-    return test
+    return Agreement(difference.table(), overall, difference.disagreeing())
 
 
 @once_a_fit
@@ -60,13 +61,13 @@ def cautions(fit: Fit) -> Iterator[Caution]:
     """
     applied = fit.estimate.estimator.uses_correlation and fit.covariates.transform.size
     causes = _possible_causes(fit) if applied else []
-    if causes and (test := _compare(fit)) and test.disagreeing:
+    if causes and (difference := _Difference.of(fit)) and (terms := difference.disagreeing()):
         better = fit.estimate.estimator.under_dropout
         advice = (
             f" Under dropout, {better} is less biased." if better and _DROPOUT in causes else ""
         )
         yield Caution(
-            f"The independence fit clearly disagrees about {quoted(test.disagreeing)}: see "
+            f"The independence fit clearly disagrees about {quoted(terms)}: see "
             f"test_working_correlation(). The usual cause is {', or else '.join(causes)}. These "
             "estimates depend on the working correlation and on its alpha, whose own noise only "
             f"the jackknife and the bootstrap allow for.{advice}"
@@ -90,39 +91,59 @@ def _possible_causes(fit: Fit) -> list[str]:
     return [] if len(visits.planned) else [_DROPOUT]
 
 
-def _compare(fit: Fit) -> Agreement | None:
-    """Test the difference, whose influence is the difference of the two fits' influences."""
-    estimate, covariates = fit.estimate, fit.covariates
-    other = diagnostics.independence_fit(estimate.sample.with_all_levels(), estimate.spec.link_name)
-    if other is None or not estimate.converged:
-        return None
-    own, gap = estimate.influence.on_slopes, estimate.point.slopes - other.slopes
-    moves = own - other.influence.on_slopes
-    floor = max(_NO_VARIANCE * float(np.linalg.norm(own)), 100 * estimate.spec.control.tol)
+class _Difference(NamedTuple):
+    """A fit's slopes against the ``other`` ones, under independence.
 
-    def test(combinations: Array) -> JointTest:
-        basis, clusters = orthonormal(combinations), float(len(moves))
-        if fit.coefficients.errors.own_df:  # Count only the clusters that inform these slopes.
-            clusters = 1 + fit.estimates(basis.T).errors.df.min()
+    The clusters' influences on the ``gap`` are ``moves``. An error under ``floor`` is rounding.
+    """
+
+    fit: Fit
+    other: Array
+    gap: Array
+    moves: Array
+    floor: float
+
+    @classmethod
+    def of(cls, fit: Fit) -> _Difference | None:
+        """Fit under independence; give None unless both fits converge."""
+        estimate, sample = fit.estimate, fit.estimate.sample.with_all_levels()
+        other = diagnostics.independence_fit(sample, estimate.spec.link_name)
+        if other is None or not estimate.converged:
+            return None
+        own, gap = estimate.influence.on_slopes, estimate.point.slopes - other.slopes
+        floor = max(_NO_VARIANCE * float(np.linalg.norm(own)), 100 * estimate.spec.control.tol)
+        return cls(fit, other.slopes, gap, own - other.influence.on_slopes, floor)
+
+    def test(self, combinations: Array) -> JointTest:
+        """Test that the fits agree on these combinations of the slopes."""
+        basis, clusters = orthonormal(combinations), float(len(self.moves))
+        if self.fit.coefficients.errors.own_df:  # Count only the clusters that inform these slopes.
+            clusters = 1 + self.fit.estimates(basis.T).errors.df.min()
         # In a balanced design the two fits can coincide in some directions, which are left out.
-        _, errors, directions = np.linalg.svd(moves @ basis, full_matrices=False)
-        if not (count := int((errors > floor).sum())):
+        _, errors, directions = np.linalg.svd(self.moves @ basis, full_matrices=False)
+        if not (count := int((errors > self.floor).sum())):
             return JointTest(0.0, 0, clusters)
         if clusters <= len(combinations) + 1:
             return JointTest(np.nan, count, 0)
-        gaps = directions[:count] @ (gap @ basis)
+        gaps = directions[:count] @ (self.gap @ basis)
         return JointTest.hotelling(gaps, np.diag(errors[:count] ** 2), clusters)
 
-    transform = fit.covariates.transform
-    columns = {"working": estimate.point.slopes, "independence": other.slopes, "difference": gap}
-    table = Table({name: transform @ one for name, one in columns.items()}, covariates.slope_names)
-    table["se"] = np.hypot.reduce(moves @ transform.T, axis=0)  # Squares could overflow.
-    table["pvalue"] = [test(row[None]).pvalue for row in transform]
-    large = table["difference"].abs().to_numpy() > _CLEAR_SHIFT * fit.coefficients.errors.se
-    clear = _CLEAR_P / len(covariates.terms)
-    disagreeing = [
-        name
-        for name, slopes in covariates.terms.items()
-        if large[slopes].any() and test(transform[slopes]).pvalue < clear
-    ]
-    return Agreement(table, test(transform), disagreeing)
+    def table(self) -> Table:
+        """Return each slope in the two fits, with the test of its difference."""
+        covariates, working = self.fit.covariates, self.fit.estimate.point.slopes
+        transform = covariates.transform
+        columns = {"working": working, "independence": self.other, "difference": self.gap}
+        table = Table({k: transform @ one for k, one in columns.items()}, covariates.slope_names)
+        table["se"] = np.hypot.reduce(self.moves @ transform.T, axis=0)  # Squares could overflow.
+        table["pvalue"] = [self.test(row[None]).pvalue for row in transform]
+        return table
+
+    def disagreeing(self) -> list[str]:
+        """Return the terms on which the fits clearly disagree."""
+        terms, transform = self.fit.covariates.terms, self.fit.covariates.transform
+        large = np.abs(transform @ self.gap) > _CLEAR_SHIFT * self.fit.coefficients.errors.se
+        return [
+            name
+            for name, slopes in terms.items()
+            if large[slopes].any() and self.test(transform[slopes]).pvalue < _CLEAR_P / len(terms)
+        ]
