@@ -119,8 +119,8 @@ def serial_product(
     clusters: Clusters, persistent: float, fading: float, phi: float, values: Array
 ) -> Array:
     """Multiply (n, k) values by the correlation ``persistent + fading * phi ** gap``."""
-    totals = clusters.spread(clusters.sum(values))
-    product = persistent * totals + (1 - persistent - 2 * fading) * values
+    product = clusters.spread(persistent * clusters.sum(values))
+    product += (1 - persistent - 2 * fading) * values
     if fading:
         rho = np.where(np.isfinite(clusters.gaps), phi, 0.0) ** clusters.gaps
         for target, column in zip(product.T, values.T, strict=True):

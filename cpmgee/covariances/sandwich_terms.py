@@ -15,7 +15,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
-from cpmgee.arrays import Array, blocks, row_dot
+from cpmgee.arrays import BLOCK, Array, blocks, row_dot
 from cpmgee.core.clusters import Clusters, runs
 
 #: Elements in the largest array of a block.
@@ -96,11 +96,9 @@ class SandwichTerms:
         """The (k, k) matrix E for which the sandwich of some u has the mean ``u @ E @ u.T``."""
         width = len(self.variance)
         lost = np.zeros((width, width))
-        for rows in self._pieces(_BUDGET // (8 * width)):
-            z, y, w = (one[rows] for one in (self.design, self.partner, self.weighted))
-            y = y.transpose(0, 2, 1)
-            product = (z @ y) @ w if rows.shape[1] < width else z @ (y @ w)
-            lost += w.reshape(-1, width).T @ product.reshape(-1, width)
+        for rows in self._pieces(BLOCK // width):
+            w = self.weighted[rows]
+            lost += w.reshape(-1, width).T @ self._within(rows, w).reshape(-1, width)
         return self.weighted.T @ self.mixed - lost - lost.T
 
     def joint_sums(self, u: Array) -> tuple[float, float]:
@@ -113,8 +111,7 @@ class SandwichTerms:
         by_rows = rows**2 / 2 * (2 * width + count + 20 * (2 + rows / len(self.clusters)))
         by_columns = (count * width) ** 2 * (2 * len(self.clusters) + 400)
         same, crossed = (self._over_rows if by_rows < by_columns else self._over_columns)(u)
-        for d, h, p in self._terms(u, pairs=True):
-            own = h.transpose(1, 0, 2) @ p.transpose(1, 2, 0)
+        for d, own in self._diagonals(u):
             total = np.trace(d, axis1=1, axis2=2)
             same += total @ (total - 4 * np.trace(own, axis1=1, axis2=2))
             crossed += np.vdot(d, d - 4 * own)
@@ -152,8 +149,20 @@ class SandwichTerms:
             for some in blocks(len(firsts), size, most):
                 yield firsts[some, None] + np.arange(size)
 
-    def _terms(self, u: Array, pairs: bool = False) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield d (run, m), h and p (m, run, k) by runs of clusters. Pairs make d (run, m, m)."""
+    def _within(self, rows: Array, values: Array) -> Array:
+        """Multiply a piece's (clusters, size, m) values by each cluster's own block of Z Y'."""
+        z, y = self.design[rows], self.partner[rows].transpose(0, 2, 1)
+        return (z @ y) @ values if rows.shape[1] < values.shape[2] else z @ (y @ values)
+
+    def _diagonals(self, u: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield some clusters' own d and h p' for each pair of the u, (clusters, m, m)."""
+        a, mixed = self.weighted @ u.T, self.mixed @ u.T
+        for rows in self._pieces(4 * BLOCK // u.size):
+            across = (own := a[rows]).transpose(0, 2, 1)
+            yield across @ mixed[rows], across @ self._within(rows, own)
+
+    def _terms(self, u: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield d (run, m), and h and p (m, run, k), by runs of clusters."""
         (count, width), starts = u.shape, self.clusters.starts
         for run, _ in runs(starts + width * np.arange(len(starts)), _BUDGET // count):
             rows = slice(starts[run.start], starts[run.stop])
@@ -164,10 +173,7 @@ class SandwichTerms:
             h, p = (
                 (sums @ one[rows]).reshape(count, -1, width) for one in (self.design, self.partner)
             )
-            if pairs:
-                yield (sums @ mixed.T).reshape(count, -1, count).transpose(1, 0, 2), h, p
-            else:
-                yield np.add.reduceat(a * mixed, firsts, axis=1).T, h, p
+            yield np.add.reduceat(a * mixed, firsts, axis=1).T, h, p
 
     def _products(self, u: Array) -> Array:
         """Return the clusters' sums of the outer products hh, pp and ph, each (m, k, m, k)."""
@@ -206,7 +212,6 @@ class SandwichTerms:
         hh, pp, ph = self._products(np.eye(width))
         quartic = 2 * np.einsum("satb,ubva->stuv", ph, ph, optimize=True)
         quartic += 2 * np.einsum("satb,uavb->stuv", hh, pp, optimize=True)
-        for d, h, p in self._terms(np.eye(width), pairs=True):
-            own = h.transpose(1, 0, 2) @ p.transpose(1, 2, 0)
+        for d, own in self._diagonals(np.eye(width)):
             quartic += np.tensordot(d, d - 4 * own, (0, 0))
         return quartic.reshape(width**2, width**2)

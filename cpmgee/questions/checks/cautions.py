@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from cpmgee.arrays import Array, blocks, take
+from cpmgee.arrays import BLOCK, Array, take
 from cpmgee.covariances.base import FEWER_TERMS
 from cpmgee.covariances.effective_df import largest_leverage, slope_directions
 from cpmgee.design.covariates import Covariates
@@ -125,12 +125,12 @@ def _few_clusters(fit: Fit) -> Iterator[Caution]:
 def _largest_shares(fit: Fit) -> tuple[Array, Array]:
     """Return the most that a cluster holds of each slope's own variation, and which cluster."""
     sample, directions = fit.estimate.sample, fit.covariates.scaling.partial_directions()
-    exog, shares, holders = sample.within_strata(fit.covariates.exog), [], []
-    for some in blocks(len(directions), len(exog), 2**22):
-        squares = sample.clusters.sum((exog @ directions[:, some]) ** 2 * sample.observed[:, None])
-        shares.append(squares.max(axis=0) / np.maximum(squares.sum(axis=0), 1e-300))
-        holders.append(squares.argmax(axis=0))
-    return np.concatenate(shares), np.concatenate(holders)
+    exog = sample.within_strata(fit.covariates.exog)
+    squares = np.empty((len(sample.clusters), len(directions)))
+    for block in sample.clusters.split(BLOCK // len(directions)):
+        own = exog[block.span] @ directions
+        squares[block.run] = block.clusters.sum(own**2 * sample.observed[block.span, None])
+    return squares.max(axis=0) / np.maximum(squares.sum(axis=0), 1e-300), squares.argmax(axis=0)
 
 
 def _by_use(covariates: Covariates, found: list[Any]) -> Iterator[tuple[list[Any], Any]]:
