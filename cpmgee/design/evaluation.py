@@ -24,7 +24,7 @@ from cpmgee import limits
 from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
 from cpmgee.design import expression as syntax
-from cpmgee.design import sealed, steps
+from cpmgee.design import steps
 from cpmgee.design.expression import expression
 from cpmgee.design.formula import PATSY_NAMES, RESERVED
 from cpmgee.exceptions import InputError
@@ -313,33 +313,6 @@ class Factor:
         """Return booleans as integers, for a sum."""
         is_boolean = getattr(getattr(value, "dtype", None), "kind", "") == "b"
         return value * 1 if is_boolean and not self.scope.wraps else value
-
-
-class _Inspected(Factor):
-    """A factor in which the caller's own functions can prove to work row by row."""
-
-    def _is_row_wise(self, function: Any, args: Any, keywords: dict[str, Any]) -> bool:
-        if super()._is_row_wise(function, args, keywords):
-            return True
-        if not inspect.isfunction(function):  # A method has its own column, which is not sealed.
-            return False
-        found = sealed.row_by_row(function, args, keywords, self._runs_along)
-        if found is None:
-            return False
-        # A function that asks for its argument's type may treat a real column in another way.
-        return pd.DataFrame(np.asarray(found)).equals(
-            pd.DataFrame(np.asarray(function(*args, **keywords)))
-        )
-
-
-def proves_row_wise(factor: Factor) -> bool:
-    """Say whether a factor's own functions, as they are now, take only row-wise steps."""
-    try:
-        return _Inspected(
-            factor.part.code, factor.scope, factor.memory, None, factor.as_floats
-        ).row_wise
-    except InputError:
-        return False
 
 
 def evaluate(

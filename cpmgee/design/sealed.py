@@ -75,15 +75,11 @@ class _Sealed(NDArrayOperatorsMixin):
         self._refuse()
 
 
-def row_by_row(function: Any, args: Any, keywords: Any, runs_along: Callable[[Any], bool]) -> Any:
-    """Return a call's result if it takes only steps that work row by row, and otherwise None."""
+def row_by_row(function: Callable[..., Any], columns: list[Any]) -> Any:
+    """Return a function of some columns if it takes only row-wise steps, and otherwise None."""
     refusal = Event()
-
-    def sealed(value: Any) -> Any:
-        return _Sealed(value, refusal) if runs_along(value) else value
-
     try:
-        found = function(*map(sealed, args), **{k: sealed(one) for k, one in keywords.items()})
+        found = function(*(_Sealed(one, refusal) for one in columns))
     except Exception:  # Whatever the function cannot do with a sealed column proves nothing.
         return None
     return found._column if isinstance(found, _Sealed) and not refusal.is_set() else None

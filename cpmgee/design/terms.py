@@ -15,10 +15,11 @@ import pandas as pd
 
 from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
-from cpmgee.design.evaluation import Factor, Memory, Scope, agree, evaluate, proves_row_wise
+from cpmgee.design.evaluation import Factor, Memory, Scope, agree, evaluate
 from cpmgee.design.expression import TOLERANT, expression
 from cpmgee.design.formula import Formula
 from cpmgee.design.matrix import MatrixBuilder, unseen
+from cpmgee.design.own_functions import is_cleared
 from cpmgee.exceptions import InputError, quoted
 
 #: The most distinct rows, of the fit and of a prediction, that are tried one at a time.
@@ -122,7 +123,7 @@ class Terms:
         return [
             code
             for code in self.learnt.unproven
-            if self._differs_alone(code, self.scope, FITTED_ALONE, unless_proved=True)
+            if self._differs_alone(code, self.scope, FITTED_ALONE, unless_cleared=True)
         ]
 
     def fitted_matrix(self) -> Array:
@@ -175,12 +176,12 @@ class Terms:
         return not agree(evaluate(code, new, memory).value, both.value[fitted.size :]).all()
 
     def _differs_alone(
-        self, code: str, scope: Scope, most: int, unless_proved: bool = False
+        self, code: str, scope: Scope, most: int, unless_cleared: bool = False
     ) -> bool:
         """Say whether a factor gives any distinct row another value when no other row is there.
 
         Past ``most`` distinct rows it tries that many, evenly in order, with each column's ends.
-        ``unless_proved`` leaves only those ends to try if the factor `proves_row_wise`.
+        ``unless_cleared`` leaves only those ends to try if the factor `is_cleared` for the rest.
         """
         memory, used = self.learnt.memories[code], expression(code).values
         scope = replace(scope, columns={k: one for k, one in scope.columns.items() if k in used})
@@ -198,9 +199,9 @@ class Terms:
 
         if not agree(value, at(first[twin])).all():
             return True
-        if unless_proved and proves_row_wise(factor):
-            most = 0
         spread = first[np.linspace(0, len(first) - 1, min(len(first), most)).astype(int)]
+        if unless_cleared and is_cleared(factor, spread):
+            spread = spread[:0]
         for row in dict.fromkeys([*ranks.argmax(axis=1), *ranks.argmin(axis=1), *spread]):
             pair = np.array([row, row])  # Some functions treat a single row as a scalar.
             try:

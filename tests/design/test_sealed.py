@@ -15,7 +15,7 @@ X = pd.Series([0.5, -1.0, np.nan, 2.0, 0.5])
 
 
 def sealed(function):
-    return row_by_row(function, [X], {}, lambda value: value is X)
+    return row_by_row(function, [X])
 
 
 def hides_its_failure(x):
@@ -92,7 +92,29 @@ def test_a_proved_function_is_called_a_few_times_and_predicts_as_its_column():
     assert len(calls) < 20
 
 
-@pytest.mark.parametrize("term", ["patched(x)", "only_in_a_series(x)", "same(patched(x))"])
+def test_any_other_function_meets_every_distinct_row_alone():
+    data, seen = datasets.simulate(40, rng=0), set()
+
+    def opaque(x, t):
+        if len(x) == 2:
+            seen.add((x[0], t[0]))
+        return np.asarray(x) * np.asarray(t)
+
+    cpmgee("y ~ opaque(x, t=t)", data, groups="id").predict(data[:1])
+    assert seen == set(zip(data["x"], data["t"], strict=True))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "patched(x)",
+        "only_in_a_series(x)",
+        "same(patched(x))",
+        "patched(same(x))",
+        "from_a_list(x, [x])",
+        "as_an_array(x.values)",
+    ],
+)
 def test_one_middling_row_that_reads_the_others_is_refused(term):
     data = datasets.simulate(40, rng=0)
     odd = np.sort(data["x"].unique())[15]
@@ -102,6 +124,12 @@ def test_one_middling_row_that_reads_the_others_is_refused(term):
 
     def only_in_a_series(x):
         return patched(x) if isinstance(x, pd.Series) else x
+
+    def from_a_list(x, columns):
+        return x.mask(x == odd, columns[0].mean())
+
+    def as_an_array(x):
+        return np.where(x == odd, x.mean(), x)
 
     def same(x):
         return x
