@@ -60,6 +60,7 @@ simulations: .venv/example/ready
 
 speed: .venv/example/ready
 	$(<D)/bin/python -m benchmarks.speed
+	$(<D)/bin/python -m benchmarks.questions_speed
 	$(<D)/bin/python -m benchmarks.mixed_speed
 	$(<D)/bin/python -m benchmarks.deaths_speed
 

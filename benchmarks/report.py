@@ -23,6 +23,7 @@ TITLES = {
     "mixed_speed": "Time and memory with random effects",
     "real_data": "Real data sets against R",
     "speed": "Time and memory",
+    "questions_speed": "Time of the questions asked of a fit",
     "planning": "Power, the rank ICC and concordance",
     "deaths": "Death as the worst outcome",
     "deaths_speed": "Time and memory with deaths",

@@ -307,7 +307,7 @@ def apart(function: Callable[..., Any], *args: Any) -> Any:
         return pool.submit(function, *args).result()
 
 
-def main(name: str, tables: list[list[Any]], spawning: Callable[[], Any]) -> None:
+def main(name: str, tables: list[list[Any]], spawning: Callable[[], Any] | None = None) -> None:
     """Publish tables, each a function and its arguments. ``spawning`` makes its own processes."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="a pattern for the tables to replace")
