@@ -66,7 +66,8 @@ def many_sites() -> pd.DataFrame:
     rows = []
     for sites, layout, method in product((200, 400), LAYOUTS, FITS):
         data, formula = with_sites(6400, sites), f"y ~ x + t + C({layout})"
-        binary = data.assign(y=pd.qcut(data["y"], 2, labels=False))
+        # One cut for all would leave some site on one side, and the logit running to its limit.
+        binary = data.assign(y=1 * (data["y"] > data.groupby(layout)["y"].transform("median")))
         calls = partial(ours, formula, data, method), partial(logit, formula, binary)
         rows.append(Row(f"{sites} levels, {LAYOUTS[layout]}, {method}", *calls, 2))
     return timed(rows, 3)
