@@ -73,6 +73,30 @@ def many_sites() -> pd.DataFrame:
     return timed(rows, 3)
 
 
+def marginals() -> pd.DataFrame:
+    """Three population averages, compared, with a covariate of each row, against the fit."""
+    asked = {
+        "means": ("mean", "difference", {}, 4),
+        "medians": ("median", "difference", {}, 4),
+        "the index": ("mean", "probabilistic_index", {}, 4),
+        "means with a scale term": ("mean", "difference", {"scale": "~ x"}, 5),
+    }
+
+    def compared(data: pd.DataFrame, which: str, kind: str, options: Any) -> Any:
+        averages = speed.fitted(data, **options).marginal("t", which=which, at=[0, 0.5, 1])
+        return averages.pairwise(kind=kind)
+
+    rows = []
+    for size, method in ((10**5, "independence"), (10**5, "scores"), (10**6, "independence")):
+        data = speed.simulated(size, covariates=3)
+        data["y"] += data["z0"] / 2
+        for name, (which, kind, own, target) in asked.items():
+            options = own | FITS[method]
+            calls = partial(compared, data, which, kind, options), speed.ours(data, **options)
+            rows.append(Row(f"{name}, {size:,} rows, {method}", *calls, target))
+    return timed(rows)
+
+
 def own_function() -> pd.DataFrame:
     """A formula with the user's own function: fit and one prediction, against a plain fit."""
     functions = {
@@ -111,4 +135,4 @@ def small_sample_anova() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    speed.main("questions_speed", [[many_sites], [own_function], [small_sample_anova]])
+    speed.main("questions_speed", [[many_sites], [marginals], [own_function], [small_sample_anova]])

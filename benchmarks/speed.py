@@ -176,20 +176,13 @@ def structure(method: str) -> pd.DataFrame:
 
 def questions() -> pd.DataFrame:
     """Questions asked of a fit to 100,000 levels, each with the fit."""
-    data, small = simulated(10**5), simulated(10**4)
-
-    def marginal(rows: pd.DataFrame, which: str) -> Any:
-        return fitted(rows).marginal("t", which=which, at=[0, 0.5, 1]).pairwise()
-
+    data = simulated(10**5)
     calls: dict[str, Call] = {
         "the fit alone": ours(data),
         "`fittedvalues`": lambda: fitted(data).fittedvalues,
         "`intercepts_bse`": lambda: fitted(data).intercepts_bse,
         "1,000 means with intervals": lambda: fitted(data).predict_mean(data[:1000]),
     }
-    for which in ("mean", "median"):
-        calls[f"three marginal {which}s, compared"] = partial(marginal, data, which)
-        calls[f"those {which}s on a tenth of the rows"] = partial(marginal, small, which)
     return against_first(calls, 3)
 
 

@@ -127,8 +127,9 @@ class FewClusters:
                 size = special.fdtrc(count, df, reach * df / (wishart * count))
         if size <= MOST_ERRORS:
             return ""
+        constraints = "1 constraint" if count == 1 else f"{count} constraints"
         return (
-            f"Few clusters inform {what}: it has {count} constraints and {wishart:.1f} effective "
+            f"Few clusters inform {what}: it has {constraints} and {wishart:.1f} effective "
             f"degrees of freedom, so at the 5% level it may reject {size:.0%} of true nulls. "
             f"{REMEDY}"
         )
