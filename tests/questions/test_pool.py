@@ -161,7 +161,7 @@ def test_statsmodels_mice_runs():
 def test_a_pooled_fit_has_nothing_that_belongs_to_one_data_set():
     pooled = pool([fit(study(seed=seed, visits=3), "y ~ x") for seed in (1, 2)])._fit
     shared = {name for name in [*vars(Fitted), *Fitted.__annotations__] if name[0] != "_"}
-    assert {name for name in dir(pooled) if name[0] != "_"} == shared | {"assumed"}
+    assert {name for name in dir(pooled) if name[0] != "_"} == shared | {"assumed", "imputed"}
     assert all(hasattr(pooled.members[0], name) for name in vars(Member) if name[0] != "_")
 
 
