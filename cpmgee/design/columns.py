@@ -124,6 +124,10 @@ def used_categories(column: pd.Series) -> pd.Categorical:
 
 def sorted_codes(column: pd.Series) -> tuple[Array, pd.Index]:
     """Return each row's place among a column's distinct values in order, and those values."""
+    if column.dtype == np.int64 and column.is_monotonic_increasing:  # As ids mostly are.
+        values = column.to_numpy()
+        new = np.append(True, values[1:] != values[:-1])[: len(values)]
+        return np.cumsum(new) - 1, pd.Index(values[new])
     codes, labels = pd.factorize(column, sort=True)
     return codes, pd.Index(np.asarray(labels) if is_categorical(column) else labels)
 
