@@ -347,7 +347,7 @@ def each_level(model):
     close(found[:3].sum(axis=0), averaged(model, CELLS, "cdf", levels[2]).mean(axis=0))
     changes = model.res.get_margeff("prob").summary_frame()["estimate"]["x"]
     close(
-        changes[:3].sum(),
+        changes.iloc[:3].sum(),
         model.res.get_margeff("cdf", y=levels[2]).summary_frame().loc["x"].iloc[0],
     )
     expected = rubin(one.delta_method("level", levels[2]) for one in distributions(model, NEW))
