@@ -38,6 +38,7 @@ def test_censored_outcomes_give_harrells_c():
     pbc = pbc.assign(y=pbc["bili"].clip(upper=pbc["limit"]), flag=1 * (pbc["bili"] > pbc["limit"]))
     table = cpmgee("y ~ albumin", pbc, groups="id", censored="flag").concordance()
     assert table.loc["c", "estimate"] == pytest.approx(R["censored_c"], abs=1e-6)
+    assert "whose order censoring or" in " ".join(str(table).split())
 
 
 @pytest.mark.parametrize("distinct", [1, 2, 8, 9, 200])

@@ -149,4 +149,4 @@ def _notes(fit: SingleFit, folds: int | None) -> Iterator[str]:
     if sample.weights is not None:
         yield "The rows are weighted."
     if sample.status[sample.observed].any():
-        yield "c and Dxy leave out pairs whose order a detection limit hides."
+        yield "c and Dxy leave out pairs whose order censoring or a detection limit hides."
