@@ -9,16 +9,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cpmgee.arrays import BLOCK, Array, blocks, largest
+from cpmgee.arrays import BLOCK, Array, blocks, largest, row_dot
 from cpmgee.core import interpolation, threads
 from cpmgee.core.arrowhead import Arrowhead, Tridiagonal, tridiagonal_product
 from cpmgee.core.clusters import runs
-from cpmgee.core.precision import Component, markov_inverse
+from cpmgee.core.precision import Component, consecutive_columns, markov_inverse
 
 #: With more distinct gaps or sizes than this, their weights are interpolated on a log scale.
 EXACT_KEYS = 64
@@ -118,6 +119,8 @@ def _pieces(indicators: Indicators, component: Component) -> tuple[Array, Array]
     if component.sets.nnz == component.sets.shape[0]:
         return keys, _single_row_pieces(indicators, component.sets, pool)
     count, width = len(indicators.intercepts), indicators.exog.shape[1]
+    if 2 * np.diff(component.sets.indptr).max() * pool.nnz <= min(count, width) * pool.shape[0]:
+        return keys, _small_set_pieces(indicators, component.sets, pool)
     diagonal, off_diagonal = indicators.precision
     pieces = np.zeros((len(keys), 2 * count - 1 + width * (count + width)))
     for run, sums in indicators.sums(component.sets):
@@ -133,6 +136,37 @@ def _pieces(indicators: Indicators, component: Component) -> tuple[Array, Array]
             corner = weights @ corner.reshape(len(plain), width * width)
         pieces += np.hstack([squares * diagonal, products * off_diagonal, border, corner])
     return keys, pieces
+
+
+def _small_set_pieces(
+    indicators: Indicators, sets: sparse.csr_matrix, pool: sparse.csr_matrix
+) -> Array:
+    """Do as `_pieces` from the pairs of rows in each set, with ``pool`` (sets, keys).
+
+    A pair's sum over the intercepts is one number, which then serves every two slopes. That is less
+    work when a set has fewer rows than there are slopes or intercepts.
+    """
+    count, width = len(indicators.intercepts), indicators.exog.shape[1]
+    (diagonal, off_diagonal), by_key = indicators.precision, pool.T.tocsr()
+    most = np.diff(sets.indptr).max()
+    pieces = np.zeros((pool.shape[1], 2 * count - 1 + width * (count + width)))
+    for piece, (first, stop) in zip(pieces, pairwise(by_key.indptr), strict=True):
+        for run in blocks(stop - first, most * max(most * count, width), 8 * BLOCK):
+            own, weights = sets[by_key.indices[first:stop][run]], by_key.data[first:stop][run]
+            sizes, exog = np.diff(own.indptr), indicators.exog[own.indices]
+            sd = own.data[:, None] * indicators.sd(indicators.eta[own.indices])
+            whitened = tridiagonal_product(diagonal, off_diagonal, sd)
+            whitened *= weights.repeat(sizes)[:, None]
+            plain = sparse.csr_matrix((np.ones(own.nnz), np.arange(own.nnz), own.indptr)) @ sd
+            partners = sizes.repeat(sizes)
+            columns, starts = consecutive_columns(own.indptr[:-1].repeat(sizes), partners)
+            between = row_dot(sd.repeat(partners, axis=0), whitened[columns])
+            squares = weights @ (plain * plain) * diagonal
+            products = weights @ (plain[:, 1:] * plain[:, :-1]) * off_diagonal
+            border = exog.T @ (plain.repeat(sizes, axis=0) * whitened)
+            corner = exog.T @ (sparse.csr_matrix((between, columns, starts)) @ exog)
+            piece += np.concatenate([squares, products, -border.ravel(), corner.ravel()])
+    return pieces
 
 
 def _single_row_pieces(

@@ -111,6 +111,21 @@ def test_the_information_interpolated_in_eta_equals_the_whole_one(structure):
     assert_allclose(np.vstack([border, corner]), whole[:, 4:], rtol=1e-10)
 
 
+@pytest.mark.parametrize("structure", [Exchangeable(), Autoregressive()], ids=str)
+def test_many_slopes_sum_by_pairs_of_rows_what_few_sum_by_sets(structure, monkeypatch):
+    rng = np.random.default_rng(0)
+    starts = np.append(0, rng.integers(1, 6, 100).cumsum())
+    components = structure.components(Clusters(starts, rng.random(starts[-1]).cumsum()))
+    cuts, exog = np.linspace(-4, 4, 32), rng.normal(size=(starts[-1], 32))
+    monkeypatch.setattr(repolr, "BLOCK", 100)  # Each size or gap then has several runs of sets.
+    wide, narrow = (
+        repolr.Information(repolr.Indicators(one, exog[:, 0], cuts), components).blocks(0.6)
+        for one in (exog, exog[:, -2:])
+    )
+    for ours, by_sets in zip((*wide[:2], wide[2][:, -2:], wide[3][-2:, -2:]), narrow, strict=True):
+        assert_allclose(ours, by_sets, rtol=0, atol=1e-12 * np.abs(by_sets).max())
+
+
 def test_interpolated_weights_for_many_gaps_equal_the_exact_ones(monkeypatch):
     quick = fit(uneven(100), cov_struct="ar1")
     monkeypatch.setattr(repolr, "EXACT_KEYS", 10**6)
