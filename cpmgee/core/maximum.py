@@ -19,6 +19,10 @@ from cpmgee.core.sample import Rows
 
 #: A large fit starts from one of about this many of its rows.
 _COARSE_ROWS = 10_000
+#: From this many slopes, and cells in its border, a Jacobian costs many times a step without one.
+_MANY_SLOPES, _LARGE_BORDER = 24, 100_000
+#: After steps of this size, H changes little.
+_NEAR = 0.1
 
 
 @dataclass(frozen=True)
@@ -90,14 +94,31 @@ def _from_start(
             start *= np.hypot(1.0, rows.offset.std())
     if rows.scale_exog is not None:
         return _centred_first(rows, link, control, start)
-    return solve_from(rows, link, control, Point.at(rows, link, start, np.zeros(rows.n_slopes)))
+    return _unaided(rows, link, control, Point.at(rows, link, start, np.zeros(rows.n_slopes)))
 
 
 def _guided(rows: Rows, link: Link, control: Control, guide: Guide) -> Solution:
     if guide.slope_block is None:
-        return solve_from(rows, link, control, guide.point(rows, link))
-    equations = partial(projected_scores, rows, rows.exog)
-    near = approach(rows, link, guide.point(rows, link), guide.slope_block, equations, control)
+        return _unaided(rows, link, control, guide.point(rows, link))
+    return _approached(rows, link, control, guide.point(rows, link), guide.slope_block)
+
+
+def _unaided(rows: Rows, link: Link, control: Control, point: Point) -> Solution:
+    """Solve with no guess at H. If Jacobians are costly, the first near one becomes the guess."""
+    costly = rows.n_slopes >= _MANY_SLOPES and rows.n_levels * rows.n_slopes >= _LARGE_BORDER
+    if not (costly and link.concave and rows.scale_exog is None):
+        return solve_from(rows, link, control, point)
+    rough = solve_from(rows, link, control, point, _NEAR)
+    if rough.converged or rough.jacobian is None or not rough.steps[-1] < _NEAR:
+        return rough
+    point, guess, steps = rough.point, rough.jacobian.slope_block, rough.steps[:-1]
+    del rough  # Its Jacobian is as large as the design.
+    found = _approached(rows, link, control, point, guess)
+    return replace(found, steps=steps + found.steps)
+
+
+def _approached(rows: Rows, link: Link, control: Control, point: Point, guess: Array) -> Solution:
+    near = approach(rows, link, point, guess, partial(projected_scores, rows, rows.exog), control)
     if near.converged:
         return near
     found = solve_from(rows, link, control, near.point)

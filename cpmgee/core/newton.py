@@ -60,8 +60,13 @@ class Solution:
     separation_direction: Array | None = None
 
 
-def solve_from(rows: Rows, link: Link, control: Control, point: Point) -> Solution:
-    """Iterate until the step is small, or the slopes run off at no gain, as under separation."""
+def solve_from(
+    rows: Rows, link: Link, control: Control, point: Point, near: float = 0.0
+) -> Solution:
+    """Iterate until the step is small, or the slopes run off at no gain, as under separation.
+
+    It also stops, unconverged, before a step that is smaller than ``near``.
+    """
     steps: list[float] = []
     jacobian, damped = information(rows, point.terms)
     stale = False
@@ -80,6 +85,8 @@ def solve_from(rows: Rows, link: Link, control: Control, point: Point) -> Soluti
             return Solution(point, jacobian, True, steps)
         if gain < _FLAT and rows.largest_move(slope_step) > 1e-3:
             return Solution(point, jacobian, False, steps, slope_step)
+        if steps[-1] < near:
+            return Solution(point, jacobian, False, steps)
         # After a small step the old information will do, unless the new one is needed anyway.
         stale = not (stale or damped) and steps[-1] < 1e-3 and gain < _SMALL_GAIN
         last = steps[-1] ** 2 < control.tol

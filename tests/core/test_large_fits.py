@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import CubicSpline
 
 from cpmgee import SeparationWarning
-from cpmgee.core import equations, interpolation, levels, maximum, sample, threads
+from cpmgee.core import equations, interpolation, levels, maximum, newton, sample, threads
 from tests.helpers import assert_same_fit, fit, study
 
 WIDE = "y ~ arm * (x + t) + z"
@@ -79,6 +79,24 @@ def test_a_start_from_the_full_fit_changes_no_refit(options, monkeypatch):
     assert_same_fit(guided, cold)
     assert_allclose(guided.intercepts_bse, cold.intercepts_bse, rtol=1e-6)
     assert not np.array_equal(guided.replicates, cold.replicates)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"cov_struct": "exchangeable"}, {"link": "cloglog", "strata": "late", "weights": "visit"}],
+    ids=str,
+)
+def test_many_slopes_need_fewer_jacobians_for_the_same_solution(options, monkeypatch):
+    data = study(300).assign(site=lambda d: d["id"] % 30, late=lambda d: d["id"] > 150)
+    formula, built, information = "y ~ x + C(site)", [], newton.information
+    monkeypatch.setattr(newton, "information", lambda *at: built.append(1) or information(*at))
+    plain, by_newton = fit(data, formula, **options), len(built)
+    monkeypatch.setattr(maximum, "_LARGE_BORDER", 0)
+    res = fit(data, formula, **options)
+    assert len(built) - by_newton < by_newton
+    assert_same_fit(res, plain)
+    with pytest.warns(SeparationWarning):
+        fit(data.assign(top=data["y"] > data["y"].quantile(0.98)), f"{formula} + top", **options)
 
 
 def test_a_rare_category_and_separation_survive_the_coarse_start(large):
