@@ -11,6 +11,7 @@ import numpy as np
 from cpmgee.arrays import Array
 from cpmgee.core import ties
 from cpmgee.core.levels import MISSED
+from cpmgee.core.maximum import Guide
 from cpmgee.core.sample import Sample, padded
 from cpmgee.cov_struct import Independence
 from cpmgee.cov_struct.base import Residuals
@@ -84,10 +85,10 @@ def lag_correlations(estimate: Estimate, max_lag: int) -> Array:
     return np.reshape(rows, (-1, 5))
 
 
-def independence_fit(sample: Sample, link: str) -> Estimate | None:
+def independence_fit(sample: Sample, link: str, guide: Guide | None = None) -> Estimate | None:
     """Return the maximum likelihood fit, or None if there is none."""
     try:
-        estimate = solve(Specification(link), sample)
+        estimate = solve(Specification(link), sample, guide)
     except NoSolutionError:
         return None
     return estimate if estimate.converged else None

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cpmgee.arrays import Array
+from cpmgee.core.maximum import Guide
 from cpmgee.design import columns as tidying
 from cpmgee.design.schedule import Visits
 from cpmgee.exceptions import Caution, FewClustersWarning, InputError, quoted, warn
@@ -107,10 +108,13 @@ class _Difference(NamedTuple):
     def of(cls, fit: Fit) -> _Difference | None:
         """Fit under independence; give None unless both fits converge."""
         estimate, sample = fit.estimate, fit.estimate.sample.with_all_levels()
-        other = diagnostics.independence_fit(sample, estimate.spec.link_name)
-        if other is None or not estimate.converged:
+        if not estimate.converged:
             return None
-        own, gap = estimate.influence.on_slopes, estimate.point.slopes - other.slopes
+        point = estimate.point
+        guide = Guide.of(estimate.sample.rows, estimate.spec.link, point.intercepts, point.slopes)
+        if not (other := diagnostics.independence_fit(sample, estimate.spec.link_name, guide)):
+            return None
+        own, gap = estimate.influence.on_slopes, point.slopes - other.slopes
         floor = max(_NO_VARIANCE * float(np.linalg.norm(own)), 100 * estimate.spec.control.tol)
         return cls(fit, other.slopes, gap, own - other.influence.on_slopes, floor)
 
