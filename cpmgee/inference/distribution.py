@@ -263,7 +263,8 @@ class Distributions(DistributionFunction):
 
     def mixtures(self, weights: Any) -> Array:
         """Do as `mixture` for each row of sparse (m, rows) weights."""
-        return self._sums.masses((weights @ self._sums.nodes.weights).toarray())
+        # A table of probabilities shows each to its last digits, which no grid would give.
+        return self._sums.masses((weights @ self._sums.nodes.weights).toarray(), exact=True)
 
     def expectation(self, values: Array) -> Array:
         """Return each row's mean of (J,) values of the levels, which rise within each stratum."""

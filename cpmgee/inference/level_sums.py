@@ -98,11 +98,13 @@ class LevelSums:
             found[half.cuts] = half.from_nodes(density) * -half.rises(values)
         return found
 
-    def masses(self, shares: Array) -> Array:
-        """Return the probability of every level, (..., J), under (..., k) mixtures of the nodes."""
+    def masses(self, shares: Array, exact: bool = False) -> Array:
+        """Return the probability of every level, (..., J), under (..., k) mixtures of the nodes.
+
+        With ``exact``, the intercepts share no grid.
+        """
         cdf = np.zeros((*shares.shape[:-1], self.starts[-1]))
-        # A table of probabilities shows each to its last digits, which no grid would give.
-        for half, tables in self._tables(exact=shares.ndim > 1):
+        for half, tables in self._tables(exact=exact):
             mixed = sum(shares[..., run] @ self.link.cdf(z) for run, z in tables)
             cdf[..., half.cuts] = half.from_nodes(np.asarray(mixed))
         for stratum, own in runs_of(self.nodes.stratum):
