@@ -19,7 +19,7 @@ from cpmgee.formats.table import Table, index_of
 from cpmgee.formats.text import short
 from cpmgee.questions.averages.comparisons import Averages
 from cpmgee.questions.averages.layout import Layout
-from cpmgee.questions.averages.testing import Tests
+from cpmgee.questions.averages.testing import Tests, no_effect
 from cpmgee.questions.averages.within import Subgrouping
 from cpmgee.questions.predictions.targets import Target, read_target
 from cpmgee.questions.slopes import effects
@@ -102,7 +102,7 @@ class Estimand:
     @property
     def no_effect(self) -> float:
         """What the effect is if the arms are alike."""
-        return 0.0 if self.kind == "latent_shift" else Tests.read(self.kind, None, 0.05).no_effect
+        return no_effect(self.kind)
 
     def averages(self, fit: Fitted, groups: Subgrouping | None) -> Averages:
         """Return the cells of a quantity that is averaged."""

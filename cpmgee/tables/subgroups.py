@@ -59,10 +59,11 @@ class Shown:
         """Return a row for each subgroup, and a group of columns for each comparison."""
         estimand, columns = self.analysis.estimand, {}
         title = f"{heading(estimand.kind)} ({level_words(self.alpha)})"
-        for arm, reference, own in self.comparisons():
+        comparisons = list(self.comparisons())
+        for arm, reference, own in comparisons:
             columns[reference, "n"] = [f"{one:,}" for one in own["n_reference"]]
             columns[arm, "n"] = [f"{one:,}" for one in own["n"]]
-        for arm, reference, own in self.comparisons():
+        for arm, reference, own in comparisons:
             written = [interval(row, digits, estimand.no_effect == 1) for _, row in own.iterrows()]
             columns[f"{arm} vs {reference}", title] = written
             columns[f"{arm} vs {reference}", "P for interaction"] = list(own["p_interaction"])

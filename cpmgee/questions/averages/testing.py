@@ -23,6 +23,11 @@ _FAMILY_NOTES = {
 }
 
 
+def no_effect(kind: str) -> float:
+    """Return what a comparison of this kind is if the two sides are alike."""
+    return {"difference": 0.0, "latent_shift": 0.0, "probabilistic_index": 0.5}.get(kind, 1.0)
+
+
 @dataclass(frozen=True)
 class Tests:
     """The arguments of ``pairwise`` that say how to compare, checked.
@@ -59,8 +64,8 @@ class Tests:
 
     @property
     def no_effect(self) -> float:
-        """What a comparison of this kind is if the two sides are alike."""
-        return {"difference": 0.0, "probabilistic_index": 0.5}.get(self.kind, 1.0)
+        """The `no_effect` of this kind."""
+        return no_effect(self.kind)
 
     @property
     def is_ratio(self) -> bool:
