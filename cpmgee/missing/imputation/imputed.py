@@ -150,7 +150,7 @@ def impute_visits(
     )
     draws = draw_all(sampler, m, rng, n_jobs, progress)
     imputed = ImputedVisits(trial, sampler, draws, Assumptions.at_random(trial))
-    warn_of([*imputed._model_cautions(), *imputed._values.cautions()])
+    warn_of(imputed._warnings())
     return imputed
 
 
@@ -176,7 +176,7 @@ class ImputedVisits(Viewable):
 
     def _view(self) -> View:
         title = f"Imputed visits: the patients with {self._trial.outcome.name} observed or imputed"
-        cautions = [*self._model_cautions(), *self._values.cautions()]
+        cautions = list(self._warnings())
         return View(title, (), self._counts(), cautions, "fit(), assuming() and plot()")
 
     @cached_property
@@ -203,8 +203,8 @@ class ImputedVisits(Viewable):
             ``after_leaving``; any ``past_until``; and the shares of the imputed values that are
             ``at_smallest`` and ``at_largest`` of the values seen.
         """
-        table, cautions = self._counts(), (*self._model_cautions(), *self._values.cautions())
-        table.footnotes += tuple(f"Warning: {caution.text}" for caution in cautions)
+        table = self._counts()
+        table.footnotes += tuple(f"Warning: {caution.text}" for caution in self._warnings())
         return table
 
     def _counts(self) -> Table:
@@ -451,10 +451,10 @@ class ImputedVisits(Viewable):
                 "own. That is the convention: the dropouts cost as much information as at random."
             )
         # These were given as warnings when the values were imputed.
-        for caution in (*self._model_cautions(), *self._values.cautions()):
+        for caution in self._warnings():
             yield Caution(caution.text)
 
-    def _model_cautions(self) -> Iterator[Caution]:
+    def _warnings(self) -> Iterator[Caution]:
         yield from self._trial.cautions()
         if separated := [visit.label for visit in self._sampler.visits if visit.penalised]:
             yield Caution(
@@ -464,3 +464,4 @@ class ImputedVisits(Viewable):
                 "rows.",
                 CPMGEEWarning,
             )
+        yield from self._values.cautions()
