@@ -187,6 +187,11 @@ class Sample:
         """Whether each row has an outcome, measured or censored."""
         return self.status != MISSED
 
+    @property
+    def stratum_or_zero(self) -> Array:
+        """Each row's stratum as a 64-bit number, which is 0 in a model that has no strata."""
+        return np.zeros(len(self.rank), np.int64) + (0 if self.stratum is None else self.stratum)
+
     @cached_property
     def may_lose_levels(self) -> bool:
         """Whether a level lies between two detection limits, where a fit may give it no mass."""

@@ -76,19 +76,13 @@ def _predictor(sample: Sample, slopes: Array) -> Array:
     return np.append(0, np.cumsum(rises))[place]
 
 
-def _strata(sample: Sample) -> Array:
-    if sample.stratum is None:
-        return np.zeros(len(sample.rank), dtype=np.int64)
-    return sample.stratum.astype(np.int64)
-
-
 def _somers(sample: Sample, predictors: list[Array], fold: Array) -> tuple[float, Array]:
     """Return Dxy, and the clusters' influence on it. ``fold`` gives each row's predictor.
 
     Predictors from different fits are never compared. A small fold has more than its share of
     pairs from one cluster, so cross-validation leaves those out.
     """
-    weights, strata, clusters = row_weights(sample), _strata(sample), sample.clusters
+    weights, strata, clusters = row_weights(sample), sample.stratum_or_zero, sample.clusters
     predictor = np.array(predictors)[fold, np.arange(len(fold))]
     ends = np.unique(np.concatenate(ranges(sample.rank, sample.status)), return_inverse=True)[1]
     opens, closes = np.split(ends, 2)
@@ -108,7 +102,7 @@ def _spearman(sample: Sample, predictors: list[Array], fold: Array) -> tuple[flo
 
     A row's predictor is ranked among those that the same slopes give to all the rows.
     """
-    strata, weights = _strata(sample), row_weights(sample) / row_weights(sample).sum()
+    strata, weights = sample.stratum_or_zero, row_weights(sample) / row_weights(sample).sum()
     in_stratum = np.maximum(np.bincount(strata, weights)[strata], 1e-300)
     each = np.array([balance(one, strata, weights) for one in predictors]) / in_stratum
     own, outcomes = each[fold, np.arange(len(fold))], Ranks.of_outcome(sample, sample.observed)

@@ -38,8 +38,7 @@ class ThinTail(NamedTuple):
 
 def thin_tails(fit: Member, strata: Array | None = None) -> Iterator[ThinTail]:
     """Yield the thin tails of these strata, or of all."""
-    sample, levels = fit.sample, fit.sample.levels
-    stratum = np.zeros(len(sample.rank), int) if sample.stratum is None else sample.stratum
+    sample, levels, stratum = fit.sample, fit.sample.levels, fit.sample.stratum_or_zero
     for side in (BELOW, ABOVE):
         having = np.unique(stratum[sample.status == side])
         for one in having if strata is None else np.intersect1d(having, strata):
