@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cpmgee.arrays import Array
+from cpmgee.core.clusters import Clusters
 from cpmgee.design import columns as tidying
 from cpmgee.design.covariates import Covariates
 from cpmgee.design.frame import Frame
@@ -65,6 +66,10 @@ class Design:
     options: dict[str, Any] = field(default_factory=dict)
     n_unseen: int = 0
     inner_ids: dict[str, pd.Series] = field(default_factory=dict)
+
+    def group_names(self, clusters: Clusters) -> list[str]:
+        """Return the name of each level of its clusters, outermost first, if those are known."""
+        return list(clusters.names or filter(None, [self.options.get("groups")]))
 
     def column(self, given: Any, role: str) -> pd.Series:
         """Return a column of the data, or an array along it, at the rows with an outcome."""

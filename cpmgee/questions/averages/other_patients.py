@@ -112,10 +112,8 @@ def _complete(column: pd.Series, what: str) -> pd.Series:
 
 def _patients(fit: Member, frame: Frame) -> Array | None:
     """Return each row's innermost cluster, if the table has the columns that the fit named."""
-    names = list(fit.sample.clusters.names) or [fit.design.options.get("groups", "")]
-    for name in names:
-        if not name or not (
-            name in frame or all(part.strip() in frame for part in name.split(":"))
-        ):
-            return None
+    names = fit.design.group_names(fit.sample.clusters)
+    found = (name in frame or all(k.strip() in frame for k in name.split(":")) for name in names)
+    if not (names and all(found)):
+        return None
     return tidying.kinds([_complete(one, "id") for one in read_groups(frame, names).values()])

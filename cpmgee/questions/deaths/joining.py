@@ -108,7 +108,7 @@ def _checked(fit: Any) -> Fit:
 def _groups(fit: Fit, given: Any) -> Any:
     """Return the ids given, or else the columns that named the fit's clusters."""
     clusters = fit.sample.clusters
-    names = list(clusters.names) or fit.design.options.get("groups")
+    names = fit.design.group_names(clusters)
     if not names and clusters.sizes.max() == 1:
         raise InputError(
             "The fit has no ids by which to match its rows to the deaths. Fit with groups= naming "

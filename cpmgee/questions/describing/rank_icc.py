@@ -159,7 +159,7 @@ def _totals(units: Clusters, values: Array) -> Array:
 
 
 def _names(fit: SingleFit) -> list[str]:
-    return list(fit.sample.clusters.names) or [fit.design.options.get("groups", "cluster")]
+    return fit.design.group_names(fit.sample.clusters) or ["cluster"]
 
 
 def _check_weights(fit: SingleFit) -> None:
