@@ -13,7 +13,7 @@ from cpmgee.exceptions import InputError
 from cpmgee.figures import marks, ticks
 from cpmgee.figures.observed import RawData
 from cpmgee.fits.protocol import Fitted
-from cpmgee.questions.ordering import in_order
+from cpmgee.questions.ordering import evenly, in_order
 from cpmgee.questions.predictions import at_rows as predictions
 from cpmgee.questions.predictions.targets import Target, read_target
 from cpmgee.tables.labels import Labels
@@ -204,8 +204,7 @@ def _span(fit: Fitted, name: str, count: int | None = None) -> Any:
         return in_order(fit, name)
     if count is None:
         return list(column.quantile([0.25, 0.5, 0.75]).drop_duplicates())
-    low, high = column.min(), column.max()
-    return pd.Series(low + (high - low) * np.linspace(0, 1, count)).clip(upper=high)
+    return evenly(column.min(), column.max(), count)
 
 
 def _outcomes_drawn(fit: Fitted) -> Any:

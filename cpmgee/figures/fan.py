@@ -15,7 +15,7 @@ from cpmgee.figures import marks, ticks
 from cpmgee.fits.mixed import MixedFit
 from cpmgee.inference.mixtures import Forecasts
 from cpmgee.inference.quantities import Quantile
-from cpmgee.questions.ordering import in_order
+from cpmgee.questions.ordering import evenly, in_order
 from cpmgee.questions.random_effects.forecasts import History, Request, range_target
 from cpmgee.tables.labels import Labels
 
@@ -113,4 +113,4 @@ def _to_come(fit: MixedFit, x: str, seen: pd.Series) -> pd.Series:
             f"The history already reaches the study's last {x}, so say where to forecast: "
             f"at={{{x!r}: [...]}}."
         )
-    return pd.Series(low + (high - low) * np.linspace(0, 1, 40)).clip(upper=high)
+    return evenly(low, high, 40)

@@ -32,6 +32,11 @@ def of_text(fit: Fitted, column: pd.Series) -> list[Any]:
     return sorted(column.dropna().unique(), key=_by_numbers)
 
 
+def evenly(low: Any, high: Any, count: int) -> pd.Series:
+    """Return this many numbers, dates or durations at even steps, none rounded past ``high``."""
+    return pd.Series(low + (high - low) * np.linspace(0, 1, count)).clip(upper=high)
+
+
 def _by_numbers(text: str) -> list[Any]:
     """Split text into words and numbers, so that "Week 2" comes before "Week 12"."""
     parts = re.split(r"((?:(?<!\w)-)?\d+(?:\.\d+)?)", text)

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from cpmgee.arrays import Array
 from cpmgee.design import columns as tidying
@@ -18,6 +17,7 @@ from cpmgee.questions.averages.layout import Layout
 from cpmgee.questions.averages.population import Whom
 from cpmgee.questions.averages.study import Study
 from cpmgee.questions.checks.proportional_odds import read_cuts
+from cpmgee.questions.ordering import evenly
 from cpmgee.questions.predictions.targets import Target
 
 #: The number of times at which a curve is drawn.
@@ -73,5 +73,4 @@ def _times(fit: JoinedFit) -> Any:
     own = clock.name == clock.visits.name or not len(clock.visits.planned)
     if covariates.is_discrete(clock.name) or len(visits) < 2 or not own:
         return np.asarray(visits)
-    low, high = visits.min(), visits.max()
-    return pd.Series(low + (high - low) * np.linspace(0, 1, _TIMES)).clip(upper=high)
+    return evenly(visits.min(), visits.max(), _TIMES)
