@@ -114,8 +114,8 @@ def conditional(
             f"The detection limits leave the {scene.wanted[0]} undetermined all along {x!r}. Plot "
             "a quantile or a probability within them."
         )
-    if log and scene.whole and (named or np.min(along) <= 0):
-        raise InputError("A log axis needs outcomes that are positive numbers. Leave log= out.")
+    if log and scene.whole:
+        marks.check_log_axis(fit.outcome, along)
     log_y, notes = log and not scene.whole, [f"Intervals are pointwise, {100 * (1 - alpha):g}%."]
     if log_y:
         panels = [

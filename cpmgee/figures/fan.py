@@ -73,8 +73,8 @@ def fan(
     lower, median, upper = np.split(
         request.gathered(len(target.values), quantiles).T, [len(shares), -len(shares)]
     )
-    if log and (outcome.categories is not None or min(lower.min(), *history.values[own]) <= 0):
-        raise InputError("A log axis needs outcomes that are positive numbers. Leave log= out.")
+    if log:
+        marks.check_log_axis(outcome, min(lower.min(), *history.values[own]))
     figure, (axis,) = marks.panels(ax)
     ahead = spots(new[x])[rows.complete]
     axis.plot(ahead, median[0], "-" if len(ahead) > 1 else "s", c=_COLOUR, lw=1.8, label="Median")

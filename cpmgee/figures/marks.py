@@ -81,6 +81,12 @@ def on_log_scale(table: pd.DataFrame, target: Target, outcome: Outcome) -> pd.Da
     return table.mask(table <= 0, -np.inf)
 
 
+def check_log_axis(outcome: Outcome, values: Any) -> None:
+    """Refuse a logarithmic axis that could not show these outcomes."""
+    if outcome.categories is not None or np.min(values) <= 0:
+        raise InputError("A log axis needs outcomes that are positive numbers. Leave log= out.")
+
+
 def colour_of(series: int) -> str:
     """Return the colour of a series."""
     return _COLOURS[series % len(_COLOURS)]
