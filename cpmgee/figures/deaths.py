@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cpmgee.figures import marks, ticks
+from cpmgee.figures.diagnostics import draw_shares
 from cpmgee.fits.deaths import JoinedFit
 from cpmgee.formats.table import Table
 from cpmgee.formats.text import level_words, short
@@ -50,28 +51,17 @@ def stacked(fit: JoinedFit, found: States, labels: Labels, ax: Any) -> Figure:
 
 
 def calibration(fit: JoinedFit, table: Table, labels: Labels, alpha: float, ax: Any) -> Figure:
-    """Draw the observed shares as points on their intervals, and the fitted ones as lines."""
-    *by, _, time = table.index.names
+    """Draw the share of patients in each state, as observed and as fitted."""
+    by, alive = table.index.names[:-2], f"Alive, {labels.name(fit.outcome.name)}"
     panels = list(table.groupby(level=0, sort=False)) if by else [(None, table)]
     figure, axes = marks.panels(ax, len(panels), share_y=True)
     for axis, (group, panel) in zip(axes, panels, strict=True):
-        parts = list(panel.groupby(level="state", sort=False))
-        times = parts[0][1].index.get_level_values(time)
-        named = times.dtype.kind not in "iufm"
-        x = np.arange(len(times)) if named else marks.along_axis(times)
-        for place, (state, part) in enumerate(parts):
-            name = state.replace("alive,", f"Alive, {labels.name(fit.outcome.name)}")
-            spots, name = (
-                marks.dodged(x, place, len(parts)),
-                "Dead" if state == DEAD_LABEL else name,
-            )
-            marks.points(axis, spots, part.rename(columns={"observed": "estimate"}), place, name)
-            marks.trace(axis, spots, part["fitted"], place, joined=not named and len(x) > 1)
-        if named:
-            ticks.name(axis.xaxis, [labels.value(time, one) for one in times])
-        axis.set_ylim(-0.02, 1.02)
+        series = [
+            ("Dead" if state == DEAD_LABEL else state.replace("alive,", alive), part)
+            for state, part in panel.groupby(level="state", sort=False)
+        ]
         title = labels.settings({by[0]: group}) if by else ""
-        marks.label(axis, marks.with_unit(labels, time, times), "Share of patients", title)
+        draw_shares(axis, series, labels, "Share of patients", title)
     note = f"Points are observed, with {level_words(alpha)}, and lines fitted. {table.footnotes[0]}"
     return marks.finish(figure, axes, note, own=ax is None)
 

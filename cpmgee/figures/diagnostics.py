@@ -152,22 +152,32 @@ def transformation(fit: SingleFit, labels: Labels, alpha: float, ax: Any) -> Fig
 
 
 def calibration(found: pd.DataFrame, outcome: str, labels: Labels, ax: Any) -> Figure:
-    """Draw the observed shares as points on their intervals, and the fitted ones as lines."""
+    """Draw the share of rows above each cut, as observed and as fitted."""
     figure, (axis,) = marks.panels(ax)
-    parts = [(cut, part.droplevel(0)) for cut, part in found.groupby(level=0, sort=False)]
-    groups, column = parts[0][1].index, found.index.names[1]
-    named = groups.dtype.kind not in "iufmM"
+    parts = found.groupby(level=0, sort=False)
+    named = [(f"{labels.name(outcome)} {_above(cut)}", part) for cut, part in parts]
+    draw_shares(axis, named, labels, "Share of rows", "Observed (points) and fitted (lines)")
+    return marks.finish(figure, [axis], own=ax is None)
+
+
+def draw_shares(
+    axis: Axes, series: list[tuple[str, pd.DataFrame]], labels: Labels, what: str, title: str
+) -> None:
+    """Draw observed shares as points on their intervals, and the fitted ones as lines.
+
+    Each series has its name, and a table whose innermost index runs along the axis.
+    """
+    groups = series[0][1].index.get_level_values(-1)
+    named, column = groups.dtype.kind not in "iufmM", groups.name
     x = np.arange(len(groups)) if named else marks.along_axis(groups)
-    for place, (cut, part) in enumerate(parts):
-        spots, name = marks.dodged(x, place, len(parts)), f"{labels.name(outcome)} {_above(cut)}"
+    for place, (name, part) in enumerate(series):
+        spots = marks.dodged(x, place, len(series))
         marks.points(axis, spots, part.rename(columns={"observed": "estimate"}), place, name)
         marks.trace(axis, spots, part["fitted"], place, joined=not named and len(x) > 1)
     if named:
         ticks.name(axis.xaxis, [labels.value(column, one) for one in groups])
     axis.set_ylim(-0.02, 1.02)
-    title = "Observed (points) and fitted (lines)"
-    marks.label(axis, marks.with_unit(labels, column, groups), "Share of rows", title)
-    return marks.finish(figure, [axis], own=ax is None)
+    marks.label(axis, marks.with_unit(labels, column, groups), what, title)
 
 
 def _above(level: Any) -> str:
