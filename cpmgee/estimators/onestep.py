@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import pairwise
 
 import numpy as np
 from numpy.linalg import slogdet
@@ -96,9 +95,11 @@ class OneStep(ProjectedEstimator):
         both, cubics = np.empty((2, len(points), self.projection.shape[1])), self._cubics
         paired = np.zeros((len(cubics), 2, *cubics.shape[1:]))
         paired[:, 0], paired[:, 1, :3] = cubics, cubics[:, 1:] * _DEGREES
-        ends, powers = self._pieces(points)
-        for place, (start, stop) in enumerate(pairwise(ends.tolist())):
-            np.matmul(powers[:, start:stop].T, paired[place], out=both[:, start:stop])
+        for run in blocks(len(points), 4):
+            (ends, powers), own = self._pieces(points[run]), both[:, run]
+            for place in np.flatnonzero(np.diff(ends)):
+                span = slice(ends[place], ends[place + 1])
+                np.matmul(powers[:, span].T, paired[place], out=own[:, span])
         return both[0], both[1]
 
     def projected_sum(self, points: Array, weights: Array) -> Array:
