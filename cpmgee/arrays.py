@@ -45,19 +45,6 @@ def seams(starts: Array) -> Array:
     return starts[1:-1] - 1
 
 
-def order_by_high_bits(keys: Array) -> Array:
-    """Return the stable order of int64 keys, but for the low bits that it takes to count them.
-
-    The keys are overwritten. With each one's place in those bits a plain sort does it, which is
-    several times as fast as `numpy.argsort`.
-    """
-    low = (1 << len(keys).bit_length()) - 1
-    for block in blocks(len(keys), 4):
-        keys[block] = keys[block] & ~low | np.arange(block.start, block.stop)
-    keys.sort()
-    return np.bitwise_and(keys, low, out=keys)
-
-
 def take_rows(matrix: Array, rows: Array) -> Array:
     """Return ``matrix[rows]`` in column-major order, the layout of every tall matrix here."""
     return matrix.T.take(rows, axis=1).T

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from cpmgee.arrays import Array, blocks, centred_within, largest, order_by_high_bits, take
+from cpmgee.arrays import Array, blocks, centred_within, largest, take
 from cpmgee.core import threads
 from cpmgee.core.clusters import Clusters
 from cpmgee.core.levels import MISSED, Levels
@@ -77,10 +77,10 @@ class Rows:
         return self.n_levels >= CACHED_LEVELS
 
     def level_order(self) -> Array:
-        """Return the order that sorts the rows by level."""
-        if self.n_levels < 2**15:
-            return np.argsort(self.level.astype(np.int16), kind="stable")
-        return order_by_high_bits(self.level.astype(np.int64) << len(self).bit_length())
+        """Return the stable order that sorts the rows by level, found by counting."""
+        pattern = np.ones(len(self), bool), (self.level, np.arange(len(self)))
+        by_level = sparse.csr_matrix(pattern, (self.n_levels, len(self)))
+        return by_level.sorted_indices().indices.astype(np.intp)
 
     def predictor(self, slopes: Array) -> Array:
         """Return the linear predictor eta, (n,)."""

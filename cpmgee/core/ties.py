@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cpmgee.arrays import Array, order_by_high_bits
+from cpmgee.arrays import Array, blocks
 
 #: Numbers this close, for their size, are always the same: a few units in the last place.
 _LAST_PLACES = 4 * np.finfo(float).eps
@@ -53,9 +53,22 @@ def _sort(values: Array) -> tuple[Array, Array]:
         return (order := np.argsort(values)), values[order]
     keys = values.astype(float).view(np.int64)
     keys ^= (keys >> 63) & (2**63 - 1)  # Then they are in the order of the floats.
-    ordered = values.take(order := order_by_high_bits(keys))
+    ordered = values.take(order := _order_by_high_bits(keys))
     rest = np.argsort(ordered, kind="stable")  # This sort is quick when little is out of order.
     return order.take(rest), ordered.take(rest)
+
+
+def _order_by_high_bits(keys: Array) -> Array:
+    """Return the stable order of int64 keys, but for the low bits that it takes to count them.
+
+    The keys are overwritten. With each one's place in those bits a plain sort does it, which is
+    several times as fast as `numpy.argsort`.
+    """
+    low = (1 << len(keys).bit_length()) - 1
+    for block in blocks(len(keys), 4):
+        keys[block] = keys[block] & ~low | np.arange(block.start, block.stop)
+    keys.sort()
+    return np.bitwise_and(keys, low, out=keys)
 
 
 def _same(lower: Array, upper: Array, gaps: Array) -> Array:
