@@ -135,11 +135,16 @@ class Observed:
         return np.where(np.isclose(least, most, 1e-9, 1e-12 * target.is_probability), least, np.nan)
 
 
+def imputed_visits(fit: Fitted) -> Array | None:
+    """Return the `PooledFit.imputed` marks, if the fit is one to imputed visits."""
+    living = fit.living if isinstance(fit, JoinedFit) else fit
+    return living.imputed if isinstance(living, PooledFit) else None
+
+
 def _is_imputed(fit: Fitted) -> Array:
     """Mark the imputed outcomes. With no record of them, take those that differ between fits."""
-    living = fit.living if isinstance(fit, JoinedFit) else fit
-    if isinstance(living, PooledFit) and living.imputed is not None:
-        return living.imputed
+    if (known := imputed_visits(fit)) is not None:
+        return known
     every = list(map(_outcomes, fit.members))
     if len({len(one) for one in every}) > 1:
         raise InputError("The pooled fits have different rows, so it is unknown which were seen.")

@@ -12,6 +12,7 @@ from cpmgee.exceptions import InputError
 from cpmgee.fits.protocol import Fitted
 from cpmgee.formats.journal import JournalTable
 from cpmgee.formats.text import heading, interval, level_words, p_value, roughly, short
+from cpmgee.questions.observed import imputed_visits
 from cpmgee.questions.slopes import effects
 from cpmgee.questions.slopes.changes import Change, shared_out
 from cpmgee.questions.slopes.effects import Effect
@@ -66,13 +67,15 @@ def table(
 
 
 def counts(fit: Fitted) -> dict[str, str]:
-    """Return the numbers of rows and clusters, and of any imputations."""
+    """Return the numbers of rows and clusters, and of any imputations and imputed visits."""
     sizes = np.array([(len(one.design.rows), len(one.design.group_labels)) for one in fit.members])
     spans = (" to ".join(f"{one:,}" for one in sorted({min(own), max(own)})) for own in sizes.T)
     found = dict(zip(("Observations", "Clusters"), spans, strict=True))
     clusters = fit.members[0].sample.clusters
     inner = zip(clusters.names[1:], clusters.levels[1:], strict=True)
     found |= {f"Units of {name}": f"{len(units):,}" for name, units in inner}
+    if (imputed := imputed_visits(fit)) is not None:
+        found["Outcomes imputed"] = f"{imputed.sum():,} of {len(imputed):,}"
     return found | ({"Imputations": str(len(sizes))} if len(sizes) > 1 else {})
 
 

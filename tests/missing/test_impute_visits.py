@@ -32,6 +32,15 @@ def test_observed_values_never_change_and_imputed_ones_were_seen_at_their_visit(
     assert not visits.datasets[0].equals(visits.datasets[1])
 
 
+def test_tables_say_how_many_of_the_outcomes_were_imputed(visits):
+    with few():
+        data, res = trial(), visits.fit(MODEL)
+    count = f"{data['crp'].isna().sum():,} of {len(data):,}"
+    assert res.table().loc["Outcomes imputed"].iloc[0, 0] == count
+    assert count in str(res.summary())
+    assert f"Outcomes imputed: {count};" in res.marginal("arm").table().footnotes[-1]
+
+
 def test_an_increasing_transformation_only_transforms_the_values(visits):
     moved = impute(trial().assign(crp=lambda d: -1e-12 / d["crp"] ** 3))
     assert_array_equal(wide(moved), -1e-12 / wide(visits) ** 3)
