@@ -76,6 +76,12 @@ def test_the_readme_links_to_every_page_and_to_nothing_missing():
     assert {*DOCS.glob("*.md"), *DOCS.glob("*.ipynb")} - targets == {DOCS / "index.md"}
 
 
+def test_no_formula_holds_what_a_browser_would_read_as_a_tag():
+    formulas = re.findall(r"\$\$(.*?)\$\$", "".join(map(read, DOCS.glob("*.md"))), re.DOTALL)
+    assert formulas
+    assert [one for one in formulas if re.search(r"<[A-Za-z/!?]", one)] == []
+
+
 def test_index(run):
     assert run(DOCS / "index.md")["medians"]["estimate"].is_monotonic_increasing
 
