@@ -84,14 +84,14 @@ def draw(res: CPMGEEResults) -> dict[str, Figure]:
     curves = res.plot_conditional(
         "years", which="quantile", q=[0.1, 0.5, 0.9], labels=LABELS, observed="points", log=True
     )
-    transformation = res.plot_transformation()
+    transformation = res.plot_transformation(labels=LABELS)
     transformation.axes[0].set_xscale("log")
     return {
         "curves": curves,
         "effects": res.plot_effects(CHANGES, labels=LABELS),
         "transformation": transformation,
-        "calibration": res.plot_calibration(),
-        "diagnostics": res.plot_diagnostics(),
+        "calibration": res.plot_calibration(labels=LABELS),
+        "diagnostics": res.plot_diagnostics(labels=LABELS),
     }
 
 
