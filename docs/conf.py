@@ -1,6 +1,12 @@
 """Sphinx settings. Neither the build nor the pages use the network."""
 
 import os
+from typing import Any
+
+from docutils.nodes import Element, Node
+from sphinx.application import Sphinx
+from sphinx.environment import BuildEnvironment
+from sphinx.util.nodes import make_refnode
 
 import cpmgee
 
@@ -42,3 +48,21 @@ katex_css_path = "manual.css"
 html_theme = "furo"
 html_title = f"cpmgee {release}"
 html_static_path = ["_static"]
+
+
+def _link_short_name(app: Sphinx, env: BuildEnvironment, node: Element, text: Node) -> Any:
+    """Link a name such as ``Marginal.pairwise`` from a docstring of another module."""
+    own = node["reftarget"]
+    if node["refdomain"] != "py" or not own[:1].isupper():
+        return None
+    # The methods that the two kinds of result share are documented once.
+    for wanted in (own, own.replace("CPMMResults.", "CPMGEEResults.")):
+        for name, _, _, page, anchor, _ in env.get_domain("py").get_objects():
+            if name.endswith(f".{wanted}"):
+                return make_refnode(app.builder, node["refdoc"], page, anchor, text)
+    return None
+
+
+def setup(app: Sphinx) -> None:
+    """Add that to Sphinx's own search."""
+    app.connect("missing-reference", _link_short_name)
