@@ -499,8 +499,9 @@ def load(path: str | os.PathLike[str], namespace: Mapping[str, Any] | None = Non
         effects' covariance; and the log-likelihood, the nodes, the iteration's record and the
         covariance of the slopes and that root.
     ``death``, ``imputation``, ``follow_up``, ``living 0/...``, ``survival/...``
-        Of a fit joined with survival: how death ranks, any departure from dropout at random, each
-        patient's record, and the sections of each fit under its prefix.
+        Of a fit joined with survival: how death ranks; which outcomes were imputed, and any
+        departure from dropout at random; each patient's record; and the sections of each fit under
+        its prefix.
 
     No other covariance is stored: it is computed again from the rows or the refits. Finite numbers,
     text, booleans, null and lists stand for themselves. Any other value is an object whose one key

@@ -15,13 +15,15 @@ from cpmgee.storage import fields
 from cpmgee.storage.migrations import Sections
 
 _FOLLOW_UP = ("ids", "columns", "variables", "strata", "end", "died")
+_IMPUTATION = ("assumed", "imputed")
 
 
 def of_fit(fit: JoinedFit) -> Sections:
     """Take a fit apart."""
+    pooled = _IMPUTATION if isinstance(fit.living, PooledFit) else ()
     saved: Sections = {
         "death": {"side": fit.side, "by_time": fit.by_time, "fits": len(fit.living.members)},
-        "imputation": {"assumed": fit.living.assumed} if isinstance(fit.living, PooledFit) else {},
+        "imputation": {name: getattr(fit.living, name) for name in pooled},
         "follow_up": {name: getattr(fit.study, name) for name in _FOLLOW_UP},
     }
     for part, one in _parts(fit).items():

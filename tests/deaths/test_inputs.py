@@ -236,6 +236,7 @@ def test_a_joined_fit_is_saved_whole(kind, tmp_path):
     visits, patients = trial()
     living = cpmgee("y ~ arm * t", visits, groups=["site", "id"], time="t", weights="w")
     if kind == "pooled":
+        visits = visits.assign(y=visits["y"].round()).drop(visits.index[1::7])
         imputed = impute_visits("y ~ arm", visits, groups="id", time="t", until="end", m=2, rng=0)
         living = imputed.assuming(delta=0.5).fit("y ~ arm * t")
     patients["died"] &= kind != "no deaths"
@@ -245,9 +246,12 @@ def test_a_joined_fit_is_saved_whole(kind, tmp_path):
     later = pickle.loads(pickle.dumps(living)).with_death(
         "end ~ arm + halved(x)", patients, **death
     )
+    counted = both.marginal("arm", by="t").table(kind="win_odds", wide=True)
     for copy in (load(tmp_path / "both"), pickle.loads(pickle.dumps(both)), later):
         assert_allclose(answer(copy), answer(both), rtol=1e-9)
         assert str(copy.summary()) == str(both.summary()) and repr(copy) == repr(both)
         assert ("delta" in answer(copy).footnotes[0].lower()) == (kind == "pooled")
+        # With ties the imputations often agree, so only the saved marks tell what was imputed.
+        assert copy.marginal("arm", by="t").table(kind="win_odds", wide=True).equals(counted)
     averages = pickle.loads(pickle.dumps(both.marginal("arm", at={"t": 3.0})))
     assert_allclose(averages.pairwise(kind="win_odds"), answer(both), rtol=1e-9)
