@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -93,25 +93,24 @@ class Trial:
             total += weight * np.diff(cdf) @ residual**2
         return float(between / total)
 
-
-@cache
-def plan(trial: Trial) -> tuple[float, Any]:
-    """Return the log odds ratio and any cuts. With ties it and the ICC depend on each other."""
-    design = {"cluster_size": trial.size, "size_cv": trial.cv, "ratio": trial.ratio}
-    solve = partial(solve_power, None, trial.power, trial.n_clusters, **design)
-    effect = np.log(solve(icc=trial.icc))
-    if trial.probabilities is None:
-        return effect, None
-    for _ in range(4):
-        icc = trial.tied_icc(effect) if trial.icc else None
-        effect = np.log(solve(icc=icc, probabilities=trial.probabilities))
-    return effect, trial.cuts(effect)
+    @cached_property
+    def plan(self) -> tuple[float, Any]:
+        """The log odds ratio and any cuts. With ties it and the ICC depend on each other."""
+        design = {"cluster_size": self.size, "size_cv": self.cv, "ratio": self.ratio}
+        solve = partial(solve_power, None, self.power, self.n_clusters, **design)
+        effect = np.log(solve(icc=self.icc))
+        if self.probabilities is None:
+            return effect, None
+        for _ in range(4):
+            icc = self.tied_icc(effect) if self.icc else None
+            effect = np.log(solve(icc=icc, probabilities=self.probabilities))
+        return effect, self.cuts(effect)
 
 
 def power(trials: list[Trial], rng: np.random.Generator) -> Iterator[Record]:
     """Run each trial, and test the arm as the plan assumes."""
     for trial in trials:
-        effect, cuts = plan(trial)
+        effect, cuts = trial.plan
         data = draw(rng, trial.n_clusters, trial.size, trial.icc, trial.cv)
         data["arm"] = (data["id"] >= trial.n_clusters / (1 + trial.ratio)).astype(int)
         latent = effect * data["arm"] + data["error"]

@@ -131,6 +131,11 @@ def test_a_run_resumes_from_its_chunks(module, only, tmp_path, monkeypatch, caps
         "argv",
         ["", "--only", only, "--replications", "3", "--jobs", "1", "--cache", str(tmp_path)],
     )
+    # Run as a script, it could not send a function under functools.cache to another process.
+    own = [
+        one for one in vars(module).values() if getattr(one, "__module__", "") == module.__name__
+    ]
+    assert [one for one in own if hasattr(one, "cache_info")] == []
     harness.main("trial", module.SCENARIOS)
     report = capsys.readouterr().out
     monkeypatch.setattr(harness, "_run", None)
