@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -93,9 +94,8 @@ class Trial:
             total += weight * np.diff(cdf) @ residual**2
         return float(between / total)
 
-    @cached_property
     def plan(self) -> tuple[float, Any]:
-        """The log odds ratio and any cuts. With ties it and the ICC depend on each other."""
+        """Return the log odds ratio and any cuts. With ties it and the ICC depend on each other."""
         design = {"cluster_size": self.size, "size_cv": self.cv, "ratio": self.ratio}
         solve = partial(solve_power, None, self.power, self.n_clusters, **design)
         effect = np.log(solve(icc=self.icc))
@@ -107,10 +107,9 @@ class Trial:
         return effect, self.cuts(effect)
 
 
-def power(trials: list[Trial], rng: np.random.Generator) -> Iterator[Record]:
+def power(plans: dict[Trial, tuple[float, Any]], rng: np.random.Generator) -> Iterator[Record]:
     """Run each trial, and test the arm as the plan assumes."""
-    for trial in trials:
-        effect, cuts = trial.plan
+    for trial, (effect, cuts) in plans.items():
         data = draw(rng, trial.n_clusters, trial.size, trial.icc, trial.cv)
         data["arm"] = (data["id"] >= trial.n_clusters / (1 + trial.ratio)).astype(int)
         latent = effect * data["arm"] + data["error"]
@@ -207,8 +206,11 @@ DESIGNS = {
     "12 clinics of 20": (12, 20, 0.1, 0.0),
 }
 TRUE = true_concordance()
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "With an odds ratio beyond")  # One design is meant to be.
+    PLANS = {name: {one: one.plan() for one in trials} for name, trials in TRIALS.items()}
 SCENARIOS = [
-    *(Scenario(name, partial(power, trials), {}) for name, trials in TRIALS.items()),
+    *(Scenario(name, partial(power, plans), {}) for name, plans in PLANS.items()),
     *(
         Scenario(name, partial(described, one), {"ICC": one[2], **TRUE})
         for name, one in DESIGNS.items()

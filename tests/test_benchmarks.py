@@ -1,11 +1,14 @@
 """The simulations' yardsticks are right, and their harness runs and resumes."""
 
+import pickle
+import runpy
 import sys
 
 import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from joblib import wrap_non_picklable_objects
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
 
@@ -108,36 +111,42 @@ def test_a_script_publishes_at_its_own_number_of_replications(tmp_path, monkeypa
     assert table.loc[("log ratio", "MMRM, logs"), "rejected"]
 
 
-@pytest.mark.parametrize(
-    ("module", "only"),
-    [
-        (paper, "100 clusters"),
-        (mixed, "30 clusters, random intercept"),
-        (deaths, "does nothing"),
-        (estimators, "Three lower"),
-        (inference, "hold"),
-        (visits, "Re-tests"),
-        (small_samples, "joint"),
-        (planning, "individual|Nested"),
-        (populations, "Survey"),
-        (protocols, "^120"),
-        (structure, "sites"),
-        (trials, "Imputed outcomes"),
-    ],
-)
+#: Each script, with a pattern for a quick scenario of its.
+SCRIPTS = [
+    (paper, "100 clusters"),
+    (mixed, "30 clusters, random intercept"),
+    (deaths, "does nothing"),
+    (estimators, "Three lower"),
+    (inference, "hold"),
+    (visits, "Re-tests"),
+    (small_samples, "joint"),
+    (planning, "individual|Nested"),
+    (populations, "Survey"),
+    (protocols, "^120"),
+    (structure, "sites"),
+    (trials, "Imputed outcomes"),
+]
+
+
+@pytest.mark.parametrize(("module", "only"), SCRIPTS)
 def test_a_run_resumes_from_its_chunks(module, only, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(
         sys,
         "argv",
         ["", "--only", only, "--replications", "3", "--jobs", "1", "--cache", str(tmp_path)],
     )
-    # Run as a script, it could not send a function under functools.cache to another process.
-    own = [
-        one for one in vars(module).values() if getattr(one, "__module__", "") == module.__name__
-    ]
-    assert [one for one in own if hasattr(one, "cache_info")] == []
     harness.main("trial", module.SCENARIOS)
     report = capsys.readouterr().out
     monkeypatch.setattr(harness, "_run", None)
     harness.main("trial", module.SCENARIOS)
     assert capsys.readouterr().out == report and "failed" in report
+
+
+@pytest.mark.filterwarnings("ignore:.* found in sys.modules:RuntimeWarning")
+@pytest.mark.parametrize("module", [module for module, _ in SCRIPTS])
+def test_a_script_can_send_its_scenarios_to_other_processes(module, monkeypatch):
+    asked = []
+    monkeypatch.setattr(harness, "main", lambda name, scenarios: asked.extend(scenarios))
+    runpy.run_module(module.__name__, run_name="__main__")
+    sent = pickle.loads(pickle.dumps(wrap_non_picklable_objects(asked, keep_wrapper=False)))
+    assert [one.name for one in sent] == [one.name for one in module.SCENARIOS]
